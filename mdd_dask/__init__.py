@@ -1,0 +1,3 @@
+"""Seismic multidimensional deconvolution in shared bases, on Dask."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,31 @@
+"""What mdd-dask raises and warns with. Every message names the cause and the fix."""
+
+import logging
+import warnings
+
+log = logging.getLogger("mdd_dask")
+
+
+class MddError(Exception):
+    """A fault that the user can mend. The command line exits with status 2."""
+
+
+class InputError(MddError, ValueError):
+    """The data or the options are wrong."""
+
+
+class StoreError(MddError, OSError):
+    """A store or output is foreign, unfinished, damaged or cannot be written."""
+
+
+class BudgetError(MddError, MemoryError):
+    """The job cannot fit in the memory that it was given."""
+
+
+class MddWarning(UserWarning):
+    """The job goes on, but its result may not be what the user expects."""
+
+
+def warn(message: str) -> None:
+    """Issue an `MddWarning`."""
+    warnings.warn(message, MddWarning, stacklevel=2)

@@ -1,0 +1,1 @@
+"""Files and stores: trace files, array files and the Zarr stores."""

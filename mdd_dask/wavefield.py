@@ -1,0 +1,81 @@
+"""A wavefield and a survey as the solver sees them, whatever they were read from."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+Index = slice | np.ndarray
+ALL = slice(None)
+
+
+class Samples(Protocol):
+    """A (source, receiver, time or frequency) array that is read on demand, also on a worker."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The counts of sources, receivers and samples."""
+
+    @property
+    def deferred(self) -> bool:
+        """Whether reading must wait for the graph to run, as it must for a Dask array."""
+
+    def select(self, sources: Index = ALL, receivers: Index = ALL, samples: slice = ALL) -> Self:
+        """Return the outer selection, unread. It pickles no more than it needs."""
+
+    def read(self) -> np.ndarray:
+        """Return float32 or complex64 samples: maybe a strided, read-only view."""
+
+    def describe(self, source: int, receiver: int) -> str:
+        """Name one trace of this selection so that the user can find it in the input."""
+
+    def fingerprint(self) -> str:
+        """Return a digest that changes when the samples do. This may read them."""
+
+    def as_dask(self) -> Any:
+        """Return the Dask array behind the samples, or None if there is none."""
+
+
+@dataclass(frozen=True)
+class Wavefield:
+    """One field. In time it has `dt` and `t0`, in seconds; in frequency, `frequencies` in hertz.
+
+    `sources` and `receivers` are (count, 2) float64 positions in metres, or None where unknown.
+    """
+
+    name: str
+    samples: Samples
+    sources: np.ndarray | None = None
+    receivers: np.ndarray | None = None
+    dt: float | None = None
+    t0: float = 0.0
+    frequencies: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where a survey's traces lie, as (count, 2) float64 positions in metres.
+
+    `receivers` belong to `down` and `virtual_sources` to `up`. `weights` are the receivers'
+    integration weights. `sources` is None where only a receiver spacing was given.
+    """
+
+    sources: np.ndarray | None
+    receivers: np.ndarray
+    virtual_sources: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def colocated(self) -> bool:
+        """Whether `up` lies on the receivers of `down`, in their order, as reciprocity needs."""
+        return np.array_equal(self.receivers, self.virtual_sources)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Both fields on the same sources and the same sampling. `notes` tell what was dropped."""
+
+    down: Wavefield
+    up: Wavefield
+    geometry: Geometry
+    notes: tuple[str, ...] = ()
