@@ -1,0 +1,98 @@
+"""Present a model as an xarray Dataset that evaluates only what is selected from it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from mdd_dask.synthetic.noise import white_noise
+from mdd_dask.synthetic.spread import Spread
+
+# A hashable function from a field's place in `_FIELDS`, and indices along its three dimensions,
+# to a new array of those values.
+Model = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_FIELDS = {
+    "down": ("source", "receiver"),
+    "up": ("source", "receiver"),
+    "reflectivity": ("receiver", "virtual_source"),
+}
+
+
+def blocks(rows: int, row_size: int, size: int) -> Iterator[slice]:
+    """Cut `rows` rows of `row_size` values into slices of about `size` values."""
+    step = max(1, size // row_size)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+@lru_cache(maxsize=16)
+def _upgoing_rms(model: Model, shape: tuple[int, ...], real: bool) -> float:
+    """Measure the RMS on an even sample of a survey that may be too large to evaluate."""
+    limits = 96, 96, shape[2] if real else 16
+    counts = [min(size, limit) for size, limit in zip(shape, limits, strict=True)]
+    picks = [
+        ((np.arange(n) + 0.5) * size / n).astype(int) for n, size in zip(counts, shape, strict=True)
+    ]
+    return float(np.sqrt(np.mean(abs(model(1, *picks)) ** 2, dtype=float)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Field(BackendArray):
+    model: Model
+    field: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    noise: float
+    seed: int
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._evaluate)
+
+    def _evaluate(self, key: tuple[Any, ...]) -> np.ndarray:
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        shape = [pick.size for pick in picks if pick.ndim]
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        rows, columns, samples = np.atleast_1d(*picks)
+        values = self.model(self.field, rows, columns, samples)
+        if self.noise:
+            real = self.dtype.kind == "f"
+            level = self.noise * _upgoing_rms(self.model, self.shape, real)
+            traces = values.reshape(-1, len(samples))
+            for block in blocks(len(traces), len(samples), 2**15):
+                row, column = np.divmod(np.arange(*block.indices(len(traces))), len(columns))
+                start = (rows[row] * self.shape[1] + columns[column]) * self.shape[2]
+                index = (start[:, None] + samples).astype(np.uint64)
+                traces[block] += level * white_noise(index, (self.seed, self.field), real=real)
+            values = traces
+        return values.reshape(shape)
+
+
+def survey(
+    model: Model,
+    spreads: tuple[Spread, Spread],
+    axis: tuple[str, np.ndarray],
+    peak: float,
+    noise: float,
+    seed: int,
+) -> xr.Dataset:
+    """Return the lazy Dataset of `model`, whose last `axis` is ("time" or "frequency", values)."""
+    last, values = axis
+    dtype, unit = (np.dtype("float32"), "s") if last == "time" else (np.dtype("complex64"), "Hz")
+    places = {"source": spreads[0], "receiver": spreads[1], "virtual_source": spreads[1]}
+    coords = {last: (last, values, {"units": unit})}
+    for dim, spread in places.items():
+        for letter, positions in zip("xy", spread.positions.T, strict=False):
+            coords[f"{dim}_{letter}"] = dim, positions.copy(), {"units": "m"}
+    variables = {}
+    for field, (name, dims) in enumerate(_FIELDS.items()):
+        shape = (*(len(places[dim]) for dim in dims), len(values))
+        array = _Field(model, field, shape, dtype, noise if "source" in dims else 0.0, seed)
+        variables[name] = xr.Variable((*dims, last), indexing.LazilyIndexedArray(array))
+    return xr.Dataset(variables, coords, {"peak": peak})

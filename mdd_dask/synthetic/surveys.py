@@ -1,0 +1,118 @@
+"""The synthetic surveys as users call them: their arguments, checks and defaults."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mdd_dask.errors import InputError
+from mdd_dask.options import check_number
+from mdd_dask.synthetic.dataset import survey
+from mdd_dask.synthetic.layered import Earth
+from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
+from mdd_dask.synthetic.record import Record
+from mdd_dask.synthetic.spread import spreads
+
+_LAYERS = (
+    (180.0, 1800.0, 1700.0),
+    (220.0, 2000.0, 2050.0),
+    (200.0, 1900.0, 1800.0),
+    (300.0, 2300.0, 2200.0),
+    (math.inf, 2700.0, 2400.0),
+)
+
+
+def ocean_bottom(
+    sources: ArrayLike = 101,
+    receivers: ArrayLike = 81,
+    *,
+    spacing: float = 20.0,
+    samples: int = 750,
+    dt: float = 0.004,
+    fmax: float | None = None,
+    frequencies: ArrayLike | None = None,
+    peak: float = 15.0,
+    water_depth: float = 300.0,
+    layers: Sequence[Sequence[float]] = _LAYERS,
+    shuffle: bool = False,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return a lazy ocean-bottom survey over flat acoustic layers, with its true response.
+
+    The fields are the pressure just below the seabed, with the source ghost and every multiple.
+    On an endless spread, with `weight` the length or area of a receiver's cell,
+
+        up[s, j] = dt * sum_i weight[i] * down[s, i] (*) reflectivity[i, j]
+
+    Args:
+        sources, receivers: A count for a line (2D), a pair of counts `(nx, ny)` for a grid (3D),
+            or positions in metres as an array (n,) or (n, 2).
+        spacing: Metres between the points of a line or grid.
+        samples, dt: The length of the record and its interval in seconds.
+        fmax: The top of the band in hertz. By default `3 * peak`, or Nyquist if that is lower.
+        frequencies: Hertz at which to give spectra (`dt * rfft`) in place of traces.
+        peak: The peak frequency in hertz of the sources' zero-phase Ricker wavelet.
+        water_depth: In metres. The sources are 10 m deep.
+        layers: Rows of (thickness in m, velocity in m/s, density in kg/m^3) from the seabed down.
+            The last is a half-space, whatever its thickness.
+        shuffle: Put sources and receivers in a random order.
+        noise: The RMS of white noise on `down` and `up`, as a fraction of the RMS of `up`.
+        seed: Of the order and the noise.
+
+    Returns:
+        `down` and `up` (source, receiver, time) and `reflectivity` (receiver, virtual_source,
+        time), which has no wavelet. They are float32, or complex64 over `frequency`.
+    """
+    _check(noise, seed, spacing=spacing, peak=peak, water_depth=water_depth)
+    earth = Earth.of(water_depth, layers)
+    layout = spreads(sources, receivers, spacing, seed if shuffle else None)
+    if frequencies is None:
+        record = _record(samples, dt, fmax, peak)
+        time = "time", dt * np.arange(samples)
+        return survey(LayeredTraces(earth, *layout, record), layout, time, peak, noise, seed)
+    if fmax is not None:
+        raise InputError("fmax limits traces, and frequencies asks for spectra. Give only one.")
+    hertz = _frequencies(frequencies)
+    model = LayeredSpectra(earth, *layout, tuple(hertz.tolist()), peak)
+    return survey(model, layout, ("frequency", hertz), peak, noise, seed)
+
+
+def _require(name: str, value: Any, least: float = 0, **kind: bool) -> None:
+    if value is None:
+        raise InputError(f"{name} must be a number, not None. Leave it out for the default.")
+    check_number(name, value, least, **kind)
+
+
+def _check(noise: float, seed: int, **positive: float) -> None:
+    _require("noise", noise)
+    _require("seed", seed, whole=True)
+    for name, value in positive.items():
+        _require(name, value, strict=True)
+
+
+def _record(samples: int, dt: float, fmax: float | None, peak: float) -> Record:
+    _require("samples", samples, 2, whole=True)
+    _require("dt", dt, strict=True)
+    check_number("fmax", fmax, strict=True)
+    nyquist = 0.5 / dt
+    for name, value in (("fmax", fmax), ("peak", peak)):
+        if value is not None and value > nyquist:
+            raise InputError(
+                f"{name}={value} Hz is above the Nyquist frequency of dt={dt} s. Use at most "
+                f"{nyquist:g} Hz, or a smaller dt (in seconds)."
+            )
+    return Record(int(samples), dt, fmax or min(3 * peak, nyquist), peak)
+
+
+def _frequencies(frequencies: Any) -> np.ndarray:
+    try:
+        hertz = np.array(frequencies, float, ndmin=1)
+    except (TypeError, ValueError):
+        hertz = np.empty(0)
+    if hertz.ndim > 1 or not hertz.size or not (np.isfinite(hertz) & (hertz >= 0)).all():
+        raise InputError("frequencies must list one or more hertz from 0 up, such as [10.0, 20.0].")
+    return hertz
