@@ -124,12 +124,16 @@ class Location:
                 return None
 
     @contextmanager
-    def writer(self) -> Iterator[IO[bytes]]:
-        """Yield a stream whose content appears here whole or not at all."""
+    def writer(self, staging: "Location | None" = None) -> Iterator[IO[bytes]]:
+        """Yield a stream whose content appears here whole or not at all.
+
+        Where the file system needs a temporary file, that is `staging` or lies beside this one.
+        """
         with self.access("write") as (fs, path):
             if self.local or not hasattr(fs, "call_s3"):
                 fs.makedirs(path.rpartition("/")[0] or "/", exist_ok=True)
-                partial = f"{path}{PARTIAL}{uuid.uuid4().hex[:8]}"
+                stem = staging.resolve()[1] if staging else path
+                partial = f"{stem}{PARTIAL}{uuid.uuid4().hex[:8]}"
                 try:
                     with fs.open(partial, "wb") as stream:
                         yield stream
@@ -167,3 +171,9 @@ class Location:
             for folder in sorted(folders, reverse=True):
                 with suppress(OSError):
                     folder.rmdir()
+
+    def prune(self) -> None:
+        """Delete this folder if it is empty. Object stores keep no empty folders."""
+        if self.local:
+            with suppress(OSError):
+                Path(self.url).rmdir()

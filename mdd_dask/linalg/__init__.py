@@ -1,0 +1,149 @@
+"""The few dense operations that the methods need, for NumPy and CuPy arrays alike.
+
+Matrices are complex64 or float32. On the CPU, column-major ones are used without a copy.
+"""
+
+import importlib
+import math
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.errors import InputError
+from mdd_dask.linalg import cpu
+
+Array = Any
+Blocks = tuple[Array, np.ndarray, np.ndarray]
+
+
+def backend(device: str) -> Any:
+    """Return the module that serves `device`, which is "cpu" or "gpu".
+
+    Its `upload` and `download` move a list of arrays to and from the device in one transfer.
+    """
+    if device == "cpu":
+        return cpu
+    try:
+        if importlib.import_module("cupy").cuda.runtime.getDeviceCount() < 1:
+            raise RuntimeError("no CUDA device is visible")
+        return importlib.import_module("mdd_dask.linalg.gpu")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"device='gpu' needs CuPy and a CUDA device ({error}). Install the CuPy build for "
+            "your CUDA version (the `gpu` extra brings cupy-cuda12x), or use device='cpu'."
+        ) from None
+
+
+def _of(a: Array) -> Any:
+    return cpu if isinstance(a, np.ndarray) else importlib.import_module("mdd_dask.linalg.gpu")
+
+
+def namespace(a: Array) -> Any:
+    """Return `numpy` or `cupy`, whichever holds `a`."""
+    return _of(a).xp
+
+
+def beside(a: Array, host: np.ndarray) -> Array:
+    """Return the host array `host` on the device of `a`."""
+    return _of(a).to_device(host)
+
+
+def to_host(a: Array) -> np.ndarray:
+    """Return `a` as a NumPy array."""
+    return _of(a).to_host(a)
+
+
+def product(a: Array, b: Array) -> Array:
+    """Return `a b`. On the CPU, a real factor makes it a real product, at half the cost."""
+    return _of(a).product(a, b)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Return `a^H b`."""
+    return _of(a).inner(a, b)
+
+
+def gram(a: Array) -> Array:
+    """Return `a^H a`. Only its lower triangle is valid."""
+    return _of(a).gram(a)
+
+
+def real_gram(a: Array) -> Array:
+    """Return `Re(a^H a)`. Only its lower triangle is valid."""
+    return _of(a).real_gram(a)
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Return rising eigenvalues and their vectors from the lower triangle. `a` is overwritten."""
+    return _of(a).eigh(a)
+
+
+def svd(a: Array) -> tuple[Array, Array, Array]:
+    """Return the thin `U, s, V` with `a = U diag(s) V`."""
+    return _of(a).svd(a)
+
+
+def solve_positive(a: Array, b: Array) -> Array:
+    """Solve `a x = b` by Cholesky from the lower triangle. `a` is overwritten.
+
+    Raises `numpy.linalg.LinAlgError` unless `a` is positive definite.
+    """
+    return _of(a).solve_positive(a, b)
+
+
+def dot(a: Array, b: Array) -> float:
+    """Return `Re <a, b>`, summed over all entries."""
+    return _of(a).dot(a, b)
+
+
+def energy(a: Array) -> float:
+    """Return the squared Frobenius norm of an array that is near unit size."""
+    return dot(a, a)
+
+
+def balance(a: Array) -> tuple[Array, float, float]:
+    """Return `b, scale, energy(b)` with `a = scale * b`, where `b` is safe to square in float32."""
+    total = energy(a)
+    if 1e-8 < total < 1e12 or not a.size:
+        return a, 1.0, total
+    largest = math.sqrt(total) if 1e-30 < total < 1e37 else float(abs(a).max())
+    if not largest:
+        return a, 1.0, 0.0
+    # A power of two scales without rounding.
+    scale = 2.0 ** min(max(round(math.log2(largest)), -120), 120)
+    a = a * (1 / scale)
+    return a, scale, energy(a)
+
+
+def take(a: Array, index: np.ndarray, axis: int) -> Array:
+    """Return the rows or columns of a matrix at a host `index`: a view where they adjoin."""
+    if len(index) and index[-1] - index[0] == len(index) - 1 and np.all(np.diff(index) == 1):
+        run = slice(int(index[0]), int(index[-1]) + 1)
+        return a[:, run] if axis else a[run]
+    return a.T.take(beside(a, index), axis=1 - axis).T
+
+
+def join_columns(blocks: list[Array]) -> Array:
+    """Return the blocks side by side, column-major."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return namespace(blocks[0]).concatenate([block.T for block in blocks]).T
+
+
+def add_block_products(out: Blocks, left: Blocks, right: Blocks) -> None:
+    """Do `out[i, j] += left[k, l] @ right[m, n]` for each entry of the six host index arrays.
+
+    Each operand is a 4-D array of row-major blocks and its two index arrays.
+    """
+    if len(out[1]) and left[0].size and right[0].size:
+        _of(out[0]).add_block_products(out, left, right)
+
+
+def rfft(a: Array, size: int) -> Array:
+    """Transform along the first axis."""
+    return _of(a).rfft(a, size)
+
+
+def irfft(a: Array, size: int) -> Array:
+    """Undo `rfft`."""
+    return _of(a).irfft(a, size)

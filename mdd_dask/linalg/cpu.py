@@ -1,0 +1,143 @@
+"""The dense operations on NumPy arrays. `mdd_dask.linalg` states what each one promises."""
+
+import numpy as np
+import scipy.fft
+
+from mdd_dask.linalg.blas import call, column_major, lapack
+from mdd_dask.linalg.threads import width
+
+xp = np
+
+# Room for LAPACK's blocked code paths, which it abandons when given the documented minimum.
+_BLOCK = 64
+_BLOCK_EXTRA = 65 * 64
+_RUN = 4096
+
+
+def to_device(a: np.ndarray) -> np.ndarray:
+    return a
+
+
+def upload(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    return arrays
+
+
+to_host, download = to_device, upload
+
+
+def _prefix(a: np.ndarray) -> str:
+    return {"float32": "s", "complex64": "c"}[a.dtype.name]
+
+
+def _as_real(a: np.ndarray) -> np.ndarray:
+    """View a complex matrix as a real one whose rows alternate real and imaginary parts."""
+    if a.shape[0] > 1 and a.strides[0] != a.itemsize:
+        a = np.asfortranarray(a)
+    return a.T.view(np.float32).T
+
+
+def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool) -> np.ndarray:
+    rows, inner_size = a.shape[::-1] if adjoint else a.shape
+    if not (rows and inner_size and b.shape[1]):
+        return np.zeros((rows, b.shape[1]), a.dtype, order="F")
+    a, a_transposed, lda = column_major(a)
+    b, b_transposed, ldb = column_major(b)
+    if adjoint and a_transposed:
+        a, a_transposed, lda = column_major(a.conj().T)
+        adjoint = False
+    out = np.empty((rows, b.shape[1]), a.dtype, order="F")
+    flags = b"C" if adjoint else b"T" if a_transposed else b"N", b"T" if b_transposed else b"N"
+    call(_prefix(a) + "gemm", *flags, *out.shape, inner_size, 1.0, a, lda, b, ldb, 0.0, out, rows)
+    return out
+
+
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if a.dtype == b.dtype:
+        return _gemm(a, b, adjoint=False)
+    if a.dtype.kind == "f":
+        return product(b.T, a.T).T
+    if not (a.size and b.size):
+        return np.zeros((a.shape[0], b.shape[1]), a.dtype, order="F")
+    return _gemm(_as_real(a), b, adjoint=False).T.view(np.complex64).T
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return _gemm(a, b, adjoint=True)
+
+
+def gram(a: np.ndarray) -> np.ndarray:
+    rows, size = a.shape
+    out = np.zeros((size, size), a.dtype, order="F")
+    if a.size:
+        a, transposed, lda = column_major(a)
+        name = "cherk" if a.dtype.kind == "c" else "ssyrk"
+        call(name, b"L", b"N" if transposed else b"C", size, rows, 1.0, a, lda, 0.0, out, size)
+        if transposed:
+            np.conjugate(out, out=out)
+    return out
+
+
+def real_gram(a: np.ndarray) -> np.ndarray:
+    return gram(_as_real(a) if a.size else a.real)
+
+
+def eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    vectors, n = np.asfortranarray(a), len(a)
+    values = np.empty(n, np.float32)
+    if not n:
+        return values, vectors
+    integers = np.empty(5 * n + 3, np.int32)
+    reals = np.empty(2 * n * n + (6 + _BLOCK) * n + _BLOCK_EXTRA, np.float32)
+    head, tail = (b"V", b"L", n, vectors, n, values), (reals, reals.size, integers, integers.size)
+    if a.dtype.kind == "c":
+        work = np.empty(n * n + (2 + _BLOCK) * n + _BLOCK_EXTRA, np.complex64)
+        lapack("cheevd", *head, work, work.size, *tail)
+    else:
+        lapack("ssyevd", *head, *tail)
+    return values, vectors
+
+
+def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    a = np.array(a, np.complex64, order="F")
+    m, n = a.shape
+    k = min(m, n)
+    u, vh = np.empty((m, k), a.dtype, order="F"), np.empty((k, n), a.dtype, order="F")
+    values = np.empty(k, np.float32)
+    work = np.empty(2 * k * k + 3 * k + _BLOCK * (m + n) + _BLOCK_EXTRA, a.dtype)
+    reals = np.empty(k * max(5 * k + 7, 2 * (m + n) + 1), np.float32)
+    integers = np.empty(8 * k, np.int32)
+    lapack("cgesdd", b"S", m, n, a, m, values, u, m, vh, k, work, work.size, reals, integers)
+    return u, values, vh
+
+
+def solve_positive(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    factor, x = np.asfortranarray(a), np.array(b, order="F")
+    n = len(a)
+    lapack("cposv", b"L", n, x.shape[1], factor, n, x, n)
+    return x
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    order = "F" if a.flags.f_contiguous else "C"
+    x = a.ravel(order).view(np.float32)  # type: ignore[arg-type]
+    y = x if b is a else b.ravel(order).view(np.float32)  # type: ignore[arg-type]
+    whole = x.size - x.size % _RUN
+    # Short runs summed in double precision: one long single-precision sum loses digits.
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        runs = np.vecdot(x[:whole].reshape(-1, _RUN), y[:whole].reshape(-1, _RUN))
+        return float(runs.sum(dtype=np.float64)) + float(x[whole:] @ y[whole:])
+
+
+def add_block_products(*operands: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
+    # Numba takes longer to import than a small survey takes to solve.
+    from mdd_dask.linalg.kernels import add_block_products
+
+    add_block_products(*operands)
+
+
+def rfft(a: np.ndarray, size: int) -> np.ndarray:
+    return scipy.fft.rfft(a, size, axis=0, workers=width())
+
+
+def irfft(a: np.ndarray, size: int) -> np.ndarray:
+    return scipy.fft.irfft(a, size, axis=0, workers=width())

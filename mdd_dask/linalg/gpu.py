@@ -1,0 +1,103 @@
+"""The dense operations on CuPy arrays. `mdd_dask.linalg` states what each one promises."""
+
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+from cupyx.scipy.linalg import solve_triangular
+
+xp = cupy
+
+_BATCH_BYTES = 2**28
+
+
+def to_device(a: np.ndarray) -> Any:
+    return cupy.asarray(a)
+
+
+def to_host(a: Any) -> np.ndarray:
+    return cupy.asnumpy(a)
+
+
+def _together(arrays: list[Any], module: Any, move: Any) -> list[Any]:
+    """Move float32 and complex64 arrays in one transfer, as each costs a synchronisation."""
+    if len(arrays) < 2:
+        return [move(a) for a in arrays]
+    # Complex arrays go first, which keeps them aligned.
+    order = sorted(range(len(arrays)), key=lambda i: -arrays[i].itemsize)
+    packed = move(module.concatenate([arrays[i].ravel().view(np.float32) for i in order]))
+    moved, start = list(arrays), 0
+    for i in order:
+        stop = start + arrays[i].nbytes // 4
+        moved[i] = packed[start:stop].view(arrays[i].dtype).reshape(arrays[i].shape)
+        start = stop
+    return moved
+
+
+def upload(arrays: list[np.ndarray]) -> list[Any]:
+    return _together(arrays, np, to_device)
+
+
+def download(arrays: list[Any]) -> list[np.ndarray]:
+    return _together(arrays, cupy, to_host)
+
+
+def product(a: Any, b: Any) -> Any:
+    return a @ b
+
+
+def inner(a: Any, b: Any) -> Any:
+    return a.conj().T @ b
+
+
+def gram(a: Any) -> Any:
+    return inner(a, a)
+
+
+def real_gram(a: Any) -> Any:
+    return gram(a.real) + gram(a.imag)
+
+
+def eigh(a: Any) -> tuple[Any, Any]:
+    with cupyx.errstate(linalg="raise"):
+        return cupy.linalg.eigh(a, UPLO="L")
+
+
+def svd(a: Any) -> tuple[Any, Any, Any]:
+    with cupyx.errstate(linalg="raise"):
+        return cupy.linalg.svd(a, full_matrices=False)
+
+
+def solve_positive(a: Any, b: Any) -> Any:
+    with cupyx.errstate(linalg="raise"):
+        factor = cupy.linalg.cholesky(a)
+    half = solve_triangular(factor, b, lower=True)
+    return solve_triangular(factor.conj().T, half, lower=False)
+
+
+def dot(a: Any, b: Any) -> float:
+    return float((a.real * b.real + a.imag * b.imag).sum(dtype=np.float64))
+
+
+def add_block_products(*operands: tuple[Any, np.ndarray, np.ndarray]) -> None:
+    (out, first, second), _, _ = operands
+    # Indexed `+=` keeps only one of several writes to a block, so each batch hits a block once.
+    target = first * out.shape[1] + second
+    order = np.argsort(target, kind="stable")
+    turn = np.arange(len(order)) - np.searchsorted(target[order], target[order])
+    step = max(1, _BATCH_BYTES // sum(8 * a.shape[2] * a.shape[3] for a, _, _ in operands))
+    for number in range(turn.max() + 1):
+        due = order[turn == number]
+        for start in range(0, len(due), step):
+            batch = due[start : start + step]
+            o, a, b = ((cupy.asarray(i[batch]), cupy.asarray(j[batch])) for _, i, j in operands)
+            out[o] += operands[1][0][a] @ operands[2][0][b]
+
+
+def rfft(a: Any, size: int) -> Any:
+    return cupy.fft.rfft(a, size, axis=0)
+
+
+def irfft(a: Any, size: int) -> Any:
+    return cupy.fft.irfft(a, size, axis=0)

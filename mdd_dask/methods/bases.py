@@ -1,0 +1,80 @@
+"""Orthonormal bases for the columns of a panel, ordered by importance, and where to cut them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.linalg import Array
+from mdd_dask.options import DEFAULT_TOL, Options
+
+# The default rank drops directions whose energy is below this share of the damping.
+_SUPPRESSED = 0.1
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Keep `rank` directions, or enough to meet `tol`, less those of `W` with energy < `floor`."""
+
+    rank: int | None = None
+    tol: float = DEFAULT_TOL
+    floor: float = 0.0
+
+    @classmethod
+    def of(cls, options: Options, damping: float) -> "Cut":
+        """Return what `options` ask for, where `damping` is lambda in the units of `W^H W`."""
+        tol = DEFAULT_TOL if options.tol is None else options.tol
+        return cls(options.rank, tol, _SUPPRESSED * damping if options.adaptive else 0.0)
+
+    def keep(self, shares: Array, down_energy: float = 0.0, whole: float | None = None) -> int:
+        """Count the directions to keep, given their falling `shares` of each field's energy.
+
+        `whole` is the total that `tol` refers to, if that is more than the sum of the shares.
+        """
+        if self.rank is not None:
+            return min(self.rank, len(shares))
+        # Rounding makes the smallest shares negative, and a tiny tolerance must keep those too.
+        shares = np.abs(linalg.to_host(shares)).astype(float)
+        left_out = np.cumsum(shares[::-1])[::-1]
+        needed = left_out > self.tol**2 * (left_out[0] if whole is None else whole)
+        if self.floor and down_energy:
+            needed &= shares * down_energy > self.floor
+        return int(np.count_nonzero(needed))
+
+
+def falling(gram: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of a Gram matrix, largest first."""
+    gram *= -1
+    values, vectors = linalg.eigh(gram)
+    return -values, vectors
+
+
+def joint(*fields: Array) -> tuple[Array, Array]:
+    """Return the shares and the real basis from `sum Re(F^H F) / |F|^2` over the `fields`."""
+    total = None
+    for field in fields:
+        field, _, energy = linalg.balance(field)
+        gram = linalg.real_gram(field)
+        gram *= 1 / (energy or 1)
+        total = gram if total is None else total + gram
+    return falling(total)
+
+
+def singular(field: Array) -> tuple[Array, Array]:
+    """Return the shares and the right singular vectors of `field`, as columns."""
+    field, _, energy = linalg.balance(field)
+    values, vectors = falling(linalg.gram(field))
+    return values / (energy or 1), vectors
+
+
+def leading(vectors: Array, rank: int) -> Array:
+    """Return a copy of the first columns, so that the rest can be freed."""
+    return vectors[:, :rank].copy(order="F")
+
+
+def total_energy(field: Array | None) -> float:
+    """Return `|field|^2` at any amplitude."""
+    if field is None:
+        return 0.0
+    _, scale, energy = linalg.balance(field)
+    return scale**2 * energy

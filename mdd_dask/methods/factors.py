@@ -1,0 +1,122 @@
+"""A solution at one frequency, `X = V^T S V`, and how to assemble some of its columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.clusters import Clusters
+from mdd_dask.linalg import Array
+
+
+@dataclass(frozen=True)
+class Factors:
+    """`X = diag(left) S diag(right)^T`, with one basis per cluster, or None for the identity.
+
+    `cores[k]` holds the columns of `S` for cluster `k` of the virtual sources; only those that are
+    to be assembled need be present. With near blocks it holds the leading corners, and `near[k]`
+    the whole blocks of the row clusters `neighbours[k]`. `mirrored` means `(X + X^T) / 2`.
+    No cores at all mean `X = 0`.
+    """
+
+    left: list[Array] | None = None
+    right: list[Array] | None = None
+    cores: dict[int, Array] = field(default_factory=dict)
+    near: dict[int, Array] = field(default_factory=dict)
+    neighbours: dict[int, np.ndarray] = field(default_factory=dict)
+    mirrored: bool = False
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the cores and the bases, with a shared basis counted once."""
+        right = None if self.right is self.left else self.right
+        parts = [*(self.left or []), *(right or []), *self.cores.values(), *self.near.values()]
+        return sum(part.nbytes for part in parts)
+
+    def _mapped(self, move: Callable[[Array], Array]) -> "Factors":
+        left = self.left and [move(basis) for basis in self.left]
+        right = left if self.right is self.left else self.right and list(map(move, self.right))
+        cores, near = ({k: move(a) for k, a in part.items()} for part in (self.cores, self.near))
+        return replace(self, left=left, right=right, cores=cores, near=near)
+
+
+def transfer(chunk: list[Factors], move: Callable[[list[Array]], list[Array]]) -> list[Factors]:
+    """Pass all the arrays of a chunk through one call of `move`: to or from a device."""
+    arrays: list[Array] = []
+    for factors in chunk:
+        factors._mapped(arrays.append)
+    moved = iter(move(arrays))
+    return [factors._mapped(lambda _: next(moved)) for factors in chunk]
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one frequency went. Residuals are `|W X - B| / |B|`, counting what compression lost."""
+
+    rank: int = 0
+    residual: float = 1.0
+    system_bytes: int = 0
+    history: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The factors and the report of one frequency. The default is an empty frequency."""
+
+    factors: Factors = field(default_factory=Factors)
+    report: Report = Report()
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some virtual sources, grouped by cluster: `columns[k]` within it go to rows `rows[k]`."""
+
+    count: int
+    columns: dict[int, np.ndarray]
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, wanted: np.ndarray, virtuals: Clusters, labels: np.ndarray) -> "Selection":
+        """Group the virtual sources `wanted`, given their clusters and each one's label."""
+        rows = np.argsort(labels[wanted], kind="stable")
+        columns = {
+            int(k): np.searchsorted(virtuals[k], wanted[labels[wanted] == k])
+            for k in np.unique(labels[wanted])
+        }
+        return cls(len(wanted), columns, rows)
+
+
+def assemble(factors: Factors, receivers: Clusters, selection: Selection, out: Array) -> None:
+    """Write the selected columns of `X` into `out`, which is (virtual source, receiver)."""
+    if not factors.cores:
+        out[...] = 0
+        return
+    x = linalg.join_columns([_columns(factors, k, at) for k, at in selection.columns.items()])
+    if factors.left is not None:
+        edges = np.cumsum([0] + [basis.shape[1] for basis in factors.left]).tolist()
+        parts = zip(factors.left, edges, edges[1:], strict=False)
+        x = linalg.join_columns([linalg.product(x[a:b].T, basis.T) for basis, a, b in parts]).T
+    x = linalg.take(x, np.argsort(np.concatenate(receivers)), axis=0)
+    out[...] = linalg.take(x, np.argsort(selection.rows), axis=1).T
+
+
+def _columns(factors: Factors, k: int, columns: np.ndarray) -> Array:
+    """Return `S diag(right)^T` for some `columns` of cluster `k`."""
+    core = factors.cores[k]
+    if factors.right is None:
+        return linalg.take(core, columns, axis=1)
+    v = linalg.take(factors.right[k], columns, axis=0).T
+    rank = core.shape[1]
+    y = linalg.product(core, v[:rank])
+    if factors.mirrored:
+        y += linalg.product(factors.right[k], linalg.take(core, columns, axis=0).T)
+        y *= 0.5
+    if k not in factors.near:
+        return y
+    size, count = v.shape
+    whole = linalg.namespace(y).zeros((len(factors.right), size, count), np.complex64)
+    whole[:, :rank] = y.reshape(-1, rank, count)
+    near = linalg.product(factors.near[k].reshape(-1, size), v)
+    whole[linalg.beside(y, factors.neighbours[k])] += near.reshape(-1, size, count)
+    return whole.reshape(-1, count)

@@ -1,0 +1,57 @@
+"""`h2` without near blocks: `X = V^T S V` with a basis for each cluster of receivers.
+
+    (U^H W V^T) S = U^H B V^H,   U and V block diagonal
+
+A cluster's basis needs only its own columns, so no dense slice is ever held.
+"""
+
+from dataclasses import replace
+
+from mdd_dask import linalg
+from mdd_dask.linalg import Array
+from mdd_dask.methods import bases, usv
+from mdd_dask.methods.bases import Cut
+from mdd_dask.methods.problem import Problem
+from mdd_dask.methods.system import System
+
+# The joint form cuts `U` more gently than `V`, so that it costs no accuracy.
+_SOURCE_TOLERANCE = 0.3
+
+
+def compress(
+    down: Array | None, up: Array | None, index: int, problem: Problem, cut: Cut
+) -> usv.Panel:
+    """Compress the columns of one cluster."""
+    return usv.project(down, up, problem.options.basis == "upgoing", cut)
+
+
+def join(panels: list[usv.Panel], problem: Problem, cut: Cut) -> System:
+    """Compress the rows of each source cluster in turn, which leaves the core system."""
+    upgoing = problem.options.basis == "upgoing"
+    cut = Cut(cut.rank, cut.tol) if upgoing else Cut(tol=_SOURCE_TOLERANCE * cut.tol)
+    fields = [p.down for p in panels], [p.up for p in panels]
+    operator, rhs = [], []
+    for members in problem.sources:
+        down, up = (
+            linalg.join_columns([linalg.take(a, members, axis=0) for a in field if a is not None])
+            for field in fields
+        )
+        # The right singular vectors of a transpose are the conjugates of U.
+        shares, vectors = bases.singular((up if upgoing else down).T)
+        vectors = vectors[:, : cut.keep(shares)]
+        operator.append(linalg.product(down.T, vectors))
+        rhs.append(linalg.product(up.T, vectors))
+    ranks = tuple(block.shape[1] for block in operator)
+    return replace(usv.system_of(_stack(operator), _stack(rhs), panels, problem), row_ranks=ranks)
+
+
+def _stack(transposed: list[Array]) -> Array:
+    """Stack row blocks into a column-major matrix, freeing each as it is copied."""
+    shape = sum(block.shape[1] for block in transposed), transposed[0].shape[0]
+    out = linalg.namespace(transposed[0]).empty(shape, transposed[0].dtype, order="F")
+    stop = shape[0]
+    while transposed:
+        block = transposed.pop().T
+        out[stop - len(block) : stop] = block
+        stop -= len(block)
+    return out

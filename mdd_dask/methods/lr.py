@@ -1,0 +1,54 @@
+"""`lr`: `X = L V`, with `V` the leading right singular vectors of `B`. The paper's tables' "LR".
+
+Without reciprocity `W L = B V^H`. With it `X = (L V + (L V)^T) / 2`, which has no closed form.
+"""
+
+from mdd_dask import linalg
+from mdd_dask.linalg import Array
+from mdd_dask.methods import bases
+from mdd_dask.methods import system as systems
+from mdd_dask.methods.bases import Cut
+from mdd_dask.methods.factors import Factors, Solved
+from mdd_dask.methods.problem import Problem
+from mdd_dask.methods.system import System
+from mdd_dask.solvers.lsqr import Operator, lsqr
+
+
+def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> System:
+    """Find `V`. The symmetric form predicts data outside its span, so it keeps all of `B`."""
+    shares, vectors = bases.singular(up)
+    vectors = bases.leading(vectors, cut.keep(shares, bases.total_energy(down)))
+    whole = problem.options.reciprocity and vectors.size
+    rhs = up if whole else linalg.product(up, vectors)
+    return System.of(down, rhs, bases.total_energy(up), right=[vectors.conj()])
+
+
+def symmetric_operator(down: Array, basis: Array) -> Operator:
+    """Return `L -> W (L V + V^T L^T) / 2`, where `basis` is `V^T`."""
+    half = 0.5 * basis
+    projected, conjugate = linalg.product(down, half), half.conj()
+
+    def forward(factor: Array) -> Array:
+        data = linalg.product(linalg.product(down, factor), half.T)
+        data += linalg.product(projected, factor.T)
+        return data
+
+    def adjoint(data: Array) -> Array:
+        factor = linalg.inner(down, linalg.product(data, conjugate))
+        factor += linalg.inner(projected, data).T
+        return factor
+
+    return Operator(forward, adjoint)
+
+
+def solve(system: System, damping: float, problem: Problem) -> Solved:
+    """Solve for `L`."""
+    options = problem.options
+    if not options.reciprocity:
+        return systems.solve(system, damping, problem)
+    assert system.right is not None and options.iterations is not None
+    operator = symmetric_operator(system.operator, system.right[0])
+    outcome = lsqr(operator, system.rhs, system.scaled(damping), options.iterations)
+    factor = system.rescaled(outcome)
+    factors = Factors(right=system.right, cores={0: factor}, mirrored=True)
+    return Solved(factors, system.report(outcome, factor.shape[1]))

@@ -1,0 +1,107 @@
+"""What every frequency of a solve shares: the options and the clusters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask import clusters
+from mdd_dask.clusters import Clusters
+from mdd_dask.errors import InputError
+from mdd_dask.options import DEFAULT_LEAF, DEFAULT_TOL, Options
+from mdd_dask.wavefield import Geometry
+
+# Source bases only shorten the system, and small clusters make them cheap to find.
+_SOURCE_LEAF = 256
+# A dense solution is stored in runs of columns, so that a few virtual sources are a small read.
+_DENSE_RUN = 256
+_DENSE_PILOT_UP_TO = 512
+
+Columns = tuple[np.ndarray | None, np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Resolved options, with the clusters of sources, receivers and virtual sources.
+
+    `near_data` marks the near (source cluster, receiver cluster) pairs and `near_model` the near
+    pairs of receiver clusters. Both are None without near blocks.
+    """
+
+    options: Options
+    colocated: bool
+    sources: Clusters
+    receivers: Clusters
+    virtuals: Clusters
+    near_data: np.ndarray | None = None
+    near_model: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, options: Options, geometry: Geometry, sources: int) -> "Problem":
+        """Cluster a survey of `sources` sources as the resolved `options` ask."""
+        receivers, virtuals = len(geometry.receivers), len(geometry.virtual_sources)
+        if options.method != "h2":
+            run = _DENSE_RUN if options.method in ("dense", "time") else virtuals
+            whole = [np.arange(sources)], [np.arange(receivers)], clusters.runs(virtuals, run)
+            return cls(options, geometry.colocated, *whole)
+
+        leaf = options.leaf_size or DEFAULT_LEAF
+        source_leaf = leaf if options.near or options.basis == "upgoing" else _SOURCE_LEAF
+        problem = cls(
+            options,
+            geometry.colocated,
+            clusters.runs(sources, source_leaf)
+            if geometry.sources is None
+            else clusters.split(geometry.sources, source_leaf),
+            clusters.split(geometry.receivers, leaf),
+            clusters.split(geometry.virtual_sources, leaf),
+        )
+        if not options.near:
+            return problem
+        if geometry.sources is None:
+            raise InputError(
+                "near is a distance between sources and receivers, but dr places the receivers "
+                "alone. Give both positions: sources and receivers (--sources, --receivers)."
+            )
+        shots = clusters.centres(geometry.sources, problem.sources)
+        stations = clusters.centres(geometry.receivers, problem.receivers)
+        return replace(
+            problem,
+            near_data=clusters.distances(shots, stations) <= options.near,
+            near_model=clusters.distances(stations, stations) <= options.near,
+        )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The counts of sources, receivers and virtual sources."""
+        groups = self.sources, self.receivers, self.virtuals
+        sources, receivers, virtuals = (sum(map(len, group)) for group in groups)
+        return sources, receivers, virtuals
+
+    @property
+    def panels(self) -> list[Columns]:
+        """The columns of `W` and of `B` that are compressed together, or None for none."""
+        if self.options.method not in ("usv", "h2"):
+            return [(self.receivers[0], np.arange(self.shape[2]))]
+        if self.colocated:
+            return [(members, members) for members in self.receivers]
+        return [(m, None) for m in self.receivers] + [(None, m) for m in self.virtuals]
+
+    def pilot(self, geometry: Geometry) -> "Problem":
+        """Return the closed-form problem on which the damping is chosen. It may be this one."""
+        options = self.options
+        sources, receivers, _ = self.shape
+        faithful = options.basis == "joint" and options.tol is not None and not options.near
+        if receivers <= _DENSE_PILOT_UP_TO:
+            stand_in = Options("dense")
+        elif (faithful or options.method == "dense") and options.solver == "direct":
+            return self
+        else:
+            stand_in = Options("h2", tol=DEFAULT_TOL, basis="joint", leaf_size=options.leaf_size)
+        shared = replace(
+            stand_in,
+            damping=options.damping,
+            reciprocity=options.reciprocity,
+            solver="direct",
+            device=options.device,
+        )
+        return Problem.of(shared, geometry, sources)

@@ -1,0 +1,106 @@
+"""The small system `A S = B` that compression leaves, and its solution as factors."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.linalg import Array
+from mdd_dask.methods.factors import Factors, Report, Solved
+from mdd_dask.methods.problem import Problem
+from mdd_dask.solvers import direct
+from mdd_dask.solvers.block_sparse import Pattern
+from mdd_dask.solvers.lsqr import Outcome, constrained, lsqr, matrix_operator, symmetric
+
+
+@dataclass(frozen=True)
+class System:
+    """`A` and `B` divided by their `scales`, and the bases that turn `S` into `X`.
+
+    `energy` is `|B|^2` before compression and `kept` what `rhs` holds of it, both in the units of
+    the data. `spectral` stands in for the two matrices once they are factorised. With near blocks
+    they are packed by `pattern`; without, `row_ranks` are the rows kept of each source cluster.
+    """
+
+    operator: Array
+    rhs: Array
+    scales: tuple[float, float]
+    energy: float
+    kept: float
+    empty: bool
+    nbytes: int
+    left: list[Array] | None
+    right: list[Array] | None
+    spectral: direct.Spectral | None = None
+    pattern: Pattern | None = None
+    row_ranks: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        operator: Array,
+        rhs: Array,
+        energy: float | None = None,
+        left: list[Array] | None = None,
+        right: list[Array] | None = None,
+    ) -> "System":
+        """Bring both sides near unit size: their squares would leave float32's range."""
+        operator, a, strength = linalg.balance(operator)
+        rhs, b, kept = linalg.balance(rhs)
+        kept *= b * b
+        empty, nbytes = not (strength and kept), operator.nbytes + rhs.nbytes
+        energy = kept if energy is None else energy
+        return cls(operator, rhs, (a, b), energy, kept, empty, nbytes, left, right)
+
+    def scaled(self, damping: float) -> float:
+        """Return a damping in the units of `operator`, within float32's range."""
+        return min(damping / self.scales[0] ** 2, 1e30)
+
+    def rescaled(self, outcome: Outcome) -> Array:
+        """Return the solution in the units of the data."""
+        gain = self.scales[1] / self.scales[0]
+        return outcome.value if gain == 1 else outcome.value * gain
+
+    def report(self, outcome: Outcome, rank: int) -> Report:
+        """Describe a solve of this system relative to the data before compression."""
+        lost = max(self.energy - self.kept, 0.0)
+        residual, *history = (
+            math.sqrt((lost + misfit * self.scales[1] ** 2) / self.energy)
+            for misfit in (outcome.misfit, *outcome.history)
+        )
+        return Report(rank, residual, self.nbytes, tuple(history))
+
+
+def factorise(system: System, reciprocity: bool) -> System:
+    """Diagonalise once, for both the choice of damping and the solve."""
+    if system.empty:
+        return system
+    spectral = direct.factorise(system.operator, system.rhs, reciprocity)
+    return replace(system, operator=None, rhs=None, spectral=spectral)
+
+
+def solve(system: System, damping: float, problem: Problem) -> Solved:
+    """Solve for the core `S`, in closed form or by LSQR. `damping` is lambda itself."""
+    options, damping = problem.options, system.scaled(damping)
+    reciprocity = bool(options.reciprocity)
+    if system.spectral is not None:
+        outcome = direct.solve_spectral(system.spectral, damping)
+    elif options.iterations is None:
+        outcome = direct.solve(system.operator, system.rhs, damping, reciprocity)
+    else:
+        operator = matrix_operator(system.operator)
+        if reciprocity:
+            operator = constrained(operator, symmetric)
+        outcome = lsqr(operator, system.rhs, damping, options.iterations)
+    core = system.rescaled(outcome)
+    factors = Factors(system.left, system.right, by_cluster(core, system.right, problem))
+    rank = core.shape[0 if system.right is None or system.left is not None else 1]
+    return Solved(factors, system.report(outcome, rank))
+
+
+def by_cluster(core: Array, right: list[Array] | None, problem: Problem) -> dict[int, Array]:
+    """Split the columns of a core among the clusters of virtual sources."""
+    widths = map(len, problem.virtuals) if right is None else (basis.shape[1] for basis in right)
+    edges = np.cumsum([0, *widths]).tolist()
+    return {k: core[:, edges[k] : edges[k + 1]] for k in range(len(problem.virtuals))}

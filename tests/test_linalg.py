@@ -1,0 +1,93 @@
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import noise
+from threadpoolctl import threadpool_info
+
+from mdd_dask import linalg
+from mdd_dask.linalg import threads
+from mdd_dask.solvers.norm import FINE_STEPS, largest_squared
+
+quick = settings(max_examples=150, derandomize=True, deadline=None)
+sizes = st.integers(0, 9)
+layouts = st.sampled_from(["C", "F", "rows", "columns", "strided", "reversed"])
+
+
+def matrix(rng, rows, columns, layout, real=False):
+    whole = noise(rng, 2 * rows + 1, 2 * columns + 1)
+    whole = whole.real.copy() if real else whole
+    return {
+        "C": whole[:rows, :columns].copy(),
+        "F": np.asfortranarray(whole[:rows, :columns]),
+        "rows": whole[:rows, :columns],
+        "columns": np.asfortranarray(whole)[:rows, :columns],
+        "strided": whole[1::2, 1::2],
+        "reversed": whole[:rows, :columns][::-1, ::-1],
+    }[layout]
+
+
+@quick
+@given(sizes, sizes, sizes, layouts, layouts, st.booleans(), st.booleans())
+def test_products_hold_for_any_layout(m, k, n, first, second, a_real, b_real):
+    rng = np.random.default_rng(0)
+    a, b = matrix(rng, m, k, first, a_real), matrix(rng, k, n, second, b_real)
+    np.testing.assert_allclose(linalg.product(a, b), a @ b, atol=1e-4)
+    c = matrix(rng, m, n, second, a_real)
+    np.testing.assert_allclose(linalg.inner(a, c), a.conj().T @ c, atol=1e-4)
+    np.testing.assert_allclose(np.tril(linalg.gram(a)), np.tril(a.conj().T @ a), atol=1e-4)
+
+
+@quick
+@given(sizes, sizes, layouts, layouts)
+def test_real_gram_and_dot(m, n, first, second):
+    rng = np.random.default_rng(1)
+    a, b = matrix(rng, m, n, first), matrix(rng, m, n, second)
+    expected = np.tril((a.conj().T @ a).real)
+    np.testing.assert_allclose(np.tril(linalg.real_gram(a)), expected, atol=1e-4)
+    assert linalg.dot(a, b) == pytest.approx(np.vdot(a, b).real, abs=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (3, 7), (150, 90), (20, 200)])
+def test_decompositions_stay_in_single_precision(shape):
+    a = noise(np.random.default_rng(2), *shape)
+    u, s, v = linalg.svd(a)
+    np.testing.assert_allclose((u * s) @ v, a, atol=1e-3)
+    values, vectors = linalg.eigh(linalg.gram(a))
+    np.testing.assert_allclose((vectors * values) @ vectors.conj().T, a.conj().T @ a, atol=2e-2)
+    assert {u.dtype, vectors.dtype} == {np.dtype("c8")}
+    assert largest_squared(a[None], FINE_STEPS)[0] == pytest.approx(s[0] ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-20, 1e-5, 1, 1e7, 1e18, 1e30])
+def test_balance_is_exact_at_any_amplitude(unit):
+    a = noise(np.random.default_rng(3), 6, 5) * np.float32(unit)
+    b, scale, energy = linalg.balance(a)
+    np.testing.assert_array_equal(b.astype(complex) * scale, a)
+    assert energy * scale**2 == pytest.approx(np.linalg.norm(a.astype(complex)) ** 2, rel=1e-5)
+    assert 1e-8 < energy < 1e12
+
+
+def test_tasks_never_oversubscribe_the_cores():
+    before = [pool["num_threads"] for pool in threadpool_info()]
+    lock, running, loads = threading.Lock(), [], []
+
+    def task(tasks):
+        with threads.share(4, tasks):
+            with lock:
+                running.append(threads.width())
+            linalg.gram(noise(np.random.default_rng(0), 200, 200))
+            with lock:
+                loads.append((sum(running), threadpool_info()[0]["num_threads"] * tasks))
+                running.pop()
+
+    workers = [threading.Thread(target=task, args=(n,)) for n in [1, 2, 4, 4, 2, 4] * 4]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert len(loads) == 24
+    assert all(used <= 4 and offered == 4 for used, offered in loads)
+    assert [pool["num_threads"] for pool in threadpool_info()] == before
