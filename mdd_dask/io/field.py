@@ -1,0 +1,21 @@
+"""One field as its input describes it, before it is matched with the other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask.wavefield import Wavefield
+
+
+@dataclass(frozen=True)
+class Field(Wavefield):
+    """A wavefield that messages call `label`, with `notes` on what reading it changed.
+
+    `timed` says whether the input has its own time axis. `records` are the field record numbers
+    of a trace file without source coordinates.
+    """
+
+    label: str = ""
+    timed: bool = False
+    records: np.ndarray | None = None
+    notes: tuple[str, ...] = ()

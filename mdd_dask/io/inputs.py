@@ -1,0 +1,146 @@
+"""Open `down` and `up`, from arrays or files of any supported format, as one survey."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.errors import InputError, warn
+from mdd_dask.io import probes, tables
+from mdd_dask.io.array_field import open_object, open_variable
+from mdd_dask.io.field import Field
+from mdd_dask.io.formats import TRACES, identify
+from mdd_dask.io.location import Location
+from mdd_dask.io.matching import Stations, match_receivers, match_sources
+from mdd_dask.io.placing import place
+from mdd_dask.io.trace_field import open_traces
+from mdd_dask.io.traces import TraceSamples
+from mdd_dask.layout.weights import edge_taper, integration_weights
+from mdd_dask.reading import Reading, option
+from mdd_dask.wavefield import Geometry, Survey, Wavefield
+
+# Zeroing this share of the traces puts an error of -20 dB into a field.
+_HARMFUL_GAPS = 0.01
+_SWAPPED = (
+    "up is stronger and earlier than down, so the two look swapped. The downgoing field comes "
+    "first: check the order."
+)
+
+
+def open_survey(down: Any, up: Any, reading: Reading) -> Survey:
+    """Return both fields on the same sources, with their geometry. Deferred input stays unread."""
+    first, second = _open("down", down, reading), _open("up", up, reading)
+    _check_options(first, second, reading)
+    second = _on_sampling_of(first, second)
+    first, second = place(first, second, reading)
+    assert first.receivers is not None and second.receivers is not None
+    (down_shots, down_stations), (up_shots, up_stations) = probes.live(first), probes.live(second)
+    shots = match_sources(
+        Stations("down", first.sources, down_shots),
+        Stations("up", second.sources, up_shots),
+        reading,
+    )
+    spread = match_receivers(
+        Stations("down", first.receivers, down_stations),
+        Stations("up", second.receivers, up_stations),
+        reading,
+    )
+    sources = None if first.sources is None else first.sources[shots.down]
+    receivers = first.receivers[spread.down]
+    virtuals = receivers if spread.paired else second.receivers[spread.up]
+    fields = [
+        Wavefield(
+            f.name, f.samples.select(rows, columns), sources, where, f.dt, f.t0, f.frequencies
+        )
+        for f, rows, columns, where in (
+            (first, shots.down, spread.down, receivers),
+            (second, shots.up, spread.up, virtuals),
+        )
+    ]
+    weights = _weights(first.receivers, spread.down, reading)
+    survey = Survey(fields[0], fields[1], Geometry(sources, receivers, virtuals, weights))
+    notes = [*first.notes, *second.notes, *shots.notes, *spread.notes]
+    notes += [note for field in fields if (note := _gaps(field))]
+    if probes.look_swapped(survey):
+        notes.append(_SWAPPED)
+    for note in notes:
+        warn(note)
+    return replace(survey, notes=tuple(notes))
+
+
+def _open(name: str, given: Any, reading: Reading) -> Field:
+    variable = (f"{name}_variable",)
+    if not isinstance(given, str | os.PathLike):
+        reading.refuse(variable, f"{name} is not a file")
+        return open_object(name, given, reading)
+    location = Location.of(given, reading.storage_options)
+    kind, files = identify(location)
+    if kind != TRACES:
+        return open_variable(name, kind, files[0], reading)
+    reading.refuse((*variable, "frequencies"), f"{location} holds traces")
+    return open_traces(name, str(location), files, reading)
+
+
+def _check_options(down: Field, up: Field, reading: Reading) -> None:
+    traces = [isinstance(field.samples, TraceSamples) for field in (down, up)]
+    if all(traces):
+        reading.refuse(("axes",), "trace files are arranged by their headers")
+    if not any(traces) and reading.headers:
+        reading.refuse(("headers",), "neither field is a SEG-Y or SU file")
+    places = down.sources, down.receivers, up.receivers, reading.receivers, reading.up_receivers
+    if all(each is None for each in (*places, reading.sources)):
+        reading.refuse(("position_tolerance",), "there are no coordinates to match")
+
+
+def _on_sampling_of(down: Field, up: Field) -> Field:
+    """Return `up` with exactly the interval or frequencies of `down`, if they agree."""
+    if down.dt is not None and up.dt is not None:
+        if abs(up.dt / down.dt - 1) > 1e-5:
+            raise InputError(
+                f"The sample intervals differ: {down.dt:g} s in {down.label} and {up.dt:g} s in "
+                f"{up.label}. Resample one of them."
+            )
+    elif down.frequencies is None or up.frequencies is None:
+        raise InputError("One field is in time and the other in frequency. Transform one of them.")
+    elif len(down.frequencies) != len(up.frequencies) or not np.allclose(
+        down.frequencies, up.frequencies, 1e-6, 0
+    ):
+        raise InputError("down and up have different frequencies. Select the same in both.")
+    return replace(up, dt=down.dt, frequencies=down.frequencies)
+
+
+def _weights(receivers: np.ndarray, kept: np.ndarray, reading: Reading) -> np.ndarray:
+    given, points = tables.column(reading, "weights"), receivers[kept]
+    if given is not None:
+        if len(given) != len(receivers) or (given <= 0).any():
+            raise InputError(
+                f"{option('weights')} has {len(given)} values, the least {given.min():g}. Give one "
+                f"positive length or area for each of the {len(receivers)} receivers of down."
+            )
+        weights = given[kept]
+    elif len(points) > 1:
+        weights = integration_weights(points)
+    elif reading.dr is not None:
+        weights = np.array([reading.dr])
+    else:
+        raise InputError(
+            f"down has one receiver, and so no spacing. Pass {option('dr')} or {option('weights')}."
+        )
+    if len(points) == 1:
+        reading.refuse(("taper",), "down has one receiver")
+    return weights * edge_taper(points, reading.taper) if reading.taper else weights
+
+
+def _gaps(field: Wavefield) -> str | None:
+    samples = field.samples
+    if not (isinstance(samples, TraceSamples) and samples.missing):
+        return None
+    share = samples.missing / samples.index.size
+    note = f"Zeroed {samples.missing} missing trace(s) of {field.name}, {share:.2%} of all."
+    if share < _HARMFUL_GAPS:
+        return note
+    return (
+        f"{note} That is enough to spoil the result: interpolate them first, or raise "
+        f"{option('position_tolerance')} if jitter has split stations."
+    )

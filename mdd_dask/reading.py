@@ -1,0 +1,117 @@
+"""The options that say how to read the input. This module imports no numerical library."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mdd_dask.errors import InputError
+
+# Name: 1-based byte position and type in a standard trace header.
+HEADERS = {
+    "record": (9, "i4"),
+    "channel": (13, "i4"),
+    "trace_id": (29, "i2"),
+    "coordinate_scalar": (71, "i2"),
+    "source_x": (73, "i4"),
+    "source_y": (77, "i4"),
+    "receiver_x": (81, "i4"),
+    "receiver_y": (85, "i4"),
+    "coordinate_units": (89, "i2"),
+    "delay": (109, "i2"),
+    "interval": (117, "i2"),
+    "time_scalar": (215, "i2"),
+}
+_TYPES = "i2", "i4", "i8", "u2", "u4", "f4", "f8"
+_UNITS = {"dt": "seconds", "dr": "metres", "taper": "metres", "position_tolerance": "metres"}
+
+
+def option(name: str) -> str:
+    """Name an option for users of both the library and the command line."""
+    flag = "header" if name == "headers" else name.replace("_", "-")
+    return f"{name} (--{flag})"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What the input does not say about itself. None means: take it from the input.
+
+    `sources`, `receivers`, `up_receivers`, `weights` and `frequencies` are arrays, or the paths or
+    URLs of text tables. Lengths are in metres, `dt` in seconds and `frequencies` in hertz.
+    """
+
+    dt: float | None = None
+    dr: float | None = None
+    sources: Any = None
+    receivers: Any = None
+    up_receivers: Any = None
+    weights: Any = None
+    taper: float | None = None
+    axes: str | None = None
+    frequencies: Any = None
+    down_variable: str | None = None
+    up_variable: str | None = None
+    headers: Mapping[str, int | str] | None = None
+    position_tolerance: float | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, unit in _UNITS.items():
+            if (value := getattr(self, name)) is None:
+                continue
+            real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            may_be_zero = name in ("taper", "position_tolerance")
+            if not (real and math.isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
+                raise InputError(
+                    f"{option(name)} must be a positive number of {unit}, not {value!r}."
+                )
+            object.__setattr__(self, name, float(value))
+        for name in ("axes", "down_variable", "up_variable"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{option(name)} must be a string, not {getattr(self, name)!r}.")
+        for name in ("headers", "storage_options"):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise InputError(f"{name} must be a dictionary of names and values.")
+        self.axis_names()
+        self.header_places()
+
+    def axis_names(self) -> tuple[str, ...] | None:
+        """Return `axes` as three names."""
+        if self.axes is None:
+            return None
+        names = tuple(self.axes.lower().replace(",", " ").split())
+        if sorted(names) not in (
+            ["receiver", "source", "time"],
+            ["frequency", "receiver", "source"],
+        ):
+            raise InputError(
+                f"{option('axes')} must name source, receiver and time (or frequency) once each, "
+                f"as in time,source,receiver, not {self.axes!r}."
+            )
+        return names
+
+    def header_places(self) -> dict[str, tuple[int, str] | None]:
+        """Return the position and type of each moved header, or None for one to disregard."""
+        return {name: _place(name, value) for name, value in (self.headers or {}).items()}
+
+    def refuse(self, names: tuple[str, ...], reason: str) -> None:
+        """Raise if one of the options `names` is set, since it cannot apply for `reason`."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.")
+
+
+def _place(name: str, value: int | str) -> tuple[int, str] | None:
+    if name not in HEADERS:
+        raise InputError(f"There is no trace header {name!r}. Choose from {', '.join(HEADERS)}.")
+    if value == "none":
+        return None
+    byte, _, kind = str(value).partition(":")
+    kind = kind or HEADERS[name][1]
+    if not (byte.isdecimal() and kind in _TYPES and 1 <= int(byte) <= 241 - int(kind[1])):
+        raise InputError(
+            f"The header {name}={value} does not fit the 240-byte trace header. Give its first "
+            f"byte, counted from 1, and optionally a type ({', '.join(_TYPES)}), as in 181:i4."
+        )
+    return int(byte), kind
