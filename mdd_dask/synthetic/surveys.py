@@ -13,6 +13,7 @@ from mdd_dask.options import check_number
 from mdd_dask.synthetic.dataset import survey
 from mdd_dask.synthetic.layered import Earth
 from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
+from mdd_dask.synthetic.one_way import Subsalt
 from mdd_dask.synthetic.record import Record
 from mdd_dask.synthetic.spread import spreads
 
@@ -79,6 +80,32 @@ def ocean_bottom(
     hertz = _frequencies(frequencies)
     model = LayeredSpectra(earth, *layout, tuple(hertz.tolist()), peak)
     return survey(model, layout, ("frequency", hertz), peak, noise, seed)
+
+
+def subsalt(
+    sources: int = 201,
+    receivers: int = 151,
+    *,
+    spacing: float = 30.0,
+    samples: int = 2001,
+    dt: float = 0.004,
+    fmax: float | None = None,
+    peak: float = 15.0,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return a lazy 2D survey with its receivers buried below salt, and its true response.
+
+    `sources` and `receivers` count the points of two lines, and the earth scales with the longer
+    one. The other arguments and the result are as for `ocean_bottom`. The first access to any
+    value models the whole survey.
+    """
+    _check(noise, seed, spacing=spacing, peak=peak)
+    _require("sources", sources, 1, whole=True)
+    _require("receivers", receivers, 1, whole=True)
+    layout = spreads(sources, receivers, spacing)
+    model = Subsalt(*layout, _record(samples, dt, fmax, peak))
+    return survey(model, layout, ("time", dt * np.arange(samples)), peak, noise, seed)
 
 
 def _require(name: str, value: Any, least: float = 0, **kind: bool) -> None:
