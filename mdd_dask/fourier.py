@@ -83,8 +83,6 @@ class Sampling:
                 f"No frequency lies between fmin and fmax: the data have {len(have)}, from "
                 f"{have.min():g} to {have.max():g} Hz. Widen the band."
             )
-        if inside[-1] - inside[0] >= len(inside):
-            raise InputError("fmin and fmax need the frequencies in order. Sort them first.")
         return replace(self, bins=self.bins[inside[0] : inside[-1] + 1])
 
     def delay(self, seconds: float) -> np.ndarray:

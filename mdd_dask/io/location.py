@@ -119,7 +119,7 @@ class Location:
         """Return the file's bytes, or None if there is no such file."""
         with self.access("read") as (fs, path):
             try:
-                return fs.cat_file(path, start, stop)
+                return fs.cat_file(path, start=start, end=stop)
             except (FileNotFoundError, NotADirectoryError):
                 return None
 

@@ -9,7 +9,7 @@ from mdd_dask.linalg import Array
 from mdd_dask.options import DEFAULT_TOL, Options
 
 # The default rank drops directions whose energy is below this share of the damping.
-_SUPPRESSED = 0.1
+_SUPPRESSED = 0.5
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.solvers.direct import Spectral
 
-CANDIDATES = 10.0 ** np.linspace(-6, -0.5, 45)
+# Below the first, single-precision rounding starts to show in the result.
+CANDIDATES = 10.0 ** np.linspace(-5, -0.5, 37)
 
 # Far above this the solution stops changing only because it vanishes.
 _MOST_QUASI_OPTIMAL = 3e-2
@@ -95,8 +96,10 @@ def choose(pilots: list[Evidence], largest: float, reciprocity: bool) -> Calibra
     inverse = 1 / (d + damping)
 
     misfit = np.maximum(1 - (inverse * (1 + damping * inverse)) @ power, 0) + _MISFIT_FLOOR
-    gcv = misfit / np.maximum(1 - inverse @ (d * count) / data, 1e-6) ** 2
-    least = int(np.argmin(gcv))
+    freedom = np.maximum(1 - inverse @ (d * count) / data, 1e-6) ** 2
+    gcv = misfit / freedom
+    # The least damping that rounding cannot tell from the best.
+    least = int(np.argmax(gcv - _MISFIT_FLOOR / freedom <= gcv.min()))
     if reciprocity:
         return Calibration(largest, float(CANDIDATES[least]), tuple(gcv.tolist()))
 

@@ -1,0 +1,51 @@
+"""The `mdd-dask` command. A user's mistake gives one message and exit status 2."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mdd_dask.cli.parser import build_parser
+from mdd_dask.errors import MddError, MddWarning, log
+
+
+@contextmanager
+def _plain_messages(quiet: bool) -> Iterator[None]:
+    """Print what is chosen and what is warned of as plain lines on standard error."""
+    handler, level, show = logging.StreamHandler(sys.stderr), log.level, warnings.showwarning
+
+    def show_plainly(message: Any, category: Any, *where: Any, **more: Any) -> None:
+        if issubclass(category, MddWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show(message, category, *where, **more)
+
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", MddWarning)
+            warnings.showwarning = show_plainly
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    keywords = vars(build_parser().parse_args(arguments))
+    from mdd_dask.cli import commands
+
+    try:
+        with _plain_messages(not keywords.get("progress", True)):
+            print(getattr(commands, keywords.pop("command"))(**keywords))
+    except MddError as error:
+        print(f"mdd-dask: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("mdd-dask: interrupted. Repeat the command to resume.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,94 @@
+"""What each command does. Each returns the text to print, and imports only what it needs."""
+
+import json
+from typing import Any
+
+from mdd_dask.errors import InputError
+from mdd_dask.io.location import Location
+
+
+def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """Turn the flags that are not yet Python's keywords into them."""
+    if "headers" in flags:
+        flags["headers"] = dict(flags["headers"])
+    return flags
+
+
+def _stage(name: str, flags: dict[str, Any]) -> str:
+    from mdd_dask import stages
+
+    return getattr(stages, name)(**_keywords(flags)).summary
+
+
+def run(**flags: Any) -> str:
+    return _stage("run", flags)
+
+
+def ingest(**flags: Any) -> str:
+    return _stage("ingest", flags)
+
+
+def solve(**flags: Any) -> str:
+    return _stage("solve", flags)
+
+
+def export(**flags: Any) -> str:
+    return _stage("export", flags)
+
+
+def info(path: str, as_json: bool = False, **flags: Any) -> str:
+    from mdd_dask.io.describe import describe_input
+    from mdd_dask.io.store import Store, read_attributes
+    from mdd_dask.reading import Reading
+
+    location = Location.of(path)
+    if found := read_attributes(location):
+        if flags:
+            raise InputError(f"{location} is an mdd-dask store. Leave out the reading flags.")
+        facts = Store(location, found["mdd_dask_store"]).describe()
+    else:
+        facts = describe_input(path, Reading(**_keywords(flags)))
+    return json.dumps(facts, indent=2) if as_json else "\n".join(_lines(facts))
+
+
+def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
+    lines = []
+    for name, value in facts.items():
+        if isinstance(value, dict) and not indent:
+            lines += [f"{name}:", *_lines(value, "  ")]
+        else:
+            text = (
+                ", ".join(f"{k} {v}" for k, v in value.items())
+                if isinstance(value, dict)
+                else value
+            )
+            lines.append(f"{indent}{name}: {'unknown' if value is None else text}")
+    return lines
+
+
+def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **recipe: Any) -> str:
+    from mdd_dask import synthetic
+    from mdd_dask.io.synthetic_store import write_synthetic
+
+    location = Location.of(out)
+    if location.suffix != ".zarr":
+        raise InputError(f"The name of the output {location} must end in .zarr.")
+    survey = getattr(synthetic, model.replace("-", "_"))(**recipe)
+    write_synthetic(survey, recipe | {"model": model}, location, overwrite)
+    sources, receivers, samples = survey["down"].shape
+    return (
+        f"Wrote {sources} sources x {receivers} receivers x {samples} samples to {location}.\n"
+        f"Solve it with: mdd-dask run {location} {location} result.zarr"
+    )
+
+
+def demo(out: str = "mdd-dask-demo.png") -> str:
+    from mdd_dask.cli import pictures
+
+    return pictures.demo(Location.of(out))
+
+
+def plot(kind: str, inputs: list[str], out: str | None = None, **flags: Any) -> str:
+    from mdd_dask.cli import pictures
+
+    return pictures.plot(kind, inputs, Location.of(out or f"{kind}.png"), _keywords(flags))

@@ -1,0 +1,101 @@
+"""The commands that draw: `demo` and `plot`."""
+
+import inspect
+import io
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mdd_dask import api, checks, synthetic
+from mdd_dask import plot as figures
+from mdd_dask.errors import InputError
+from mdd_dask.io.location import Location
+from mdd_dask.io.store import Store, read_attributes
+from mdd_dask.reading import Reading
+from mdd_dask.summary import summarise
+
+_READING = {field.name for field in fields(Reading)}
+
+
+def _check_picture(out: Location) -> None:
+    if out.suffix not in (".png", ".pdf", ".svg", ".jpg"):
+        raise InputError(f"The name of the picture {out} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _save(figure: Figure, out: Location) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=out.suffix[1:])
+    out.write(buffer.getvalue())
+    return f"Drew {out}."
+
+
+def demo(out: Location) -> str:
+    """Solve a small ocean-bottom survey with the defaults."""
+    _check_picture(out)
+    survey = synthetic.ocean_bottom().load()
+    result = api.compute(api.deconvolve(survey["down"], survey["up"]))
+    peak, truth = survey.attrs["peak"], survey["reflectivity"]
+    score = synthetic.score(result["reflectivity"], truth, peak=peak)
+    shown = {"Down": survey["down"], "Up": survey["up"], f"Result ({score:.1f} dB)": result}
+    drawn = _save(figures.gathers(shown | {"Truth": truth}, ricker=peak), out)
+    return f"{summarise(result)}\nscore     {score:.1f} dB against the true response\n{drawn}"
+
+
+def _result(path: str) -> xr.Dataset:
+    location = Location.of(path)
+    if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
+        return api.open_solution(path)
+    Store(location, "result").open()
+    return xr.open_zarr(location.url, consolidated=False)
+
+
+def _gathers(
+    *paths: str, gather: int | None = None, ricker: float | None = None, **reading: Any
+) -> Figure:
+    shown: dict[str, Any] = {}
+    for path in paths:
+        location = Location.of(path)
+        name = Path(str(location)).name
+        name = str(location) if name in shown else name
+        kind = (read_attributes(location) or {}).get("mdd_dask_store")
+        if kind == "synthetic":
+            survey = xr.open_zarr(location.url, consolidated=False)
+            shown |= {"Down": survey["down"], "Up": survey["up"], "Truth": survey["reflectivity"]}
+        else:
+            shown[name] = _result(path) if kind else checks.open_down(path, reading)[0]
+    return figures.gathers(shown, gather=gather, ricker=ricker)
+
+
+def _psf(down: str, gather: int | None = None, **reading: Any) -> Figure:
+    spread = checks.point_spread(down, **reading)
+    return figures.gathers({"Point-spread function": spread}, gather=gather, clip=99.8)
+
+
+# Kind: the function that draws it, and its inputs.
+_KINDS: dict[str, tuple[Any, str]] = {
+    "gathers": (_gathers, ""),
+    "prediction": (figures.prediction, "DOWN UP RESULT"),
+    "report": (figures.report, "RESULT"),
+    "damping": (figures.damping, "RESULT"),
+    "map": (figures.survey_map, "DOWN UP"),
+    "blocks": (figures.blocks, "DOWN UP"),
+    "singular-values": (figures.singular_values, "DOWN"),
+    "psf": (_psf, "DOWN"),
+}
+
+
+def plot(kind: str, paths: list[str], out: Location, flags: dict[str, Any]) -> str:
+    """Draw the figure `kind` from files and stores."""
+    _check_picture(out)
+    draw, usage = _KINDS[kind]
+    roles = usage.split() or ["PATH"] * len(paths)
+    if len(paths) != len(roles):
+        raise InputError(f"This plot is called as `mdd-dask plot {kind} {usage}`.")
+    accepted = set(inspect.signature(draw).parameters) | (set() if usage == "RESULT" else _READING)
+    for name in flags.keys() - accepted:
+        raise InputError(f"--{name.replace('_', '-')} does not apply to the {kind} plot.")
+    inputs = [_result(p) if role == "RESULT" else p for p, role in zip(paths, roles, strict=True)]
+    return _save(draw(*inputs, **flags), out)

@@ -1,0 +1,1 @@
+"""Dask: the stages as graphs, the memory plan, placement and resuming."""

@@ -1,0 +1,134 @@
+"""Zarr 3 arrays, read and written one whole chunk at a time.
+
+The Zarr library reads a missing chunk as the fill value. Here a missing chunk is an error, as is
+one whose CRC-32C is wrong, and a chunk appears atomically. So a sound chunk is finished work.
+"""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from mdd_dask.errors import StoreError
+from mdd_dask.io.location import Location
+
+METADATA = "zarr.json"
+_FILL = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1}
+
+
+def damaged(location: Location, state: str) -> StoreError:
+    """Return the error for a stored object that is missing or damaged."""
+    return StoreError(
+        f"{location} is {state}. Repeat the command that wrote this store: it recomputes only "
+        "what is lacking."
+    )
+
+
+def _checksum(payload: np.ndarray) -> bytes:
+    return int(google_crc32c.value(payload)).to_bytes(4, "little")
+
+
+def _as_bytes(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+
+
+def write_checked(location: Location, values: np.ndarray) -> None:
+    """Write the bytes of `values` and then their checksum."""
+    payload = _as_bytes(values)
+    location.write(payload.data, _checksum(payload))
+
+
+def read_checked(location: Location) -> np.ndarray:
+    """Return the bytes that `write_checked` wrote."""
+    content = location.read()
+    if content is None:
+        raise damaged(location, "missing")
+    payload = np.frombuffer(content, np.uint8)[:-4]
+    if not payload.size or _checksum(payload) != content[-4:]:
+        raise damaged(location, "damaged")
+    return payload
+
+
+def write_changed(location: Location, content: bytes) -> None:
+    """Write a small file unless it already holds `content`."""
+    if location.read() != content:
+        location.write(content)
+
+
+def write_json(location: Location, document: dict[str, Any]) -> None:
+    write_changed(location, json.dumps(document, indent=1).encode())
+
+
+@dataclass(frozen=True)
+class ChunkedArray:
+    """One array of a store."""
+
+    location: Location
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+
+    @classmethod
+    def open(cls, location: Location) -> "ChunkedArray":
+        try:
+            saved = json.loads((location / METADATA).read() or b"")
+            chunks = saved["chunk_grid"]["configuration"]["chunk_shape"]
+            sizes = tuple(saved["dimension_names"]), tuple(saved["shape"]), tuple(chunks)
+            return cls(location, *sizes, saved["data_type"])
+        except (ValueError, KeyError, TypeError):
+            raise damaged(location / METADATA, "missing or damaged") from None
+
+    def declare(self, attributes: dict[str, Any]) -> None:
+        """Write the metadata by which Zarr and xarray read the array."""
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": _FILL[np.dtype(self.dtype).kind],
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "crc32c"},
+            ],
+            "attributes": attributes,
+            "dimension_names": self.dims,
+        }
+        write_json(self.location / METADATA, document)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of chunks along each axis."""
+        return tuple(math.ceil(n / c) for n, c in zip(self.shape, self.chunks, strict=True))
+
+    def span(self, axis: int, number: int) -> slice:
+        """Return the part of an axis that chunk `number` covers."""
+        size = self.chunks[axis]
+        return slice(number * size, min((number + 1) * size, self.shape[axis]))
+
+    def chunk(self, index: tuple[int, ...]) -> Location:
+        return self.location / "/".join(["c", *map(str, index)])
+
+    def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
+        if values.shape != self.chunks:
+            missing = zip(self.chunks, values.shape, strict=True)
+            values = np.pad(values, [(0, whole - part) for whole, part in missing])
+        write_checked(self.chunk(index), values.astype(self.dtype, copy=False))
+
+    def write_whole(self, values: np.ndarray) -> None:
+        """Write an array of one chunk, unless it is there already."""
+        payload = _as_bytes(values)
+        write_changed(self.chunk((0,) * values.ndim), payload.tobytes() + _checksum(payload))
+
+    def read(self, index: tuple[int, ...]) -> np.ndarray:
+        payload = read_checked(self.chunk(index))
+        if payload.size != math.prod(self.chunks) * np.dtype(self.dtype).itemsize:
+            raise damaged(self.chunk(index), "damaged")
+        spans = [self.span(axis, number) for axis, number in enumerate(index)]
+        inside: Any = (*(slice(span.stop - span.start) for span in spans), ...)
+        return payload.view(self.dtype).reshape(self.chunks)[inside]

@@ -1,0 +1,180 @@
+"""The solution store: the factors V and S of every frequency, and the report.
+
+Ranks differ between frequencies, so the factors are not one Zarr array. Each chunk of frequencies
+has `shared.npz`, with the bases and the report, and one file for each cluster of virtual sources.
+"""
+
+import io
+import zipfile
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from mdd_dask import clusters
+from mdd_dask.clusters import Clusters
+from mdd_dask.fourier import Sampling
+from mdd_dask.io import variables
+from mdd_dask.io.chunks import damaged
+from mdd_dask.io.location import Location
+from mdd_dask.io.store import FACTORS, Store, Variable, write_group
+from mdd_dask.methods.factors import Factors
+from mdd_dask.options import Options
+from mdd_dask.solvers.damping import Calibration
+from mdd_dask.wavefield import Geometry
+
+_BY_CLUSTER = ("cores", "near", "neighbours")
+
+
+def _save(location: Location, arrays: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    location.write(buffer.getbuffer())
+
+
+def _load(location: Location) -> dict[str, np.ndarray]:
+    content = location.read()
+    if content is None:
+        raise damaged(location, "missing")
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        # Checksums guard each entry's content but not the list of entries.
+        if int(arrays.pop("entries")) != len(arrays):
+            raise ValueError
+    except (zipfile.BadZipFile, ValueError, OSError, EOFError, KeyError, RuntimeError, TypeError):
+        raise damaged(location, "damaged") from None
+    return arrays
+
+
+@dataclass(frozen=True)
+class StoredChunk:
+    """The factors of one chunk of frequencies, split among `groups` clusters."""
+
+    location: Location
+    groups: int
+
+    def write(self, chunk: list[Factors], rows: np.ndarray) -> None:
+        files: dict[int | str, dict[str, Any]] = {k: {} for k in range(self.groups)}
+        shared = files["shared"] = {"report": rows}
+        for f, factors in enumerate(chunk):
+            same = factors.right is factors.left
+            shared[f"form_{f}"] = np.array([same, factors.mirrored])
+            for side, bases in (("left", factors.left), ("right", None if same else factors.right)):
+                shared.update({f"{side}_{f}_{k}": basis for k, basis in enumerate(bases or [])})
+            for part in _BY_CLUSTER:
+                for k, values in getattr(factors, part).items():
+                    files[k][f"{part}_{f}"] = values
+        for name, arrays in files.items():
+            _save(self.location / f"{name}.npz", arrays | {"entries": len(arrays)})
+
+    def read(self, wanted: Iterable[int]) -> list[Factors]:
+        """Return the factors of each frequency, with the cores of the clusters `wanted`."""
+        shared = _load(self.location / "shared.npz")
+        files = {k: _load(self.location / f"{k}.npz") for k in wanted}
+
+        def bases(prefix: str) -> list[np.ndarray] | None:
+            count = sum(name.startswith(prefix) for name in shared)
+            return [shared[f"{prefix}{k}"] for k in range(count)] or None
+
+        chunk = []
+        for f in range(len(shared["report"])):
+            same, mirrored = shared[f"form_{f}"].tolist()
+            left = bases(f"left_{f}_")
+            cores, near, neighbours = (
+                {k: file[f"{part}_{f}"] for k, file in files.items() if f"{part}_{f}" in file}
+                for part in _BY_CLUSTER
+            )
+            right = left if same else bases(f"right_{f}_")
+            chunk.append(Factors(left, right, cores, near, neighbours, mirrored))
+        return chunk
+
+    def verify(self) -> np.ndarray:
+        """Read every file, and return the report's rows."""
+        for k in range(self.groups):
+            _load(self.location / f"{k}.npz")
+        return _load(self.location / "shared.npz")["report"]
+
+
+@dataclass(frozen=True)
+class Description:
+    """All about a solution that is known before it is solved. `chunks` index the frequencies."""
+
+    job: str
+    options: Options
+    sampling: Sampling
+    geometry: Geometry
+    receivers: Clusters
+    virtuals: Clusters
+    chunks: list[range]
+    notes: tuple[str, ...]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return variables.result_attributes(self.options, self.sampling, self.notes)
+
+    def report(self, rows: list[np.ndarray], calibration: Calibration) -> dict[str, Variable]:
+        """Return the report's variables, from the rows of all chunks."""
+        values = variables.report_values(rows, calibration, self.sampling)
+        return variables.report_variables(self.options, self.sampling, lambda n, *_: values[n])
+
+
+@dataclass(frozen=True)
+class SolutionStore:
+    """An open solution store."""
+
+    store: Store
+    description: Description
+
+    @classmethod
+    def open(cls, location: Location) -> "SolutionStore":
+        store = Store(location, "solution")
+        saved = store.open()
+        dims = "receiver", "virtual_source"
+        receivers, virtuals = (variables.read_positions(store.get, dim) for dim in dims)
+        edges = saved["chunk_edges"]
+        description = Description(
+            saved["job"],
+            Options(**saved["options"]),
+            Sampling.from_json(saved["sampling"]),
+            Geometry(None, receivers, virtuals, store.get("weights")),
+            clusters.from_labels(store.get("receiver_cluster")),
+            clusters.from_labels(store.get("virtual_source_cluster")),
+            list(map(range, edges, edges[1:])),
+            (saved["notes"],) if "notes" in saved else (),
+        )
+        return cls(store, description)
+
+    def chunks(self) -> list[StoredChunk]:
+        folder, about = self.store.location / FACTORS, self.description
+        return [StoredChunk(folder / str(n), len(about.virtuals)) for n in range(len(about.chunks))]
+
+    def report(self) -> dict[str, Variable]:
+        about = self.description
+        get = self.store.get
+        return variables.report_variables(about.options, about.sampling, lambda n, *_: get(n))
+
+    def begin(self, calibration: Calibration) -> None:
+        """Claim the store and write all that is known before the solve."""
+        about = self.description
+        small = {
+            **variables.positions("receiver", about.geometry.receivers),
+            **variables.positions("virtual_source", about.geometry.virtual_sources),
+            "weights": Variable(("receiver",), about.geometry.weights),
+            "receiver_cluster": Variable(("receiver",), clusters.labels(about.receivers)),
+            "virtual_source_cluster": Variable(
+                ("virtual_source",), clusters.labels(about.virtuals)
+            ),
+        }
+        saved = {
+            "options": asdict(about.options),
+            "sampling": about.sampling.to_json(),
+            "calibration": asdict(calibration),
+            "chunk_edges": [0, *(chunk.stop for chunk in about.chunks)],
+        }
+        report = variables.report_variables(about.options, about.sampling, lambda *_: None)
+        saved |= about.attributes | variables.labelled_by(small)
+        self.store.claim(about.job, [FACTORS, *small, *report], saved)
+        self.store.put(small)
+        write_group(self.store.location / FACTORS, {})

@@ -1,0 +1,193 @@
+"""What every store has in common: a format version, the job that owns it, and small variables."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mdd_dask import __version__
+from mdd_dask.errors import StoreError
+from mdd_dask.io.chunks import METADATA, ChunkedArray, write_json
+from mdd_dask.io.location import PARTIAL, Location
+
+FORMAT_VERSION = 1
+FACTORS = "factors"
+_SHOWN = "source", "receiver", "virtual_source", "time", "frequency"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array with named axes. A coordinate labels other variables."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any] = field(default_factory=dict)
+    coordinate: bool = False
+
+
+def digest(*parts: Any) -> str:
+    """Return 16 hex digits that identify a job by its arrays and JSON-ready settings."""
+    total = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            total.update(str(part.shape).encode() + part.astype("<f8").tobytes())
+        else:
+            total.update(json.dumps(part, sort_keys=True).encode())
+    return total.hexdigest()[:16]
+
+
+def is_sound(read: Callable[[], Any]) -> bool:
+    """Return whether `read` finds its objects present and undamaged."""
+    try:
+        read()
+    except StoreError:
+        return False
+    return True
+
+
+def another_job(location: Location) -> StoreError:
+    return StoreError(
+        f"{location} holds the output of another job: the inputs or the options differ. Pass "
+        "overwrite (--overwrite) to replace it, or choose another name."
+    )
+
+
+def foreign(location: Location) -> StoreError:
+    return StoreError(
+        f"{location} exists and was not written by mdd-dask, which replaces only its own output "
+        "(even with --overwrite). Move it away, or choose another name."
+    )
+
+
+def read_attributes(location: Location) -> dict[str, Any] | None:
+    """Return the attributes of an mdd-dask store, or None if there is none here."""
+    if location.local and not location.is_folder():
+        return None
+    try:
+        attributes = json.loads((location / METADATA).read() or b"")["attributes"]
+        version, _ = attributes["format_version"], attributes["mdd_dask_store"]
+    except (ValueError, KeyError, TypeError):
+        return None
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade mdd-dask."
+        )
+    return attributes
+
+
+@dataclass(frozen=True)
+class Store:
+    """A Zarr group of one `kind`: "survey", "solution", "result" and so on."""
+
+    location: Location
+    kind: str
+
+    def open(self) -> dict[str, Any]:
+        """Return the attributes of a finished store."""
+        found = read_attributes(self.location)
+        maker = {"survey": "ingest", "solution": "solve"}.get(self.kind, "run")
+        if found is None or found["mdd_dask_store"] != self.kind:
+            state = "is not" if self.location.exists() else "does not exist, so it is not"
+            raise StoreError(
+                f"{self.location} {state} a {self.kind} store. Make one with `mdd-dask {maker}`."
+            )
+        if not found["complete"]:
+            raise StoreError(
+                f"{self.location} is unfinished. Repeat the `mdd-dask {maker}` that began it."
+            )
+        return found
+
+    def describe(self) -> dict[str, Any]:
+        """Return the attributes that a person would ask for, and the shape of each array."""
+        found = read_attributes(self.location) or {}
+        inner = "mdd_dask_store", "arrays", "coordinates", "options", "sampling", "chunk_edges"
+        facts = {"format": f"mdd-dask {self.kind} store"}
+        facts |= {
+            name: value for name, value in found.items() if name not in (*inner, "calibration")
+        }
+        sizes: dict[str, int] = {}
+        if found["complete"]:
+            for name in set(found["arrays"]) - {FACTORS}:
+                array = ChunkedArray.open(self.location / name)
+                sizes |= zip(array.dims, array.shape, strict=True)
+        chosen = {"damping_used": float(self.get("damping"))} if "edge" in sizes else {}
+        shown = {dim: sizes[dim] for dim in _SHOWN if dim in sizes}
+        return facts | {"complete": bool(found["complete"])} | chosen | {"sizes": shown}
+
+    def check(self, job: str, overwrite: bool) -> dict[str, Any] | None:
+        """Return the attributes if `job` began this store, and refuse if it may not write here."""
+        found = read_attributes(self.location)
+        if found is None:
+            if self.location.exists() and (
+                not self.location.is_folder()
+                or any(not name.startswith(METADATA + PARTIAL) for name in self.location.files())
+            ):
+                raise foreign(self.location)
+            return None
+        if (found["job"], found["mdd_dask_store"]) == (job, self.kind):
+            return found
+        if found["job"] and not overwrite:
+            raise another_job(self.location)
+        return None
+
+    def claim(self, job: str, arrays: list[str], attributes: dict[str, Any]) -> None:
+        """Make the store belong to `job`, after `check`. Another job's content is deleted."""
+        found = read_attributes(self.location)
+        if found is not None:
+            if (found["job"], found["mdd_dask_store"]) == (job, self.kind):
+                return
+            self._empty(found)
+        identity = {"mdd_dask_store": self.kind, "format_version": FORMAT_VERSION}
+        state = {"mdd_dask_version": __version__, "job": job, "complete": 0, "arrays": arrays}
+        self._write(identity | state | attributes)
+
+    def mark(self, complete: bool) -> None:
+        """Record whether all of the store's content is there."""
+        self._write((read_attributes(self.location) or {}) | {"complete": int(complete)})
+        if complete:
+            self.location.remove([n for n in self.location.files() if _is_partial(n)])
+
+    def delete(self) -> None:
+        """Delete all that mdd-dask wrote here, and nothing else."""
+        if found := read_attributes(self.location):
+            self._empty(found)
+            self.location.remove([METADATA])
+
+    def _empty(self, found: dict[str, Any]) -> None:
+        # Disowned first, so that a kill halfway leaves nothing that passes for finished work.
+        self._write(found | {"job": "", "complete": 0})
+        names = "|".join(map(re.escape, found["arrays"]))
+        ours = re.compile(rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.npz")
+        files = self.location.files()
+        self.location.remove([n for n in files if ours.fullmatch(n) or _is_partial(n)])
+
+    def _write(self, attributes: dict[str, Any]) -> None:
+        write_group(self.location, attributes)
+
+    def put(self, variables: dict[str, Variable]) -> None:
+        """Write small variables, each as one chunk."""
+        for name, variable in variables.items():
+            values = np.asarray(variable.values)
+            sizes = variable.dims, values.shape, values.shape
+            array = ChunkedArray(self.location / name, *sizes, values.dtype.name)
+            array.declare(variable.attrs)
+            array.write_whole(values)
+
+    def get(self, name: str) -> np.ndarray:
+        """Read a variable that `put` wrote."""
+        array = ChunkedArray.open(self.location / name)
+        return array.read((0,) * len(array.shape))
+
+
+def write_group(location: Location, attributes: dict[str, Any]) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    write_json(location / METADATA, group)
+
+
+def _is_partial(name: str) -> bool:
+    return re.search(re.escape(PARTIAL) + "[0-9a-f]{8}$", name) is not None

@@ -1,0 +1,121 @@
+"""The survey store: both wavefields as (frequency, receiver, source), for many solves to reuse."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from mdd_dask.fourier import Sampling
+from mdd_dask.io import variables
+from mdd_dask.io.chunks import ChunkedArray
+from mdd_dask.io.location import Location
+from mdd_dask.io.store import Store, Variable, digest
+from mdd_dask.wavefield import Geometry, Survey
+
+# The dimension of each field's receivers.
+FIELDS = {"down": "receiver", "up": "virtual_source"}
+_REQUESTS = 8
+
+
+@dataclass(frozen=True)
+class StoredField:
+    """One field. Stored receiver `i` is the survey's `order[i]`, so a chunk is a compact patch."""
+
+    array: ChunkedArray
+    order: np.ndarray
+
+    def _indices(self, block: int) -> list[tuple[int, ...]]:
+        return list(product(*map(range, self.array.grid[:2]), [block]))
+
+    def write_block(self, block: int, spectra: np.ndarray) -> None:
+        """Write all frequencies and receivers of one block of sources."""
+        for index in self._indices(block):
+            values = spectra[self.array.span(0, index[0])]
+            if self.array.grid[1] > 1:
+                values = values.take(self.order[self.array.span(1, index[1])], axis=1)
+            self.array.write(index, values)
+
+    def verify_block(self, block: int) -> None:
+        for index in self._indices(block):
+            self.array.read(index)
+
+    def read(self, frequencies: range, receivers: np.ndarray) -> np.ndarray:
+        """Return (frequency, receiver, source) for frequencies that lie in one chunk."""
+        array = self.array
+        out = np.empty((len(frequencies), len(receivers), array.shape[2]), np.complex64)
+        number, first = divmod(frequencies.start, array.chunks[0])
+        patches, within = np.divmod(np.argsort(self.order)[receivers], array.chunks[1])
+
+        def copy(index: tuple[int, int]) -> None:
+            values = array.read((number, *index))[first : first + len(frequencies)]
+            rows, sources = np.flatnonzero(patches == index[0]), array.span(2, index[1])
+            if np.array_equal(within, np.arange(values.shape[1])) and len(rows) == len(within):
+                out[:, :, sources] = values
+            else:
+                out[:, rows, sources] = values[:, within[rows]]
+
+        indices = product(np.unique(patches).tolist(), range(array.grid[2]))
+        if array.location.local:
+            list(map(copy, indices))
+        else:
+            with ThreadPoolExecutor(_REQUESTS) as pool:
+                list(pool.map(copy, indices))
+        return out
+
+
+def survey_job(survey: Survey, sampling: Sampling) -> str:
+    """Identify the content of a survey store."""
+    fields = [(f.samples.fingerprint(), f.samples.shape, f.t0) for f in (survey.down, survey.up)]
+    return digest(fields, sampling.to_json(), *vars(survey.geometry).values())
+
+
+@dataclass(frozen=True)
+class SurveyStore:
+    """An open survey store."""
+
+    store: Store
+    job: str
+    sampling: Sampling
+    geometry: Geometry
+    notes: tuple[str, ...]
+    fields: dict[str, StoredField]
+
+    @classmethod
+    def open(cls, location: Location) -> "SurveyStore":
+        store = Store(location, "survey")
+        saved = store.open()
+        fields = {
+            name: StoredField(ChunkedArray.open(location / name), store.get(f"{dim}_index"))
+            for name, dim in FIELDS.items()
+        }
+        down, up = (np.argsort(field.order) for field in fields.values())
+        geometry = Geometry(
+            variables.read_positions(store.get, "source")
+            if "source_x" in saved["arrays"]
+            else None,
+            variables.read_positions(store.get, "receiver")[down],
+            variables.read_positions(store.get, "virtual_source")[up],
+            store.get("weights")[down],
+        )
+        sampling = Sampling.from_json(saved["sampling"])
+        return cls(store, saved["job"], sampling, geometry, tuple(saved["notes"]), fields)
+
+    def begin(self, source_block: int) -> None:
+        """Claim the store and write all but the wavefields."""
+        geometry, down, up = self.geometry, self.fields["down"].order, self.fields["up"].order
+        small = {
+            **variables.axis("frequency", self.sampling.frequencies, "Hz"),
+            **({} if geometry.sources is None else variables.positions("source", geometry.sources)),
+            **variables.positions("receiver", geometry.receivers[down]),
+            **variables.positions("virtual_source", geometry.virtual_sources[up]),
+            "receiver_index": Variable(("receiver",), down, coordinate=True),
+            "virtual_source_index": Variable(("virtual_source",), up, coordinate=True),
+            "weights": Variable(("receiver",), geometry.weights[down]),
+        }
+        saved = {"sampling": self.sampling.to_json(), "notes": self.notes}
+        saved |= {"source_block": source_block, **variables.labelled_by(small)}  # type: ignore[dict-item]
+        self.store.claim(self.job, [*FIELDS, *small], saved)
+        self.store.put(small)
+        for field in self.fields.values():
+            field.array.declare({})

@@ -1,0 +1,32 @@
+"""Write a synthetic survey as a Zarr store, which serves as both inputs of a job."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.io.chunks import ChunkedArray
+from mdd_dask.io.location import Location
+from mdd_dask.io.store import Store, Variable, digest
+
+_CHUNK_BYTES = 2**24
+
+
+def write_synthetic(
+    survey: Any, recipe: dict[str, Any], location: Location, overwrite: bool
+) -> None:
+    """Write the lazy Dataset `survey`, which `recipe` identifies, a few gathers at a time."""
+    store, job = Store(location, "synthetic"), digest(recipe)
+    store.check(job, overwrite)
+    labels = " ".join(name for name in survey.coords if name not in survey.dims)
+    store.claim(job, list(survey.variables), {"coordinates": labels, "peak": survey.attrs["peak"]})
+    store.mark(complete=False)
+    store.put({name: Variable(c.dims, c.values, c.attrs) for name, c in survey.coords.items()})
+    for name, field in survey.data_vars.items():
+        step = min(len(field), max(1, _CHUNK_BYTES // (4 * math.prod(field.shape[1:]))))
+        sizes = field.dims, field.shape, (step, *field.shape[1:])
+        array = ChunkedArray(location / name, *sizes, np.dtype(field.dtype).name)
+        array.declare({})
+        for number in range(array.grid[0]):
+            array.write((number, 0, 0), field[array.span(0, number)].values)
+    store.mark(complete=True)

@@ -1,0 +1,118 @@
+"""The coordinates and small variables that describe a survey or a result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.fourier import Sampling
+from mdd_dask.io.store import Variable
+from mdd_dask.methods.factors import Solved
+from mdd_dask.options import Options
+from mdd_dask.solvers.damping import CANDIDATES, Calibration
+
+_BY_FREQUENCY = ("frequency",)
+# Name: dimensions, type and meaning.
+_REPORT = {
+    "rank": (_BY_FREQUENCY, "int64", "columns kept; 0 where nothing was solved"),
+    "residual": (_BY_FREQUENCY, "float64", "|W X - B| / |B|"),
+    "bytes": (_BY_FREQUENCY, "int64", "size of the solution's factors, bases included"),
+    "system_bytes": (_BY_FREQUENCY, "int64", "size of the compressed W and B"),
+    "damping": ((), "float64", "lambda / s_max^2"),
+    "s_max": ((), "float64", "largest singular value of W over the band"),
+    "band": (("edge",), "float64", "lowest and highest frequency solved, in Hz"),
+    "damping_curve": (("damping_candidate",), "float64", "criterion of the automatic damping"),
+    "iterations": (_BY_FREQUENCY, "int64", "LSQR iterations done"),
+    "residual_history": (("frequency", "iteration"), "float64", "residual after each iteration"),
+}
+
+
+def by_frequency(name: str) -> bool:
+    """Return whether the report's variable `name` runs over frequency."""
+    return "frequency" in _REPORT[name][0]
+
+
+def positions(dim: str, points: np.ndarray, with_y: bool = True) -> dict[str, Variable]:
+    """Return the coordinates `dim_x` and `dim_y`."""
+    return {
+        f"{dim}_{axis}": Variable((dim,), points[:, column], {"units": "m"}, coordinate=True)
+        for column, axis in enumerate("xy" if with_y else "x")
+    }
+
+
+def read_positions(get: Callable[[str], np.ndarray], dim: str) -> np.ndarray:
+    """Undo `positions`."""
+    return np.column_stack([get(f"{dim}_x"), get(f"{dim}_y")])
+
+
+def axis(name: str, values: np.ndarray, units: str) -> dict[str, Variable]:
+    return {name: Variable((name,), values, {"units": units}, coordinate=True)}
+
+
+def result_coordinates(
+    receivers: np.ndarray, virtuals: np.ndarray, time: np.ndarray | None
+) -> dict[str, Variable]:
+    """Return the coordinates of a reflectivity. A line along x has no y."""
+    with_y = bool(receivers[:, 1].any() or virtuals[:, 1].any())
+    where = positions("receiver", receivers, with_y) | positions("virtual_source", virtuals, with_y)
+    return where if time is None else where | axis("time", time, "s")
+
+
+def labelled_by(variables: dict[str, Variable]) -> dict[str, str]:
+    """Return the attribute by which xarray knows the coordinates among `variables`."""
+    names = [name for name, v in variables.items() if v.coordinate and (name,) != v.dims]
+    return {"coordinates": " ".join(names)}
+
+
+def report_rows(chunk: list[Solved], iterations: int | None) -> np.ndarray:
+    """Return a row for each frequency: rank, residual, the two sizes, then LSQR's history."""
+    rows = np.full((len(chunk), 4 + (iterations or 0)), np.nan)
+    for row, solved in zip(rows, chunk, strict=True):
+        report = solved.report
+        figures = report.rank, report.residual, solved.factors.nbytes, report.system_bytes
+        row[: 4 + len(report.history)] = *figures, *report.history
+    return rows
+
+
+def report_values(
+    chunks: list[np.ndarray], calibration: Calibration, sampling: Sampling
+) -> dict[str, Any]:
+    """Return the values of the report's variables, from the `report_rows` of all chunks."""
+    rows = np.concatenate(chunks)
+    solved = sampling.frequencies[rows[:, 0] > 0] if rows[:, 0].any() else sampling.frequencies
+    values = dict(zip(_REPORT, rows[:, :4].T, strict=False)) | {
+        "damping": calibration.damping,
+        "s_max": calibration.largest**0.5,
+        "band": [solved.min(), solved.max()],
+        "damping_curve": calibration.curve,
+        "iterations": np.isfinite(rows[:, 4:]).sum(axis=1),
+        "residual_history": rows[:, 4:],
+    }
+    return {name: np.asarray(value, _REPORT[name][1]) for name, value in values.items()}
+
+
+def report_variables(
+    options: Options, sampling: Sampling, value: Callable[[str, tuple[int, ...], str], Any]
+) -> dict[str, Variable]:
+    """Return the report and its axes. `value(name, shape, dtype)` supplies each variable."""
+    variables = axis("frequency", sampling.frequencies, "Hz")
+    if options.damping == "auto":
+        variables |= axis("damping_candidate", CANDIDATES, "1")
+    if options.iterations:
+        variables |= axis("iteration", np.arange(1, options.iterations + 1), "1")
+    sizes = {name: len(variable.values) for name, variable in variables.items()} | {"edge": 2}
+    for name, (dims, dtype, meaning) in _REPORT.items():
+        if set(dims) <= set(sizes) and (name != "iterations" or options.iterations):
+            shape = tuple(sizes[dim] for dim in dims)
+            variables[name] = Variable(dims, value(name, shape, dtype), {"long_name": meaning})
+    return variables
+
+
+def result_attributes(
+    options: Options, sampling: Sampling, notes: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the options that made a result."""
+    frequencies = sampling.frequencies
+    band = {"fmin": float(frequencies.min()), "fmax": float(frequencies.max())}
+    timing = {"dt": sampling.dt, "nfft": sampling.nfft} if sampling.dt else {}
+    return options.attributes() | band | timing | ({"notes": " ".join(notes)} if notes else {})

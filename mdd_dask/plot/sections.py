@@ -1,0 +1,116 @@
+"""Gathers, drawn with time running down and a symmetric, clipped grey scale."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mdd_dask import checks
+from mdd_dask.errors import InputError
+from mdd_dask.labelled import points_of
+from mdd_dask.options import check_number
+from mdd_dask.plot.figure import panels
+
+_COLUMNS = 5
+
+
+def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.DataArray, str]:
+    """Return one (time, receiver) gather, and the dimension along which it was picked."""
+    array = data["reflectivity"] if isinstance(data, xr.Dataset) else data
+    dims = set(getattr(array, "dims", ()))
+    dim = "virtual_source" if "virtual_source" in dims else "source"
+    if dims != {"receiver", dim, "time"}:
+        raise InputError("Gathers need a DataArray over receiver, (virtual) source and time.")
+    check_number("gather", gather, whole=True)
+    if gather is not None and gather >= array.sizes[dim]:
+        raise InputError(f"gather must lie between 0 and {array.sizes[dim] - 1}.")
+    array = array.isel({dim: [_middle(array, dim) if gather is None else gather]})
+    if ricker is not None and dim == "virtual_source":
+        array = checks.shape(array, ricker=ricker)
+    return array.squeeze(dim).transpose("time", "receiver").compute(), dim
+
+
+def _middle(array: xr.DataArray, dim: str) -> int:
+    if f"{dim}_x" not in array.coords:
+        return array.sizes[dim] // 2
+    points = points_of(array, dim)
+    return int(np.argmin(np.hypot(*(points - points.mean(axis=0)).T)))
+
+
+def _across(gather: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, str]:
+    """Sort the traces by position. Return them, their horizontal axis and its label."""
+    if "receiver_x" in gather.coords:
+        x, y = points_of(gather, "receiver").T
+        if len(np.unique(x)) == len(x) and abs(np.diff(y[np.argsort(x)])).sum() <= 5 * np.ptp(x):
+            return gather.isel(receiver=np.argsort(x)), np.sort(x), "Receiver x (m)"
+        gather = gather.isel(receiver=np.lexsort((x, y)))
+    return gather, np.arange(gather.sizes["receiver"]), "Receiver, line by line"
+
+
+def gathers(
+    fields: Mapping[str, Any],
+    *,
+    gather: int | None = None,
+    ricker: float | None = None,
+    clip: float = 99.0,
+) -> Figure:
+    """Draw one gather of each of `fields`, a mapping from titles to DataArrays or results.
+
+    `gather` is the index of the source or virtual source, by default the central one. `ricker`
+    shapes the responses. Wavefields share one scale and responses another, each clipped at the
+    percentile `clip` of its last panel: put the reference last.
+    """
+    drawn = {title: _gather(data, gather, ricker) for title, data in fields.items()}
+    if ricker is not None and all(dim == "source" for _, dim in drawn.values()):
+        raise InputError("ricker shapes a reflectivity, and there is none here. Leave it out.")
+    limits = {
+        dim: float(np.percentile(abs(g.values), clip) or abs(g.values).max()) or 1.0
+        for g, dim in drawn.values()
+    }
+    rows = math.ceil(len(drawn) / _COLUMNS)
+    columns = math.ceil(len(drawn) / rows)
+    figure, axes = panels(rows, columns, (3.0, 5.0), sharey=True)
+    images: dict[str, tuple[Any, list[Any]]] = {}
+    for ax, (title, (section, dim)) in zip(axes, drawn.items(), strict=False):
+        section, across, label = _across(section)
+        scale = {"vmin": -limits[dim], "vmax": limits[dim], "cmap": "gray_r", "rasterized": True}
+        image = ax.pcolormesh(across, section["time"], section, shading="nearest", **scale)
+        ax.set(title=title, xlabel=label)
+        ax.locator_params(axis="x", nbins=4)
+        images[dim] = image, [*images.get(dim, (None, []))[1], ax]
+    for dim, (image, sharing) in images.items():
+        label = "Wavefield" if dim == "source" else "Response"
+        width = min(len(sharing), columns)
+        figure.colorbar(
+            image, ax=sharing, location="bottom", label=label, aspect=20 * width, shrink=0.9
+        ).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+    for ax in axes[::columns]:
+        ax.set_ylabel("Time (s)")
+    for ax in axes[len(drawn) :]:
+        ax.set_visible(False)
+    axes[0].invert_yaxis()
+    return figure
+
+
+def prediction(
+    down: Any, up: Any, result: Any, *, gather: int | None = None, **reading: Any
+) -> Figure:
+    """Draw one shot of `up` beside what `result` predicts for it, and what is left."""
+    first, second, survey = checks.open_fields(down, up, **reading)
+    _gather(second, gather, None)
+    shot = {"source": [_middle(first, "source") if gather is None else gather]}
+    # Padding carries the prediction on to the end of up, if that is recorded for longer.
+    extra = max(0, round(float(second["time"][-1] - first["time"][-1]) / (survey.down.dt or 1)))
+    time = survey.down.t0 + (survey.down.dt or 1) * np.arange(first.sizes["time"] + extra)
+    padded = first.isel(shot).pad(time=(0, extra), constant_values=0).assign_coords(time=time)
+    predicted = checks.predict(padded, survey.down.dt, result).compute()
+    observed = checks.at_positions(second.isel(shot), points_of(predicted, "receiver")).compute()
+    predicted = observed.copy(data=predicted.interp(time=observed["time"]).fillna(0).values)
+    left = observed - predicted
+    share = np.linalg.norm(left.astype(float)) / np.linalg.norm(observed.astype(float))
+    return gathers(
+        {"Predicted up": predicted, f"Difference ({share:.1%})": left, "Observed up": observed}
+    )

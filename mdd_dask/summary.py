@@ -1,0 +1,35 @@
+"""A few lines on how a solve went."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.graph.plan import size
+
+_NEEDED = ["rank", "residual", "bytes", "damping", "band"]
+
+
+def describe_solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> str:
+    """Describe a result from its attributes and its report, whose variables have `values`."""
+    rank, residual, nbytes, damping, band = (np.asarray(report[name].values) for name in _NEEDED)
+    solved = rank > 0 if rank.any() else rank == 0
+    method = f"{attributes['method']}, {'with' if attributes['reciprocity'] else 'no'} reciprocity"
+    if "iterations" in attributes:
+        method += f", at most {attributes['iterations']} LSQR iterations"
+    chosen = " (automatic)" if attributes["damping"] == "auto" else ""
+    lines = {
+        "method": method,
+        "band": f"{band[0]:.3g} to {band[1]:.3g} Hz, {np.count_nonzero(rank)} frequencies solved",
+        "damping": f"{float(damping):.2e}{chosen}",
+        "rank": f"{rank[solved].min()} to {rank.max()}, {size(nbytes.sum())} of factors",
+        "residual": f"{np.median(residual[solved]):.1%} of up at the median frequency",
+    }
+    if "notes" in attributes:
+        lines["notes"] = attributes["notes"]
+    return "\n".join(f"{name:<9} {text}" for name, text in lines.items())
+
+
+def summarise(result: Any) -> str:
+    """Return the method, band, damping, ranks and residual of a result. A lazy one is solved."""
+    return describe_solve(result.attrs, result[_NEEDED].compute())

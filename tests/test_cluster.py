@@ -1,0 +1,143 @@
+"""Real schedulers, worker processes and an S3 server, all on loopback."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import s3fs
+from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
+from reference import decibels, labelled, opened, spike_survey
+
+import mdd_dask
+from mdd_dask import InputError, StoreError
+from mdd_dask.cli import main
+
+SAMPLING = {"dt": 0.004, "dr": 12.5}
+SECRET = "not-a-real-secret-7f3a"
+
+
+@pytest.fixture(scope="module")
+def fields():
+    return spike_survey(samples=48, symmetric=True)[:2]
+
+
+@pytest.fixture(scope="module")
+def expected(fields):
+    return mdd_dask.deconvolve(*fields, **SAMPLING)["reflectivity"].compute(scheduler="threads")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as running:
+        yield running
+
+
+def test_the_active_client_runs_deconvolve(cluster, fields, expected):
+    with Client(cluster) as client, get_task_stream(client) as stream:
+        lazy = [labelled(field).chunk(source=8) for field in fields]
+        result = mdd_dask.compute(mdd_dask.deconvolve(*lazy))
+    assert decibels(result["reflectivity"], expected) > 80
+    assert {"compress", "solve", "assemble"} <= {
+        str(t["key"][0]).split("-")[0] for t in stream.data
+    }
+
+
+class KillOnce(WorkerPlugin):
+    def __init__(self, marker):
+        self.marker = marker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and str(key[0]).startswith("solve"):
+            try:
+                self.marker.touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_worker_killed_mid_run_changes_nothing(cluster, fields, expected, tmp_path):
+    with Client(cluster, set_as_default=False) as client:
+        client.register_plugin(KillOnce(tmp_path / "killed"), name="kill-once")
+        mdd_dask.run(
+            *fields, tmp_path / "out.zarr", scheduler=cluster.scheduler_address, **SAMPLING
+        )
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("kill-once")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["killed", "out.zarr"]
+    assert decibels(opened(tmp_path / "out.zarr")["reflectivity"], expected) > 80
+
+
+def test_a_workers_error_reaches_the_user(cluster, fields, tmp_path):
+    bad = fields[1].copy()
+    bad[2, 2, 2] = np.nan
+    with Client(cluster), pytest.raises(InputError, match="NaN"):
+        mdd_dask.run(fields[0], bad, tmp_path / "out.zarr", **SAMPLING)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def server():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            for _ in range(600):
+                with socket.socket() as probe:
+                    if not probe.connect_ex(("127.0.0.1", port)):
+                        break
+                time.sleep(0.1)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+def s3(server, fields, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    options = {"endpoint_url": server, "key": "tester", "secret": SECRET}
+    fs = s3fs.S3FileSystem(use_listings_cache=False, **options)
+    if not fs.exists("survey"):
+        fs.mkdir("survey")
+        for name, values in zip(("down", "up"), fields, strict=True):
+            np.save(tmp_path / f"{name}.npy", values)
+            fs.put(str(tmp_path / f"{name}.npy"), f"survey/{name}.npy")
+    return fs, options
+
+
+def test_two_workers_from_s3_to_s3_equal_the_local_run(s3, expected, monkeypatch, capfd):
+    fs, options = s3
+    monkeypatch.setenv("AWS_ENDPOINT_URL", options["endpoint_url"])
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "tester")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+    paths = [f"s3://survey/{name}" for name in ("down.npy", "up.npy", "out.zarr")]
+    assert main(["run", *paths, "--dt", "0.004", "--dr", "12.5", "--workers", "2"]) == 0
+    assert main(["info", paths[2]]) == 0
+    printed = "".join(capfd.readouterr())
+    assert "Dashboard: http://127.0.0.1:" in printed
+    assert SECRET not in printed
+    assert decibels(opened(paths[2], storage_options=options)["reflectivity"], expected) > 80
+    assert not fs.find("survey/out.zarr.work")
+
+
+def test_stages_on_s3_keep_credentials_out(s3, expected):
+    fs, options = s3
+    how = {"storage_options": options}
+    inputs, root = ("s3://survey/down.npy", "s3://survey/up.npy"), "s3://survey/stages"
+    mdd_dask.ingest(*inputs, f"{root}/survey.zarr", **SAMPLING, **how)
+    mdd_dask.solve(f"{root}/survey.zarr", f"{root}/solution.zarr", **how)
+    assert mdd_dask.export(f"{root}/solution.zarr", f"{root}/out.su", **how).worked
+    assert not mdd_dask.export(f"{root}/solution.zarr", f"{root}/out.su", **how).worked
+    traces = np.frombuffer(fs.cat(f"{root}/out.su"), "<f4").reshape(9, 9, -1)[..., 60:]
+    assert decibels(traces.swapaxes(0, 1), expected) > 80
+    assert not any(SECRET.encode() in content for content in fs.cat(fs.find(root)).values())
+    with pytest.raises(StoreError, match="absent") as refusal:
+        mdd_dask.export(f"{root}/solution.zarr", "s3://absent/out.zarr", **how)
+    assert SECRET not in str(refusal.getrepr(style="short"))

@@ -1,0 +1,145 @@
+"""The GPU path: on the stand-in everywhere, and on real hardware with `pytest -m gpu`."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, Nanny, Scheduler, SpecCluster, get_task_stream
+from reference import decibels, labelled, noise, spectra, spike_survey
+
+import mdd_dask
+from mdd_dask import InputError, linalg
+from mdd_dask.graph import plan
+
+STAND_IN = str(Path(__file__).with_name("stand_in"))
+FORMS = [
+    {"method": "dense"},
+    {"method": "dense", "solver": "lsqr", "iterations": 4},
+    {"method": "lr", "rank": 5, "solver": "lsqr", "iterations": 4},
+    {"method": "usv"},
+    {"method": "usv", "basis": "upgoing", "rank": 5},
+    {"method": "h2", "leaf_size": 4},
+    {"method": "h2", "leaf_size": 5, "basis": "upgoing", "rank": 3},
+    {"method": "h2", "leaf_size": 4, "near": 50, "rank": 2, "iterations": 4},
+    {"method": "time", "velocity": 1500, "iterations": 3},
+]
+
+
+def has_gpu():
+    try:
+        linalg.backend("gpu")
+    except InputError:
+        return False
+    return True
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.linalg.gpu"
+    for name in names:
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    monkeypatch.syspath_prepend(STAND_IN)
+    yield importlib.import_module("cupy")
+    for name in names:
+        sys.modules.pop(name, None)
+
+
+@pytest.fixture(params=["stand-in", pytest.param("hardware", marks=pytest.mark.gpu)])
+def gpu(request):
+    if request.param == "stand-in":
+        request.getfixturevalue("stand_in")
+    elif not has_gpu():
+        pytest.skip("no CuPy with a CUDA device")
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return [labelled(field) for field in spike_survey(samples=24, symmetric=True)[:2]]
+
+
+@pytest.mark.parametrize("reciprocity", [True, False])
+@pytest.mark.parametrize("options", FORMS)
+def test_every_method_matches_the_cpu(gpu, pair, options, reciprocity):
+    options = options | {"reciprocity": reciprocity, "damping": 1e-2}
+    cpu, device = (
+        mdd_dask.deconvolve(*pair, device=d, **options).compute() for d in ("cpu", "gpu")
+    )
+    assert decibels(device["reflectivity"], cpu["reflectivity"]) > 60
+    np.testing.assert_allclose(device["residual"], cpu["residual"], atol=3e-3)
+
+
+@pytest.mark.parametrize("reciprocity", [True, False])
+@pytest.mark.parametrize("options", [FORMS[0], FORMS[5], FORMS[7]])
+def test_stages_and_panels_match_the_cpu(gpu, monkeypatch, tmp_path, options, reciprocity):
+    monkeypatch.setattr(plan, "_LARGE", 100)
+    rng = np.random.default_rng(0)
+    fields = [spectra(noise(rng, 30, 9, 2) * np.float32(1e-15)) for _ in range(2)]
+    options = options | {"reciprocity": reciprocity}
+    mdd_dask.run(*fields, tmp_path / "out.zarr", device="gpu", work=tmp_path / "work", **options)
+    stored = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
+    expected = mdd_dask.deconvolve(*fields, **options).compute()
+    assert decibels(stored["reflectivity"], expected["reflectivity"]) > 60
+    assert stored["damping"] == expected["damping"]
+
+
+def test_a_singular_system_is_not_silent(gpu):
+    singular = linalg.backend("gpu").to_device(-np.eye(3, dtype="c8"))
+    with pytest.raises(np.linalg.LinAlgError):
+        linalg.solve_positive(singular, singular)
+
+
+def test_the_stand_in_rejects_implicit_transfers(stand_in):
+    device, host = stand_in.asarray(np.ones(3, "f4")), np.ones(3, "f4")
+    for mixing in (lambda: device + host, lambda: host * device, lambda: np.asarray(device)):
+        with pytest.raises(TypeError):
+            mixing()
+
+
+def test_a_chunk_moves_in_once_and_out_once(stand_in, monkeypatch):
+    rng = np.random.default_rng(0)
+    fields = [spectra(noise(rng, 60, 40, 32)) for _ in range(2)]
+    result = mdd_dask.deconvolve(*fields, method="h2", leaf_size=20, damping=1e-2, device="gpu")
+    chunks = len(result.chunksizes["frequency"])
+    result["reflectivity"].compute()
+    bulk = [(way, size) for way, kind, size in stand_in.transfers if kind in "fc" and size > 1500]
+    assert [size for way, size in bulk if way == "out" and size % 1600 == 0] == [3200] * chunks
+    # Calibration, which comes first, reads the chunks on its own.
+    assert [size for way, size in bulk if way == "in"][-chunks:] == [2 * 2 * 2 * 60 * 40] * chunks
+    assert sum(way == "in" for way, _ in bulk) <= 3 * chunks
+
+
+def test_no_gpu_is_a_clear_error(monkeypatch, pair):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(InputError, match="CuPy"):
+        mdd_dask.deconvolve(*pair, device="gpu")
+
+
+@pytest.mark.parametrize("resources", [{"GPU": 1}, {}])
+def test_gpu_tasks_land_only_on_gpu_workers(pair, tmp_path, resources):
+    def worker(preload, **more):
+        options = {"nthreads": 1, "host": "127.0.0.1", "dashboard": False, "preload": [preload]}
+        return {"cls": Nanny, "options": options | more}
+
+    workers = {
+        "gpu": worker(f"import sys; sys.path.insert(0, {STAND_IN!r})", resources=resources),
+        "cpu": worker("import sys; sys.modules['cupy'] = None"),
+    }
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    expected = mdd_dask.deconvolve(*pair)["reflectivity"].values
+    with (
+        SpecCluster(workers, {"cls": Scheduler, "options": where}) as cluster,
+        Client(cluster) as client,
+    ):
+        client.wait_for_workers(2)
+        with get_task_stream(client) as stream:
+            result = mdd_dask.deconvolve(*pair, device="gpu")["reflectivity"].values
+            mdd_dask.run(*pair, tmp_path / "out.zarr", device="gpu")
+        names = {a: w["name"] for a, w in client.scheduler_info()["workers"].items()}
+    ran = {names[task["worker"]] for task in stream.data if "-gpu-" in str(task["key"])}
+    assert ran == {"gpu"}
+    assert decibels(result, expected) > 60
+    stored = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)["reflectivity"]
+    assert decibels(stored, expected) > 60
