@@ -72,8 +72,10 @@ def _npy_entry(
 
 def _load_npy(location: Location, member: str | None) -> np.ndarray:
     with parsing(location) as (fs, path), fs.open(path, "rb") as stream:
-        source = zipfile.ZipFile(stream).open(member) if member else stream
-        return np.lib.format.read_array(source, allow_pickle=False)
+        if member is None:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+        with zipfile.ZipFile(stream) as archive, archive.open(member) as source:
+            return np.lib.format.read_array(source, allow_pickle=False)
 
 
 def _npy(location: Location) -> dict[str, Entry]:

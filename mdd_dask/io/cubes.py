@@ -54,8 +54,8 @@ def open_hdf5(location: Location) -> Iterator[Any]:
 def open_zarr(location: Location, name: str = "") -> Any:
     import zarr
 
-    options = {} if location.local else {"storage_options": dict(location.options) or None}
-    return zarr.open(location.url, mode="r", path=name, **options)
+    options = None if location.local else dict(location.options) or None
+    return zarr.open(location.url, mode="r", path=name, storage_options=options)
 
 
 def plain_type(dtype: np.dtype) -> np.dtype:

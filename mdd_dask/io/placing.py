@@ -75,8 +75,8 @@ def _from_table(field: Field, axis: int, name: str, reading: Reading) -> np.ndar
     if points is not None and len(points) != shape[axis]:
         raise InputError(
             f"{option(name)} has {len(points)} positions, but {field.label} has {shape[axis]} "
-            f"{('sources', 'receivers')[axis]}: its shape is {shape} as (source, receiver, sample). "
-            f"Give one position for each, and check {option('axes')}."
+            f"{('sources', 'receivers')[axis]}: its shape is {shape} as (source, receiver, "
+            f"sample). Give one position for each, and check {option('axes')}."
         )
     return points
 
@@ -103,8 +103,8 @@ def _check_paired(down: Field, up: Field) -> None:
     numbered = down.records is not None and up.records is not None
     if counts[0] != counts[1] or (numbered and np.any(down.records != up.records)):
         raise InputError(
-            f"The {counts[0]} sources of down and the {counts[1]} of up are not the same shots, and "
-            "have no coordinates to match them by. Give both fields the same shots, or coordinates."
+            f"The {counts[0]} sources of down and the {counts[1]} of up are not the same shots, "
+            "and have no coordinates to match them by. Give both the same shots, or coordinates."
         )
 
 

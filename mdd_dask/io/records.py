@@ -67,7 +67,7 @@ def read_records(
         (start + int(rising[i]) * stride, start + int(rising[j - 1]) * stride + width)
         for i, j in runs
     ]
-    buffers = (_mapped if location.local else _fetched)(location, spans)
+    buffers: Iterator[Any] = (_mapped if location.local else _fetched)(location, spans)
     for (i, j), buffer in zip(runs, buffers, strict=True):
         rows = rising[i:j] - rising[i]
         window = np.ndarray((int(rows[-1]) + 1, width), np.uint8, buffer, strides=(stride, 1))

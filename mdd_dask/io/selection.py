@@ -41,7 +41,7 @@ def outer(values: np.ndarray, picks: tuple[Picks, ...]) -> np.ndarray:
     indices = [as_index(each) for each in picks]
     if sum(isinstance(index, np.ndarray) for index in indices) > 1:
         if isinstance(indices[-1], slice):
-            return values[(*np.ix_(*map(as_array, picks[:-1])), indices[-1])]
+            return values[..., indices[-1]][np.ix_(*map(as_array, picks[:-1]))]
         return values[np.ix_(*map(as_array, picks))]
     return values[tuple(indices)]
 

@@ -97,11 +97,11 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """Return what separates the cells of the last lines, which no title can be among."""
-    tail = [line.partition("#")[0].strip() for line in lines[-max(1, len(lines) // 2) :]]
+    """Return the mark that separates the cells of most lines, or None for blanks."""
+    lines = [line.partition("#")[0].strip() for line in lines if re.search(r"\d", line)]
     for mark in ";\t|,":
-        if 2 * sum(mark in line for line in tail) > len(tail):
-            spaced_decimals = mark == "," and re.search(r"\d,\d+ +[+-]?\d", tail[0])
+        if 2 * sum(mark in line for line in lines) > len(lines):
+            spaced_decimals = mark == "," and re.search(r"\d,\d+ +[+-]?\d", lines[-1])
             return None if spaced_decimals else mark
     return None
 
@@ -133,19 +133,37 @@ def _read_table(location: Location, wanted: tuple[str, ...], units: dict[str, fl
     lines = {n: line for n, line in numbered if line.strip(' \t,;|"')}
     content = {n: line for n, line in lines.items() if not line.lstrip().startswith(_COMMENT)}
     separator = _separator(list(content.values()))
-    rows = [(n, _split(line, separator)) for n, line in content.items()]
-    rows = _data_rows(rows)
-    if not rows:
+    cells = [(n, _split(line, separator)) for n, line in content.items()]
+    if not (rows := _data_rows(cells)):
         raise InputError(f"{location} holds no rows of numbers. Give one row for each entry.")
-    above = [line.lstrip("#%!/ ") for n, line in lines.items() if n < rows[0][0]]
-    headings = [_split(line, mark) for line in reversed(above) for mark in (separator, None)]
-    heading = next((cells for cells in headings if _find(cells, wanted[0], units)), [])
-    width = max(len(cells) for _, cells in rows)
-    if len(heading or wanted) == 1 and separator == "," and width == 2:
-        rows, width = [(n, _split(content[n], ";")) for n, _ in rows], 1
-    chosen = _choose(location, heading, headings[:1], width, wanted, units)
+    above = [(n, line.lstrip("#%!/ ")) for n, line in lines.items() if n < rows[0][0]]
+    headings = [(n, _split(line, mark)) for n, line in above[::-1] for mark in (separator, None)]
+    number, heading = next((h for h in headings if _find(h[1], wanted[0], units)), (0, []))
+    if number in content:
+        rows = [row for row in cells if row[0] > number]
+    width = max(len(row) for _, row in rows)
+    if separator == "," and width == 2:
+        single = [(n, _split(content[n], ";")) for n, _ in rows]
+        if len(heading or wanted) == 1:
+            rows, width = single, 1
+        elif not heading:
+            _check_commas(location, single)
+    chosen = _choose(location, heading, headings[0][1] if above else [], width, wanted, units)
     factors = [_factor(location, heading[i], units) if heading else 1.0 for i in chosen]
     return _numbers(location, rows, chosen) * factors
+
+
+def _check_commas(location: Location, rows: list[Row]) -> None:
+    """Refuse rows like 12,5 that make an even line as decimals, but not as x and y."""
+    found = [re.fullmatch(r"(-?\d+),(\d+)", cells[0]) for _, cells in rows]
+    pairs = [match.groups() for match in found if match]
+    if len(pairs) == len(rows) > 2:
+        decimals = np.diff([float(".".join(pair)) for pair in pairs], 2)
+        if np.allclose(decimals, 0, atol=1e-6) and np.diff(np.array(pairs, float), 2, 0).any():
+            raise InputError(
+                f"The commas of {location} may mark decimals or columns. Add a heading: x for "
+                "decimals, or x,y for columns."
+            )
 
 
 def _data_rows(rows: list[Row]) -> list[Row]:
@@ -163,20 +181,20 @@ def _data_rows(rows: list[Row]) -> list[Row]:
 def _choose(
     location: Location,
     heading: list[str],
-    unknown: list[list[str]],
+    above: list[str],
     width: int,
     wanted: tuple[str, ...],
     units: dict[str, float],
 ) -> list[int]:
-    """Return the columns to read. `unknown` holds the line above the data, if there is one."""
+    """Return the columns to read. `above` holds the cells of the line above the data."""
     names = " and ".join(wanted)
-    if not heading and any(_ANGULAR & set(_words(" ".join(cells))) for cells in unknown):
+    if not heading and _ANGULAR & set(_words(" ".join(above))):
         raise InputError(f"{location} holds angular coordinates. Project them to metres.")
     if heading:
         found = [_find(heading, name, units) for name in wanted]
         if len(heading) >= width and all(len(columns) <= 1 for columns in found):
             return [columns[0] for columns in found if columns]
-    elif width <= len(wanted) and not any(len(cells) == width > 1 for cells in unknown):
+    elif width <= len(wanted) and not len(above) == width > 1:
         return list(range(width))
     raise InputError(
         f"Cannot tell which of the {width} columns of {location} to read. Give each a heading, "

@@ -47,6 +47,11 @@ def open_traces(name: str, label: str, files: list[Location], reading: Reading) 
         notes.append(f"The files of {label} cover different times, and were padded with zeros.")
     (sources, rows), (receivers, columns) = locate(scans, reading)
     _check_located(label, scans, sources, receivers, reading)
+    if sources is None and not rows.any():
+        raise InputError(
+            f"{label} has neither source coordinates nor field record numbers, so its shots cannot "
+            f"be told apart. Set them, or say where they lie with {option('headers')}."
+        )
     numbers = np.concatenate([s.numbers + part.first for s, part in zip(scans, parts, strict=True)])
     index = _index(label, rows, columns, numbers)
     samples = TraceSamples(parts, index, range(max(end for _, end in ends)))
@@ -111,7 +116,7 @@ def _parts(scans: list[Headers], dt: float) -> tuple[float, tuple[Part, ...]]:
         lead = (each.delays[0] - t0) / dt
         if abs(lead - round(lead)) > 1e-3 or lead >= longest:
             raise InputError(
-                f"{each.file.location} starts at {each.delays[0]:g} s and another file of the field "
+                f"{each.file.location} starts at {each.delays[0]:g} s and another of the files "
                 f"at {t0:g} s, so they share no sample times. Shift them to one start time."
             )
         parts.append(Part(each.file, first, round(lead)))
@@ -125,7 +130,8 @@ def locate(scans: list[Headers], reading: Reading) -> tuple[Side, Side]:
     places, place_of = distinct(np.concatenate([each.receivers for each in scans]))
     record_of = np.unique(np.concatenate([s.records for s in scans]), return_inverse=True)[1]
     count, tolerance = len(shot_of), reading.position_tolerance
-    no_sources = len(shots) == 1 and record_of.any() and len(places) < count
+    repeats = len(places) < count if record_of.any() else 2 * len(places) <= count
+    no_sources = len(shots) == 1 and repeats
     no_receivers = len(places) == 1 and len(shots) < count
     gathers = record_of if no_sources or 2 * len(shots) > count else shot_of
     receivers: Side
@@ -133,7 +139,7 @@ def locate(scans: list[Headers], reading: Reading) -> tuple[Side, Side]:
         receivers = None, _channels(np.concatenate([each.channels for each in scans]), gathers)
     else:
         receivers = stations(places, place_of, gathers, tolerance)
-    if no_sources or (no_receivers and len(shots) == 1):
+    if no_sources:
         return (None, record_of), receivers
     return stations(shots, shot_of, receivers[1], tolerance), receivers
 

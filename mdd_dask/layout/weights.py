@@ -80,7 +80,8 @@ def _areas(points: np.ndarray) -> np.ndarray:
     tightest = np.full(count, np.inf)
     np.minimum.at(tightest, mesh.simplices, radius[:, None])
     usual = np.maximum(np.median(tightest[mesh.simplices], axis=1), np.median(tightest))
-    sound = radius <= _WIDEST_CIRCLE * np.maximum(usual, np.median(radius[area > area.mean() / 4]))
+    plump = area > np.quantile(area, 0.75) / 10
+    sound = radius <= _WIDEST_CIRCLE * np.maximum(usual, np.median(radius[plump]))
 
     def at_corners(values: np.ndarray) -> np.ndarray:
         shares = np.broadcast_to(values, corners.shape)[sound]

@@ -1,0 +1,82 @@
+"""SEG-Y and SU output, as segyio reads it."""
+
+import pickle
+
+import numpy as np
+import pytest
+import rewrites
+import segyio
+from segyio import TraceField
+
+from mdd_dask.errors import InputError
+from mdd_dask.io.gathers import GatherFormat, read_job
+from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.location import Location
+from mdd_dask.reading import Reading
+
+JOB = "0123456789abcdef"
+LINE = rewrites.on_x(12.4 * np.arange(5) - 20)
+GATHERS = np.random.default_rng(0).standard_normal((3, 5, 20)).astype(np.float32)
+
+
+def write(path, kind, points=LINE, dt=0.004, t0=-0.012):
+    form = pickle.loads(pickle.dumps(GatherFormat(kind, points, points[1:4], dt, t0, 20, JOB)))
+    pieces = form.file_header(), form.encode(0, GATHERS[:2]), form.encode(2, GATHERS[2:])
+    path.write_bytes(b"".join(pieces))
+    assert path.stat().st_size == form.nbytes
+    if kind == "su":
+        return segyio.su.open(path, ignore_geometry=True, endian="little")
+    return segyio.open(path, ignore_geometry=True)
+
+
+@pytest.mark.parametrize("kind", ["segy", "su"])
+@pytest.mark.parametrize("points", [LINE, rewrites.to_utm(LINE, 40)])
+def test_positions_and_samples(kind, points, tmp_path):
+    with write(tmp_path / "out", kind, points) as file:
+        column = {
+            byte: file.attributes(byte)[:].reshape(3, 5) for byte in (9, 13, 37, 73, 77, 81, 85)
+        }
+        unit = -1 / file.header[0][TraceField.SourceGroupScalar]
+        assert np.array_equal(file.trace.raw[:], GATHERS.reshape(15, 20))
+    assert np.allclose(np.dstack([column[73], column[77]]) * unit, points[1:4, None], 0, 0.0051)
+    assert np.allclose(np.dstack([column[81], column[85]]) * unit, points, 0, 0.0051)
+    assert column[37][1].tolist() == [-25, -12, 0, 12, 25]
+    assert (column[9][:, 0].tolist(), column[13][0].tolist()) == ([1, 2, 3], [1, 2, 3, 4, 5])
+    assert read_job(Location.of(tmp_path / "out")) == JOB
+
+
+@pytest.mark.parametrize("kind", ["segy", "su"])
+@pytest.mark.parametrize(
+    ("dt", "lead"), [(0.004, 3), (0.0005, 3), (0.00025, 7), (0.000125, 1), (0.000125, 301)]
+)
+def test_every_sample_keeps_its_time(kind, dt, lead, tmp_path):
+    with write(tmp_path / "out", kind, dt=dt, t0=-lead * dt) as file:
+        times, trace = file.samples / 1e3, file.trace[0].copy()
+    assert np.allclose(times[-20:], dt * (np.arange(20) - lead), 0, 1e-7)
+    assert np.array_equal(trace[-20:], GATHERS[0, 0])
+    assert not trace[:-20].any()
+    field = open_survey(tmp_path / "out", tmp_path / "out", Reading()).down
+    assert (field.dt, field.t0) == pytest.approx((dt, times[0]))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"samples": 40000}, "32767 samples"),
+        ({"dt": 1 / 3000}, "whole microseconds"),
+        ({"dt": 0.05}, "whole microseconds"),
+        ({"t0": -40.0}, "first sample"),
+        ({"receivers": LINE + 1e10}, "coordinate"),
+    ],
+)
+def test_what_the_format_cannot_hold(change, cause):
+    usual = {"receivers": LINE, "virtual_sources": LINE, "dt": 0.004, "t0": -0.008, "samples": 9}
+    with pytest.raises(InputError, match=cause):
+        GatherFormat("segy", job=JOB, **usual | change)
+
+
+@pytest.mark.parametrize("content", [None, b"", b"text", rewrites.encode(rewrites.small(), "segy")])
+def test_other_files_have_no_job(content, tmp_path):
+    if content is not None:
+        (tmp_path / "other").write_bytes(content)
+    assert read_job(Location.of(tmp_path / "other")) is None

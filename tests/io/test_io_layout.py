@@ -1,0 +1,101 @@
+"""Neighbours, order and integration weights."""
+
+import numpy as np
+import pytest
+from rewrites import on_x, to_utm
+
+from mdd_dask.layout.positions import match, nearest, sort_order
+from mdd_dask.layout.weights import edge_taper, integration_weights
+
+AZIMUTHS = [0, 17, 45, 90, 133]
+
+
+def grid(nx, ny, dx, dy):
+    return np.indices((nx, ny)).reshape(2, -1).T * np.array([dx, dy], float)
+
+
+@pytest.mark.parametrize("degrees", AZIMUTHS)
+@pytest.mark.parametrize(
+    ("layout", "weight"),
+    [
+        ((2, 1, 15, 0), 15),
+        ((40, 1, 12.5, 0), 12.5),
+        ((2, 2, 10, 10), 100),
+        ((30, 2, 100, 10), 1000),
+        ((9, 7, 20, 30), 600),
+        ((40, 4, 25, 400), 10000),
+    ],
+)
+def test_regular_layouts_have_one_weight(layout, weight, degrees):
+    points = np.random.default_rng(0).permutation(to_utm(grid(*layout), degrees))
+    weights = integration_weights(points)
+    assert len(set(weights)) == 1
+    assert weights[0] == pytest.approx(weight, 1e-9)
+
+
+def test_an_uneven_line_in_any_order():
+    weights = integration_weights(on_x([30.0, 0, 10, 60, 20, 70, 45]))
+    assert weights.tolist() == [12.5, 10, 10, 12.5, 10, 10, 15]
+
+
+def test_a_wide_gap_is_not_bridged():
+    weights = integration_weights(on_x(10.0 * np.r_[0:10, 100:110]))
+    assert weights.tolist() == [10] * 9 + [30, 30] + [10] * 9
+
+
+def test_crooked_and_jittered_lines_get_lengths():
+    angles = np.linspace(0, np.pi / 2, 101)
+    arc = 1000 * np.column_stack([np.cos(angles), np.sin(angles)])
+    assert np.allclose(integration_weights(arc), 5 * np.pi, 1e-3)
+    jittered = grid(200, 1, 15, 0) + np.random.default_rng(0).normal(0, [0.5, 2.5], (200, 2))
+    assert integration_weights(to_utm(jittered, 70)).mean() == pytest.approx(15, 0.01)
+
+
+def test_neighbours_share_the_area_of_a_lost_receiver():
+    weights = integration_weights(np.delete(grid(7, 7, 10, 10), 24, axis=0))
+    assert sorted(weights.round(6)) == [100] * 44 + [125] * 4
+
+
+def test_no_receiver_stands_for_a_bay_or_for_far_ground():
+    points = grid(30, 30, 10, 10)
+    points = np.vstack([points[(points < 100).any(axis=1)], [[5000, 5000]]])
+    weights = integration_weights(points)
+    assert np.median(weights) == pytest.approx(100)
+    assert weights.max() < 300
+    assert weights.sum() == pytest.approx(100 * len(points), 0.02)
+
+
+def test_scattered_receivers_integrate_a_smooth_function():
+    rng = np.random.default_rng(0)
+    points = np.vstack([rng.uniform(-500, 500, (900, 2)), rng.uniform(-150, 150, (900, 2))])
+    weights = integration_weights(points)
+    assert weights.min() > 0
+    assert weights.sum() == pytest.approx(1e6, 0.1)
+    bell = np.exp(-np.sum(points**2, axis=1) / (2 * 120**2))
+    assert weights @ bell == pytest.approx(2 * np.pi * 120**2, 0.02)
+
+
+def test_the_taper_of_a_grid_rises_from_its_edges():
+    taper = edge_taper(to_utm(grid(9, 9, 10, 10), 30), 25).reshape(9, 9)
+    assert np.allclose(taper[2:-2, 2:-2], 1)
+    assert np.allclose([taper[0], taper[-1], taper[:, 0]], np.sin(np.pi / 10) ** 2)
+
+
+@pytest.mark.parametrize("width", [0, 3, 1000])
+def test_nearest_agrees_with_trying_all(width):
+    points, targets = np.random.default_rng(0).uniform(0, [1000, width], (2, 200, 2))
+    distances = np.linalg.norm(points[:, None] - targets, axis=2)
+    assert np.array_equal(nearest(points, targets)[1], distances.argmin(axis=1))
+    own = np.linalg.norm(points[:, None] - points, axis=2) + np.diag([np.inf] * 200)
+    assert np.allclose(nearest(points)[0], own.min(axis=1))
+
+
+def test_matching_is_one_to_one_and_within_the_tolerance():
+    points, targets = on_x([0.0, 10, 11, 20, 30, 40]), on_x([40.0, 24, 10.9, 0.5])
+    assert match(points, targets, None).tolist() == [3, -1, 2, -1, -1, 0]
+    assert match(points, targets, 4.5).tolist() == [3, -1, 2, 1, -1, 0]
+
+
+@pytest.mark.parametrize("degrees", [0, 60, 90, 91, -60])
+def test_lines_are_sorted_eastward_or_northward(degrees):
+    assert sort_order(to_utm(on_x([20.0, 0, 30, 10]), degrees)).tolist() == [1, 3, 0, 2]
