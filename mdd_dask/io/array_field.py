@@ -76,7 +76,7 @@ def _wrap(label: str, values: Any, axes: tuple[int, ...]) -> Samples:
 def open_variable(name: str, kind: str, location: Location, reading: Reading) -> Field:
     """Open the variable of an array file that holds the field `name`."""
     entries = list_arrays(kind, location)
-    key = choose_variable(name, entries, location, reading)
+    key = _choose_variable(name, entries, location, reading)
     entry, group = entries[key], key[: key.rfind("/") + 1]
     label = f"{key} in {location}" if key else str(location)
     # A format that cannot be read in pieces may not tell real from complex until it is loaded.
@@ -109,7 +109,7 @@ def _unpacked(entry: Entry) -> np.ndarray:
     return packing.unpack(values.astype(np.result_type(values.dtype, np.float32)))
 
 
-def choose_variable(
+def _choose_variable(
     name: str, entries: dict[str, Entry], location: Location, reading: Reading
 ) -> str:
     flag = f"{name}_variable"
