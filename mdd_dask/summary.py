@@ -7,12 +7,12 @@ import numpy as np
 
 from mdd_dask.graph.plan import size
 
-_NEEDED = ["rank", "residual", "bytes", "damping", "band"]
+_NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
 
 
 def describe_solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> str:
     """Describe a result from its attributes and its report, whose variables have `values`."""
-    rank, residual, nbytes, damping, band = (np.asarray(report[name].values) for name in _NEEDED)
+    rank, residual, nbytes, energy, damping, band = (np.asarray(report[n].values) for n in _NEEDED)
     solved = rank > 0 if rank.any() else rank == 0
     method = f"{attributes['method']}, {'with' if attributes['reciprocity'] else 'no'} reciprocity"
     if "iterations" in attributes:
@@ -20,10 +20,10 @@ def describe_solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> 
     chosen = " (automatic)" if attributes["damping"] == "auto" else ""
     lines = {
         "method": method,
-        "band": f"{band[0]:.3g} to {band[1]:.3g} Hz, {np.count_nonzero(rank)} frequencies solved",
+        "solved": f"{np.count_nonzero(rank)} frequencies with signal, {band[0]:.3g} to {band[1]:.3g} Hz",
         "damping": f"{float(damping):.2e}{chosen}",
         "rank": f"{rank[solved].min()} to {rank.max()}, {size(nbytes.sum())} of factors",
-        "residual": f"{np.median(residual[solved]):.1%} of up at the median frequency",
+        "residual": f"{np.sqrt(energy @ residual**2):.1%} of up (RMS) is not predicted",
     }
     if "notes" in attributes:
         lines["notes"] = attributes["notes"]

@@ -1,4 +1,4 @@
-"""The two ways in which a whole job gets from wavefields to factors: in memory, or through stores."""
+"""How a whole job gets from wavefields to factors: in memory, or through stores."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -12,12 +12,15 @@ from mdd_dask.options import Options
 from mdd_dask.solvers.damping import CANDIDATES, Calibration
 
 _BY_FREQUENCY = ("frequency",)
+# The first variables below are the first columns of `report_rows`.
+_COLUMNS = 5
 # Name: dimensions, type and meaning.
 _REPORT = {
     "rank": (_BY_FREQUENCY, "int64", "columns kept; 0 where nothing was solved"),
     "residual": (_BY_FREQUENCY, "float64", "|W X - B| / |B|"),
     "bytes": (_BY_FREQUENCY, "int64", "size of the solution's factors, bases included"),
     "system_bytes": (_BY_FREQUENCY, "int64", "size of the compressed W and B"),
+    "energy": (_BY_FREQUENCY, "float64", "share of the energy of up in the band"),
     "damping": ((), "float64", "lambda / s_max^2"),
     "s_max": ((), "float64", "largest singular value of W over the band"),
     "band": (("edge",), "float64", "lowest and highest frequency solved, in Hz"),
@@ -65,12 +68,12 @@ def labelled_by(variables: dict[str, Variable]) -> dict[str, str]:
 
 
 def report_rows(chunk: list[Solved], iterations: int | None) -> np.ndarray:
-    """Return a row for each frequency: rank, residual, the two sizes, then LSQR's history."""
-    rows = np.full((len(chunk), 4 + (iterations or 0)), np.nan)
+    """Return a row for each frequency: rank, residual, two sizes, energy, then LSQR's history."""
+    rows = np.full((len(chunk), _COLUMNS + (iterations or 0)), np.nan)
     for row, solved in zip(rows, chunk, strict=True):
         report = solved.report
         figures = report.rank, report.residual, solved.factors.nbytes, report.system_bytes
-        row[: 4 + len(report.history)] = *figures, *report.history
+        row[: _COLUMNS + len(report.history)] = *figures, report.energy, *report.history
     return rows
 
 
@@ -80,13 +83,15 @@ def report_values(
     """Return the values of the report's variables, from the `report_rows` of all chunks."""
     rows = np.concatenate(chunks)
     solved = sampling.frequencies[rows[:, 0] > 0] if rows[:, 0].any() else sampling.frequencies
-    values = dict(zip(_REPORT, rows[:, :4].T, strict=False)) | {
+    values = dict(zip(_REPORT, rows[:, :_COLUMNS].T, strict=False))
+    values |= {
+        "energy": values["energy"] / (values["energy"].sum() or 1),
         "damping": calibration.damping,
         "s_max": calibration.largest**0.5,
         "band": [solved.min(), solved.max()],
         "damping_curve": calibration.curve,
-        "iterations": np.isfinite(rows[:, 4:]).sum(axis=1),
-        "residual_history": rows[:, 4:],
+        "iterations": np.isfinite(rows[:, _COLUMNS:]).sum(axis=1),
+        "residual_history": rows[:, _COLUMNS:],
     }
     return {name: np.asarray(value, _REPORT[name][1]) for name, value in values.items()}
 

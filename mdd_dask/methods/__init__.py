@@ -8,7 +8,7 @@ from mdd_dask import linalg
 from mdd_dask.linalg import Array
 from mdd_dask.methods import dense, h2, h2_near, lr, system, usv
 from mdd_dask.methods.bases import Cut
-from mdd_dask.methods.factors import Solved
+from mdd_dask.methods.factors import Report, Solved
 from mdd_dask.methods.problem import Problem
 from mdd_dask.methods.system import System
 
@@ -51,5 +51,5 @@ def compress(down: Array, up: Array, problem: Problem, cut: Cut) -> System:
 def solve(compressed: System, damping: float, problem: Problem) -> Solved:
     """Solve one frequency, where `damping` is lambda in the units of `W^H W`."""
     if compressed.empty:
-        return Solved()
+        return Solved(report=Report(energy=compressed.energy))
     return method_of(problem).solve(compressed, damping, problem)

@@ -52,11 +52,15 @@ def transfer(chunk: list[Factors], move: Callable[[list[Array]], list[Array]]) -
 
 @dataclass(frozen=True)
 class Report:
-    """How one frequency went. Residuals are `|W X - B| / |B|`, counting what compression lost."""
+    """How one frequency went. Residuals are `|W X - B| / |B|`, counting what compression lost.
+
+    `energy` is `|B|^2`.
+    """
 
     rank: int = 0
     residual: float = 1.0
     system_bytes: int = 0
+    energy: float = 0.0
     history: tuple[float, ...] = ()
 
 

@@ -69,7 +69,7 @@ class System:
             math.sqrt((lost + misfit * self.scales[1] ** 2) / self.energy)
             for misfit in (outcome.misfit, *outcome.history)
         )
-        return Report(rank, residual, self.nbytes, tuple(history))
+        return Report(rank, residual, self.nbytes, self.energy, tuple(history))
 
 
 def factorise(system: System, reciprocity: bool) -> System:

@@ -112,6 +112,7 @@ def solve(down: Array, up: Array, damping: float, problem: Problem, window: Wind
         system.rescaled(outcome) / weights, misfits, energies, strict=True
     ):
         residual = math.sqrt(misfit / energy) if energy else 1.0
-        report = Report(z.shape[1], residual, system.nbytes // len(up), history)
+        sizes = system.nbytes // len(up), energy * system.scales[1] ** 2
+        report = Report(z.shape[1], residual, *sizes, history)
         solved.append(Solved(Factors(cores=by_cluster(z.T, None, problem)), report))
     return solved

@@ -13,7 +13,7 @@ from mdd_dask.plot.figure import panels
 
 def report(result: xr.Dataset) -> Figure:
     """Draw the rank, the residual and the bytes of a result at each frequency."""
-    figures = result[["rank", "residual", "bytes", "system_bytes", "band"]].compute()
+    figures = result[["rank", "residual", "bytes", "system_bytes", "energy", "band"]].compute()
     low, high = figures["band"].values
     figures = figures.sortby("frequency").sel(frequency=slice(low, high))
     frequency, receivers = figures["frequency"], result.sizes["receiver"]
@@ -22,8 +22,10 @@ def report(result: xr.Dataset) -> Figure:
     rank.plot(frequency, figures["rank"], ".-", label=result.attrs["method"])
     rank.axhline(receivers, label="receivers", **dense)
     rank.set(ylabel="Rank", ylim=(0, None))
-    residual.semilogy(frequency, figures["residual"], ".-")
-    residual.set(ylabel="Residual |WX - B| / |B|")
+    spectrum = np.sqrt(figures["energy"] / figures["energy"].max())
+    residual.fill_between(frequency, spectrum, color="0.88", label="spectrum of up")
+    residual.plot(frequency, figures["residual"], ".-", label="residual")
+    residual.set(ylabel="|WX - B| / |B|", ylim=(0, None))
     nbytes.plot(frequency, figures["bytes"] / 1e6, ".-", label="solution")
     nbytes.plot(frequency, figures["system_bytes"] / 1e6, ".-", label="compressed W and B")
     nbytes.axhline(8e-6 * receivers * result.sizes["virtual_source"], label="dense X", **dense)
@@ -31,8 +33,7 @@ def report(result: xr.Dataset) -> Figure:
     for ax in (rank, residual, nbytes):
         ax.set_xlabel("Frequency (Hz)")
         ax.grid(alpha=0.3)
-    rank.legend()
-    nbytes.legend()
+        ax.legend()
     return figure
 
 

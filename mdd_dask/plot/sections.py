@@ -91,7 +91,8 @@ def gathers(
         ax.set_ylabel("Time (s)")
     for ax in axes[len(drawn) :]:
         ax.set_visible(False)
-    axes[0].invert_yaxis()
+    times = [section["time"].values for section, _ in drawn.values()]
+    axes[0].set_ylim(max(time[-1] for time in times), max(time[0] for time in times))
     return figure
 
 

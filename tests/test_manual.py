@@ -1,0 +1,40 @@
+"""The code in the README and the manual runs, and the reference lists the whole interface."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import mdd_dask
+from mdd_dask.cli import main
+from mdd_dask.cli.parser import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.splitlines():
+            if line.startswith("mdd-dask "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    # Console blocks name the reader's own files, so they are only parsed.
+    for line in re.findall(r"^\$ mdd-dask (.*)", text.replace("\\\n", ""), re.MULTILINE):
+        build_parser().parse_args(shlex.split(line, comments=True))
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_is_complete():
+    text = (ROOT / "docs/reference.md").read_text()
+    (commands,) = build_parser()._subparsers._group_actions
+    flags = {f for sub in commands.choices.values() for f in sub._option_string_actions}
+    names = [*mdd_dask.__all__, *mdd_dask.plot.__all__, *commands.choices, *flags - {"-h"}]
+    assert not [name for name in names if name not in text]

@@ -1,0 +1,47 @@
+"""Time mdd-dask against its peers and the machine's limits, with the score beside every time.
+
+    python workflows/benchmark.py                  # the standard sections, about ten minutes
+    python workflows/benchmark.py line files       # some of them
+    python workflows/benchmark.py growth slice     # the long ones run only when named
+    python workflows/benchmark.py --quick          # tiny sizes: checks the script, not the speed
+
+Needs PyLops (the `benchmark` extra) and an otherwise idle machine.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import grid, line, measure, scale
+
+STANDARD = {
+    "line": line.arrays,
+    "files": line.files,
+    "grid": grid.one_slice,
+    "kernels": grid.kernels,
+    "workers": scale.workers,
+    "ingest": scale.ingest,
+}
+LONG = {"memory": scale.memory, "growth": grid.growth, "slice": grid.full_size}
+
+
+def main() -> None:
+    sections = STANDARD | LONG
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--scratch", help="folder for files; `memory` needs 60 GB")
+    arguments = parser.parse_args()
+    for name in set(arguments.sections) - set(sections):
+        parser.error(f"there is no section {name!r}")
+    print(measure.hardware())
+    for name in arguments.sections or STANDARD:
+        print(f"\n## {name}: {sections[name].__doc__}")
+        with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
+            sections[name](Path(folder), arguments.quick)
+
+
+if __name__ == "__main__":
+    main()

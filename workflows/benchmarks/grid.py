@@ -1,0 +1,169 @@
+"""One 20 Hz slice of a 3D survey on a 20 m grid, from small to the paper's full size."""
+
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
+
+import mdd_dask
+from benchmarks import scipy_loop
+from benchmarks.measure import decibels, process, product_rate, row, timed
+from mdd_dask import linalg, methods, synthetic
+from mdd_dask.io.inputs import open_survey
+from mdd_dask.linalg.threads import share
+from mdd_dask.methods import h2_near
+from mdd_dask.methods.bases import Cut
+from mdd_dask.methods.problem import Problem
+from mdd_dask.options import Options
+from mdd_dask.reading import Reading
+
+DAMPING, TOL = 1e-3, 1e-2
+SMALL, MEDIUM, FULL = ((20, 16), (16, 12)), ((96, 64), (80, 48)), ((217, 120), (177, 90))
+
+
+def survey_of(sizes: Any) -> xr.Dataset:
+    return synthetic.ocean_bottom(*map(tuple, sizes), frequencies=[20.0])
+
+
+def one_slice(folder: Path, quick: bool) -> None:
+    """6144 sources x 3840 receivers at 20 Hz, arrays in and out"""
+    survey = survey_of(SMALL if quick else MEDIUM).load()
+    truth = survey["reflectivity"].values[..., 0]
+
+    def ours(**options: Any) -> xr.Dataset:
+        return mdd_dask.deconvolve(
+            survey["down"], survey["up"], damping=DAMPING, **options
+        ).compute()
+
+    slowest, dense = timed(partial(ours, method="dense"))
+    fastest, h2 = timed(partial(ours, method="h2", tol=TOL), 3)
+    w, b = (np.asfortranarray(survey[name].values[..., 0]) for name in ("down", "up"))
+    w = w * dense["weights"].values.astype(np.float32)
+    peer = timed(partial(scipy_loop.solve_slice, w, b, DAMPING * dense["s_max"].item() ** 2), 2)
+    reference = dense["reflectivity"].values[..., 0]
+    row("", "seconds", "vs h2", "score", "against dense")
+    for name, (seconds, x) in {
+        "dense": (slowest, reference),
+        "SciPy Cholesky solve (no reciprocity)": peer,
+        "h2": (fastest, h2["reflectivity"].values[..., 0]),
+    }.items():
+        agreement = "" if x is reference else f"{decibels(x, reference):.1f} dB"
+        row(
+            name,
+            f"{seconds:.2f}",
+            f"{seconds / fastest:.1f}x",
+            f"{decibels(x, truth):.1f} dB",
+            agreement,
+        )
+    row(
+        "h2: columns kept, share of dense bytes",
+        h2["rank"].item(),
+        f"{(h2['bytes'] / dense['bytes']).item():.1%}",
+    )
+
+
+def kernels(folder: Path, quick: bool) -> None:
+    """the large products of h2 on that slice, against a complex64 matrix product"""
+    survey = survey_of(SMALL if quick else MEDIUM)
+    w, b = (np.asfortranarray(survey[name].values[..., 0]) for name in ("down", "up"))
+    geometry = open_survey(survey["down"], survey["up"], Reading()).geometry
+    limit = product_rate(200 if quick else 3000)
+    row("", "GFLOP/s", "of the limit")
+    row("Complex64 matrix product", f"{limit / 1e9:.0f}", "100%")
+
+    def report(name: str, operations: float, work: Any) -> None:
+        work()
+        rate = operations / timed(work, 3)[0]
+        row(name, f"{rate / 1e9:.0f}", f"{rate / limit:.0%}")
+
+    def problem_of(**options: Any) -> Problem:
+        resolved = Options("h2", tol=TOL, **options).resolve(w.shape[1], True)
+        return Problem.of(resolved, geometry, len(w))
+
+    def on_every_core(work: Any) -> None:
+        # Panels run side by side, with one BLAS thread each.
+        from dask import compute, delayed
+
+        def task(_: int) -> None:
+            with share(CPU_COUNT, CPU_COUNT):
+                work()
+
+        compute(*map(delayed(task), range(4 * CPU_COUNT)), scheduler="threads")
+
+    problem = problem_of()
+    system = methods.compress(w, b, problem, Cut(tol=TOL))
+    panel, basis = linalg.take(w, problem.receivers[0], axis=1), system.left[0]
+    each = 4 * CPU_COUNT * 2 * panel.size
+    gram, projection = partial(linalg.real_gram, panel), partial(linalg.product, panel, basis)
+    report(
+        "Compression: Gram matrix of a panel", each * panel.shape[1], partial(on_every_core, gram)
+    )
+    report(
+        "Compression: projection of a panel",
+        2 * each * basis.shape[1],
+        partial(on_every_core, projection),
+    )
+
+    problem = problem_of(near=250.0, reciprocity=False)
+    system = methods.compress(w, b, problem, Cut(tol=TOL))
+    operator, _ = h2_near.operator_of(system, problem)
+    with share(CPU_COUNT, 1):
+        model = operator.adjoint(system.rhs)
+        for name, product, vector in (
+            ("forward", operator.forward, model),
+            ("adjoint", operator.adjoint, system.rhs),
+        ):
+            report(f"Near-block LSQR: {name} product", product.operations, partial(product, vector))
+
+
+def _solve_alone(sizes: Any, options: dict[str, Any]) -> None:
+    """Solve one slice in this process, generating it on the way, and print the figures."""
+    survey = survey_of(sizes)
+    some = np.linspace(0, survey.sizes["receiver"] - 1, 18).astype(int)[1:-1]
+    result = mdd_dask.deconvolve(survey["down"], survey["up"], damping=DAMPING, **options)
+    seconds, result = timed(result.isel(virtual_source=some).compute)
+    score = decibels(result["reflectivity"], survey["reflectivity"].isel(virtual_source=some))
+    print(json.dumps([seconds, score, result["rank"].item(), result["bytes"].item()]))
+
+
+def _measure(sizes: Any, method: str, memory: str | None = None) -> None:
+    options = {"method": method, "memory": memory} | ({"tol": TOL} if method == "h2" else {})
+    code = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})\n"
+        f"from benchmarks.grid import _solve_alone; _solve_alone({sizes!r}, {options!r})"
+    )
+    _, peak, output = process([sys.executable, "-c", code], watch=True)
+    seconds, score, rank, stored = json.loads(output.splitlines()[-1])
+    name = f"{np.prod(sizes[0])} x {np.prod(sizes[1])}, {method}"
+    row(name, f"{seconds:.1f}", f"{peak / 1e9:.2f}", f"{stored / 1e6:.0f}", rank, f"{score:.1f} dB")
+
+
+_HEAD = "", "seconds", "peak GB", "stored MB", "rank", "score"
+
+
+def growth(folder: Path, quick: bool) -> None:
+    """time and memory from 1,000 to 16,000 receivers; the time includes generating the slice"""
+    row(*_HEAD)
+    for nx, ny in [(16, 12)] if quick else [(40, 25), (50, 40), (80, 50), (100, 80), (160, 100)]:
+        sizes = (round(1.265 * nx), round(1.265 * ny)), (nx, ny)
+        _measure(sizes, "h2")
+        if nx * ny <= 8000:
+            _measure(sizes, "dense")
+
+
+def full_size(folder: Path, quick: bool) -> None:
+    """the paper's 3D size under an 8 GB budget, scored on 16 virtual sources"""
+    row(*_HEAD)
+    _measure(SMALL if quick else FULL, "h2", "8GB")
+    frequencies = np.linspace(0.2, 44, 200)
+    survey = synthetic.ocean_bottom(*(SMALL if quick else FULL), frequencies=frequencies)
+    build = partial(mdd_dask.deconvolve, survey["down"], survey["up"], memory="64GB")
+    seconds, result = timed(build)
+    row(
+        f"Graph of 200 frequencies, {len(result['reflectivity'].data.dask)} tasks", f"{seconds:.1f}"
+    )

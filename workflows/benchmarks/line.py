@@ -1,0 +1,139 @@
+"""The paper's 2D size: 201 sources, 201 receivers, 1150 samples at 4 ms, up to 43.3 Hz."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.fft
+import xarray as xr
+from pylops.optimization.basic import cgls
+from threadpoolctl import threadpool_limits
+
+import mdd_dask
+from benchmarks import scipy_loop
+from benchmarks.measure import COMMAND, process, product_rate, row, timed
+from mdd_dask import synthetic
+
+DT, DR, FMAX = 0.004, 20.0, 43.3
+# For the solves that are given one. Without reciprocity, this scores best here.
+DAMPING = 1e-3
+_LEAD = 25
+
+
+def survey_of(quick: bool) -> xr.Dataset:
+    count, samples = (21, 200) if quick else (201, 1150)
+    return synthetic.ocean_bottom(
+        count, count, spacing=DR, samples=samples, dt=DT, fmax=FMAX
+    ).load()
+
+
+def scored(response: Any, survey: xr.Dataset, lead: int | None = None) -> str:
+    """Score a result, or a peer's (receiver, virtual source, time) with wrapped negative lags."""
+    if not isinstance(response, xr.DataArray):
+        if lead is None:
+            response, lead = np.roll(response, _LEAD, axis=2), _LEAD
+        time = DT * (np.arange(response.shape[2]) - lead)
+        response = xr.DataArray(response, {"time": time}, ("receiver", "virtual_source", "time"))
+    return f"{synthetic.score(response, survey['reflectivity']):.1f} dB"
+
+
+def pylops_mdd(down: np.ndarray, up: np.ndarray) -> np.ndarray:
+    samples = down.shape[2]
+    band = int(FMAX * samples * DT) + 1
+    response = pylops.waveeqprocessing.MDD(down, up, DT, DR, band, twosided=False, iter_lim=10)
+    # Its result is too small by the root of the FFT length.
+    return response * np.sqrt(samples)
+
+
+def pylops_tuned(down: np.ndarray, up: np.ndarray) -> np.ndarray:
+    _, receivers, samples = down.shape
+    band = int(FMAX * samples * DT) + 1
+    kernel = scipy.fft.rfft(down, workers=-1)[..., :band].transpose(2, 0, 1).copy() * (DR * DT)
+    fast = {"prescaled": True, "usematmul": True, "fftengine": "scipy", "workers": -1}
+    operator = pylops.waveeqprocessing.MDC(kernel, samples, receivers, twosided=False, **fast)
+    start = np.zeros(operator.shape[1], np.float32)
+    response = cgls(operator, up.transpose(2, 0, 1).ravel(), start, niter=10, tol=0)[0]
+    return response.real.reshape(samples, receivers, receivers).transpose(1, 2, 0)
+
+
+def arrays(folder: Path, quick: bool) -> None:
+    """the paper's 2D size, arrays in and out, in a warm process"""
+    survey, repeats = survey_of(quick), 1 if quick else 5
+    down, up = survey["down"].values, survey["up"].values
+
+    def ours(**options: Any) -> xr.DataArray:
+        return mdd_dask.deconvolve(down, up, dt=DT, dr=DR, fmax=FMAX, **options).compute()[
+            "reflectivity"
+        ]
+
+    def loop(threads: int | None) -> np.ndarray:
+        with threadpool_limits(threads):
+            return scipy_loop.deconvolve(down, up, DT, DR, FMAX, DAMPING).swapaxes(0, 1)
+
+    slowest, response = timed(partial(pylops_mdd, down, up))
+    row("", "seconds", "vs PyLops MDD", "score")
+    row("PyLops MDD, 10 iterations", f"{slowest:.2f}", "1x", scored(response, survey))
+    runs = {
+        "PyLops MDC at its fastest, 10 iterations": (partial(pylops_tuned, down, up), 1),
+        "SciPy loop, all BLAS threads": (partial(loop, None), repeats),
+        "SciPy loop, one BLAS thread": (partial(loop, 1), repeats),
+        "mdd-dask, defaults": (ours, repeats),
+        "mdd-dask, dense, no reciprocity, given damping": (
+            partial(ours, method="dense", reciprocity=False, damping=DAMPING),
+            repeats,
+        ),
+        "mdd-dask, dense": (partial(ours, method="dense"), repeats),
+        "mdd-dask, usv at rank 50": (partial(ours, method="usv", rank=50), repeats),
+    }
+    for name, (work, count) in runs.items():
+        seconds, response = timed(work, count)
+        row(name, f"{seconds:.2f}", f"{slowest / seconds:.1f}x", scored(response, survey))
+    row("A copy of the input", f"{timed(lambda: (down.copy(), up.copy()), repeats)[0]:.2f}")
+    row("Complex64 matrix product, GFLOP/s", f"{product_rate(200 if quick else 3000) / 1e9:.0f}")
+
+
+def write_su(path: Path, field: xr.DataArray) -> None:
+    sources, receivers, samples = field.shape
+    words = np.zeros((sources, receivers, 60 + samples), "<i4")
+    words[..., 60:] = field.values.view("<i4")
+    words[..., 2] = 1 + np.arange(sources)[:, None]
+    words[..., 18] = field["source_x"].values[:, None]
+    words[..., 20] = field["receiver_x"].values
+    words.view("<u2")[..., 57:59] = samples, round(DT * 1e6)
+    words.tofile(path)
+
+
+def files(folder: Path, quick: bool) -> None:
+    """the same survey from SU files to an SU file, as a whole process"""
+    survey, out = survey_of(quick), folder / "out.su"
+    paths = [folder / "down.su", folder / "up.su", out]
+    for path in paths[:2]:
+        write_su(path, survey[path.stem])
+    receivers = survey.sizes["receiver"]
+    commands = {
+        "SciPy loop as a script": [
+            COMMAND[0],
+            scipy_loop.__file__,
+            *paths,
+            receivers,
+            DR,
+            FMAX,
+            DAMPING,
+        ],
+        "mdd-dask run": [*COMMAND, "run", *paths, "--fmax", FMAX],
+    }
+    row("", "seconds", "vs SciPy", "score")
+    peer = None
+    for name, command in commands.items():
+        times = []
+        for _ in range(1 if quick else 5):
+            out.unlink(missing_ok=True)
+            times.append(process(command)[0])
+        peer = peer or min(times)
+        samples = int(np.fromfile(out, "<u2", 1, offset=114)[0])
+        response = np.fromfile(out, "<f4").reshape(receivers, receivers, -1)[..., 60:]
+        score = scored(response.swapaxes(0, 1), survey, lead=samples - survey.sizes["time"])
+        row(name, f"{min(times):.2f}", f"{min(times) / peer:.2f}", score)
+    row("mdd-dask --help", f"{min(process([*COMMAND, '--help'])[0] for _ in range(3)):.2f}")

@@ -1,0 +1,79 @@
+"""Clocks, memory gauges and the machine's own limits."""
+
+import math
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import psutil
+import scipy
+from dask.system import CPU_COUNT
+
+COMMAND = [sys.executable, "-m", "mdd_dask"]
+
+
+def hardware() -> str:
+    memory = psutil.virtual_memory().total / 2**30
+    return (
+        f"{platform.machine()}, {CPU_COUNT} cores, {memory:.0f} GiB, Python "
+        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+    )
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the least seconds that `work` took in `repeats` runs, and its result."""
+    best = math.inf
+    for _ in range(repeats):
+        result = None
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def process(command: list[Any], watch: bool = False) -> tuple[float, int, str]:
+    """Run a whole process. Return its seconds, its peak memory (with `watch`) and its output.
+
+    The peak is the resident memory summed over all its processes, sampled every 10 ms.
+    """
+    # Users have bytecode, and without it the imports take seconds.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    start, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as log:
+        streams = {"stdout": log, "stderr": subprocess.STDOUT}
+        child = subprocess.Popen(list(map(str, command)), env=environment, **streams)
+        root = psutil.Process(child.pid)
+        while watch and child.poll() is None:
+            with suppress(psutil.Error):
+                family = [root, *root.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.01)
+        status = child.wait()
+        seconds = time.perf_counter() - start
+        log.seek(0)
+        output = log.read()
+    if status:
+        raise SystemExit(f"{command} failed:\n{output}")
+    return seconds, peak, output
+
+
+def product_rate(size: int) -> float:
+    """Return the floating-point operations per second of a large complex64 matrix product."""
+    a = np.random.default_rng(0).standard_normal((size, 2 * size), np.float32).view(np.complex64)
+    return 8 * size**3 / timed(lambda: a @ a, 3)[0]
+
+
+def decibels(estimate: Any, truth: Any) -> float:
+    truth = np.asarray(truth)
+    return 20 * math.log10(np.linalg.norm(truth) / np.linalg.norm(np.asarray(estimate) - truth))
+
+
+def row(name: str, *cells: Any) -> None:
+    print(f"{name:<46}" + "".join(f"{cell:>15}" for cell in cells), flush=True)

@@ -1,0 +1,22 @@
+"""A whole job on all the GPUs of one machine. Needs CuPy and dask-cuda.
+
+python workflows/gpu_cluster.py DOWN UP OUT
+"""
+
+import sys
+
+from dask_cuda import LocalCUDACluster
+from distributed import Client
+
+import mdd_dask
+
+
+def main(down: str, up: str, out: str) -> None:
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCUDACluster(**where) as cluster, Client(cluster) as client:
+        print("Dashboard:", client.dashboard_link)
+        print(mdd_dask.run(down, up, out, device="gpu"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""The parts of `workflows/paper_tables.py`."""
