@@ -14,7 +14,7 @@ import xarray as xr
 
 from mdd_dask import linalg
 from mdd_dask.errors import InputError
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io import inputs
 from mdd_dask.labelled import coordinates, labelled, points_of
 from mdd_dask.reading import Reading
 from mdd_dask.request import sort_keywords
@@ -25,22 +25,24 @@ _RESPONSE = "receiver", "virtual_source"
 _ELSEWHERE = "The reflectivity lies on other receivers than the wavefield. Pass the same survey."
 
 
-def open_fields(down: Any, up: Any, **reading: Any) -> tuple[xr.DataArray, xr.DataArray, Survey]:
-    """Return both fields as the solver would see them, with the `weights` of down attached."""
-    survey = open_survey(down, up, *sort_keywords(reading, Reading))
+def _fields(survey: Survey) -> tuple[xr.DataArray, xr.DataArray, float | None]:
     where = survey.geometry
-    first = labelled(survey.down, where.sources, where.receivers)
-    second = labelled(survey.up, where.sources, where.virtual_sources)
-    return first.assign_coords(weights=("receiver", where.weights)), second, survey
+    down = labelled(survey.down, where.sources, where.receivers)
+    up = labelled(survey.up, where.sources, where.virtual_sources)
+    return down.assign_coords(weights=("receiver", where.weights)), up, survey.down.dt
+
+
+def open_fields(
+    down: Any, up: Any, reading: dict[str, Any]
+) -> tuple[xr.DataArray, xr.DataArray, float | None]:
+    """Return both fields as the solver sees them, with the `weights` on down, and their `dt`."""
+    return _fields(inputs.open_survey(down, up, *sort_keywords(reading, Reading)))
 
 
 def open_down(down: Any, reading: dict[str, Any]) -> tuple[xr.DataArray, float | None]:
-    """Return down alone, as `open_fields` does, and its sample interval."""
-    if isinstance(down, str) or hasattr(down, "__fspath__"):
-        # A file with both fields must give down twice.
-        reading = reading | {"up_variable": reading.get("down_variable")}
-    field, _, survey = open_fields(down, down, **reading)
-    return field, survey.down.dt
+    """Return down alone, as `open_fields` does, and its `dt`."""
+    field, _, dt = _fields(inputs.open_down(down, *sort_keywords(reading, Reading)))
+    return field, dt
 
 
 def _spectra(array: xr.DataArray, dt: float | None, nfft: int) -> da.Array:
@@ -148,8 +150,7 @@ def _correlation(down: xr.DataArray, other: xr.DataArray, dt: float | None) -> x
 
 def correlate(down: Any, up: Any, **reading: Any) -> xr.DataArray:
     """Return the cross-correlation image `W^H B`, (receiver, virtual_source, time), at all lags."""
-    first, second, survey = open_fields(down, up, **reading)
-    return _correlation(first, second, survey.down.dt).rename("correlation")
+    return _correlation(*open_fields(down, up, reading)).rename("correlation")
 
 
 def point_spread(down: Any, **reading: Any) -> xr.DataArray:

@@ -12,6 +12,12 @@ def cluster_size(count: int, leaf_size: int) -> int:
     return math.ceil(count / math.ceil(count / leaf_size))
 
 
+def spread(count: int, most: int) -> np.ndarray:
+    """Return at most `most` indices, evenly spread over `count`."""
+    taken = min(count, most)
+    return (2 * np.arange(taken) + 1) * count // (2 * taken)
+
+
 def runs(count: int, leaf_size: int) -> Clusters:
     """Return clusters of consecutive indices."""
     size = cluster_size(count, leaf_size)

@@ -16,7 +16,7 @@ from mdd_dask.options import Band
 from mdd_dask.wavefield import Survey
 
 # Traces transformed at a time: few enough that the transpose that follows stays in the cache.
-_TILE_SAMPLES = 2**17
+_TILE_SAMPLES = 2**18
 # The band ends where the power of down is this far below its peak.
 _BAND_EDGE = 1e-5
 
@@ -123,39 +123,40 @@ def choose_band(traces: np.ndarray, sampling: Sampling, band: Band) -> Sampling:
     )
 
 
-def _tiles(rows: int, columns: int, nfft: int) -> list[tuple[slice, slice]]:
-    traces = max(_TILE_SAMPLES // nfft, 16)
-    across = math.ceil(columns / math.ceil(columns / traces))
-    down = max(1, traces // across)
-    return [
-        (slice(i, i + down), slice(j, j + across))
-        for i in range(0, rows, down)
-        for j in range(0, columns, across)
-    ]
+def _tile_rows(columns: int, nfft: int) -> int:
+    return max(1, _TILE_SAMPLES // (nfft * columns))
 
 
 def to_frequency(traces: np.ndarray, t0: float, sampling: Sampling, out: np.ndarray) -> None:
     """Transform (source, receiver, time) `traces` into `out`, (frequency, receiver, source)."""
     assert sampling.dt is not None
-    factor = (sampling.dt * sampling.delay(t0))[:, None, None]
+    sources, receivers, samples = traces.shape
     band = slice(sampling.bins.start, sampling.bins.stop)
-    traces = traces.swapaxes(0, 1)
-    for tile in _tiles(traces.shape[0], traces.shape[1], sampling.nfft):
-        spectra = scipy.fft.rfft(traces[tile], sampling.nfft)
-        with np.errstate(invalid="ignore", over="ignore"):
-            np.multiply(spectra[..., band].transpose(2, 0, 1), factor, out=out[:, *tile])
+    step = _tile_rows(sources, sampling.nfft)
+    padded = np.zeros((min(step, receivers), sources, sampling.nfft), np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(0, receivers, step):
+            tile = traces[:, start : start + step].swapaxes(0, 1)
+            np.multiply(tile, np.float32(sampling.dt), out=padded[: len(tile), :, :samples])
+            spectra = scipy.fft.rfft(padded[: len(tile)])
+            out[:, start : start + step] = spectra[..., band].transpose(2, 0, 1)
+        if t0:
+            out *= sampling.delay(t0)[:, None, None]
 
 
-def to_time(pieces: Sequence[np.ndarray], sampling: Sampling) -> Iterator[np.ndarray]:
-    """Yield the (receiver, time) gather of each virtual source from consecutive pieces of the band.
+def to_time(pieces: Sequence[np.ndarray], sampling: Sampling) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield some receivers at a time and their (receiver, virtual source, time) response.
 
-    Each piece is (frequency, virtual source, receiver).
+    `pieces` are consecutive parts of the band, each (frequency, receiver, virtual source).
     """
     assert sampling.dt is not None
-    _, virtuals, receivers = pieces[0].shape
+    _, receivers, virtuals = pieces[0].shape
     factor = sampling.delay(-sampling.time[0]) / np.float32(sampling.dt)
-    padded = np.zeros((receivers, len(sampling.axis)), np.complex64)
-    band = padded[:, sampling.bins.start : sampling.bins.stop]
-    for row in range(virtuals):
-        np.multiply(np.concatenate([piece[:, row] for piece in pieces]).T, factor, out=band)
-        yield scipy.fft.irfft(padded, sampling.nfft)[:, : sampling.samples]
+    step = min(_tile_rows(virtuals, sampling.nfft), receivers)
+    padded = np.zeros((step, virtuals, len(sampling.axis)), np.complex64)
+    for start in range(0, receivers, step):
+        rows = slice(start, start + step)
+        tile = np.concatenate([piece[:, rows] for piece in pieces]).transpose(1, 2, 0)
+        spectra = padded[: len(tile)]
+        np.multiply(tile, factor, out=spectra[..., sampling.bins.start : sampling.bins.stop])
+        yield rows, scipy.fft.irfft(spectra, sampling.nfft)[..., : sampling.samples]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.errors import InputError, log
+from mdd_dask.errors import InputError, log, warn
 from mdd_dask.fourier import Sampling
 from mdd_dask.graph.assemble import indices
 from mdd_dask.io.inputs import open_survey
@@ -39,11 +39,19 @@ def sort_keywords(keywords: dict[str, Any], *groups: Any) -> list[Any]:
     ]
 
 
+def read_survey(down: Any, up: Any, reading: Reading) -> Survey:
+    """Open the input of a solve."""
+    survey = open_survey(down, up, reading)
+    if survey.down.samples.describe(0, 0) == survey.up.samples.describe(0, 0):
+        warn("down and up are the same data, so the result will be a spike. Check their names.")
+    return survey
+
+
 def open_problem(
     down: Any, up: Any, reading: Reading, band: Band, options: Options, virtual_sources: Any
 ) -> tuple[Survey, Sampling, Options]:
     """Open the input, keep the virtual sources asked for, and resolve the options."""
-    survey = open_survey(down, up, reading)
+    survey = read_survey(down, up, reading)
     geometry = survey.geometry
     if virtual_sources is not None:
         kept = indices(virtual_sources, len(geometry.virtual_sources))

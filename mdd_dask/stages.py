@@ -18,14 +18,13 @@ from mdd_dask.graph.routes import InMemory, Staged
 from mdd_dask.graph.stored_solve import StoredSolve
 from mdd_dask.graph.transform import settle_band
 from mdd_dask.io import tables
-from mdd_dask.io.inputs import open_survey
 from mdd_dask.io.location import Location, PathLike
 from mdd_dask.io.output import output_kind
 from mdd_dask.io.solution_store import SolutionStore
 from mdd_dask.io.survey_store import SurveyStore
 from mdd_dask.options import Band, Options
 from mdd_dask.reading import Reading
-from mdd_dask.request import Shaping, announce, open_problem, sort_keywords
+from mdd_dask.request import Shaping, announce, open_problem, read_survey, sort_keywords
 from mdd_dask.summary import describe_solve
 
 
@@ -95,7 +94,7 @@ def ingest(down: Any, up: Any, survey: PathLike, **keywords: Any) -> Outcome:
     """
     began = time.perf_counter()
     reading, band, running = sort_keywords(keywords, Reading, Band, Running)
-    opened, target = open_survey(down, up, reading), running.location(survey)
+    opened, target = read_survey(down, up, reading), running.location(survey)
     sampling = settle_band(opened, Sampling.of(opened, band), band)
     announce(sampling)
     with running.connect() as here:

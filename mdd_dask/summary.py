@@ -20,7 +20,7 @@ def describe_solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> 
     chosen = " (automatic)" if attributes["damping"] == "auto" else ""
     lines = {
         "method": method,
-        "solved": f"{np.count_nonzero(rank)} frequencies with signal, {band[0]:.3g} to {band[1]:.3g} Hz",
+        "signal": f"{np.count_nonzero(rank)} frequencies, {band[0]:.3g} to {band[1]:.3g} Hz",
         "damping": f"{float(damping):.2e}{chosen}",
         "rank": f"{rank[solved].min()} to {rank.max()}, {size(nbytes.sum())} of factors",
         "residual": f"{np.sqrt(energy @ residual**2):.1%} of up (RMS) is not predicted",

@@ -66,6 +66,11 @@ def test_stages_equal_the_library(home, capsys):
     assert decibels(opened("part.zarr")["reflectivity"], expected) > 70
 
 
+def test_one_file_given_twice_is_pointed_out(home, capsys, tmp_path):
+    assert typed(f"run down.npy down.npy {tmp_path}/spike.zarr --dt 0.004 --dr 10") == 0
+    assert "warning: down and up are the same data" in capsys.readouterr().err
+
+
 def test_repeating_succeeds_and_a_dry_run_prints_the_plan(home, capsys):
     assert typed("run s.zarr s.zarr r.zarr") == 0
     assert "already complete" in capsys.readouterr().out

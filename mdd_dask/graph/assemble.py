@@ -1,6 +1,7 @@
 """Assemble chosen virtual sources from the factors, and take them back to time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -103,7 +104,7 @@ class View:
         return COMPLEX * len(self.about.sampling.bins) * len(self.about.geometry.receivers)
 
     def spectra(self, chunk: Chunk, rows: range) -> np.ndarray:
-        """Return (frequency, virtual source, receiver) for one chunk and some of `virtuals`."""
+        """Return (frequency, receiver, virtual source) for one chunk and some of `virtuals`."""
         about, backend = self.about, linalg.backend(self.device)
         wanted = self.virtuals[rows.start : rows.stop]
         selection = Selection.of(wanted, about.virtuals, clusters.labels(about.virtuals))
@@ -111,24 +112,25 @@ class View:
             slices = factored.transfer(chunk.read(selection.columns), backend.upload)
         else:
             slices = [solved.factors for solved in chunk]
-        out = backend.xp.empty((len(slices), len(wanted), len(about.geometry.receivers)), "c8")
+        out = backend.xp.empty((len(slices), len(about.geometry.receivers), len(wanted)), "c8")
         for f, factors in enumerate(slices):
             factored.assemble(factors, about.receivers, selection, out[f])
         return backend.to_host(out)
 
     def gathers(self, pieces: list[np.ndarray], rows: range) -> np.ndarray:
-        """Return (virtual source, receiver, sample) from the `spectra` of all chunks."""
-        about = self.about
+        """Return (receiver, virtual source, sample) from the `spectra` of all chunks."""
+        about, wanted = self.about, self.virtuals[rows.start : rows.stop]
         if about.sampling.dt is None:
             return np.concatenate(pieces).transpose(1, 2, 0)
-        out = np.empty((len(rows), self.frame.shape[0], self.frame.shape[2]), np.float32)
+        out = np.empty((self.frame.shape[0], len(rows), self.frame.shape[2]), np.float32)
         window = Window(about.sampling, about.geometry, about.options.velocity)
-        for row, traces in enumerate(fourier.to_time(pieces, about.sampling)):
+        for receivers, traces in fourier.to_time(pieces, about.sampling):
             if about.options.method == "time":
-                traces *= window(self.virtuals[[rows[row]]], traces)[:, 0].T
-            out[row] = (self.wavelet.apply(traces) if self.wavelet else traces)[:, self.samples]
+                traces *= window(wanted, receivers, traces).T
+            shaped = self.wavelet.apply(traces) if self.wavelet else traces
+            out[receivers] = shaped[..., self.samples]
         return out
 
-    def block(self, chunks: list[Chunk], rows: range) -> np.ndarray:
+    def block(self, chunks: Sequence[Chunk], rows: range) -> np.ndarray:
         """Return the gathers of some of `virtuals`, straight from the factors."""
         return self.gathers([self.spectra(chunk, rows) for chunk in chunks], rows)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdd_dask import linalg, methods
+from mdd_dask.clusters import spread
 from mdd_dask.errors import InputError, warn
 from mdd_dask.graph.spectra import Part
 from mdd_dask.graph.tasks import load
-from mdd_dask.graph.transform import spread
 from mdd_dask.linalg import Array
 from mdd_dask.methods import system as systems
 from mdd_dask.methods.bases import Cut
@@ -18,8 +18,7 @@ from mdd_dask.options import Options
 from mdd_dask.solvers import damping, norm
 from mdd_dask.solvers.damping import Calibration, Evidence
 
-PILOTS = 12
-LARGE_PILOTS = 8
+PILOTS = 8
 # A rough `s_max^2` is at least this share of the true one.
 _ROUGH_SHARE = 0.6
 # Frequencies this far below the strongest hold nothing that single precision can solve.

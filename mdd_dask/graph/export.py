@@ -122,7 +122,6 @@ def _lacking(output: Output, pieces: range) -> list[int]:
 def _write(view: View, chunks: Sequence[Chunk], output: Output, pieces: range) -> None:
     step = view.frame.step
     rows = range(pieces.start * step, min(pieces.stop * step, len(view.virtuals)))
-    spectra = [view.spectra(chunk, rows) for chunk in chunks]
+    gathers = view.block(chunks, rows)
     for number, piece in enumerate(pieces):
-        part = slice(number * step, (number + 1) * step)
-        output.write(piece, view.gathers([each[:, part] for each in spectra], rows[part]))
+        output.write(piece, gathers[:, number * step : (number + 1) * step])

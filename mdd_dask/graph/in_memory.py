@@ -17,7 +17,7 @@ from mdd_dask.methods.problem import Problem
 from mdd_dask.options import Band, Options
 from mdd_dask.wavefield import Geometry, Survey
 
-_CHUNK_BYTES = 2**22
+_CHUNK_BYTES = 2**23
 
 
 def pose(options: Options, geometry: Geometry, sources: int, sampling: Sampling) -> Problem:

@@ -44,16 +44,12 @@ def _dataset(view: View, reflectivity: da.Array, report: dict[str, Variable]) ->
 
 
 def _in_frequency(view: View, chunk: Any, rows: range) -> np.ndarray:
-    return view.spectra(chunk, rows).T
+    return view.spectra(chunk, rows).transpose(1, 2, 0)
 
 
 def _in_time(view: View, pieces: list[np.ndarray], within: range, rows: range) -> np.ndarray:
     part = slice(within.start, within.stop)
-    return view.gathers([piece[:, part] for piece in pieces], rows[part]).swapaxes(0, 1)
-
-
-def _from_store(view: View, chunks: list[Any], rows: range) -> np.ndarray:
-    return view.block(chunks, rows).swapaxes(0, 1)
+    return view.gathers([piece[..., part] for piece in pieces], rows[part])
 
 
 def _part(values: dict[str, np.ndarray], name: str, chunk: range) -> np.ndarray:
@@ -127,6 +123,6 @@ def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.
     at_once = plan.fit("assemble", len(blocks), peak, machine).at_once
     how: dict[str, Any] = {"at_once": at_once, "gpu": view.device == "gpu"}
     for j, rows in enumerate(blocks):
-        task = graph.add("assemble", _from_store, view, stored, rows, index=(0, j, 0), **how)
+        task = graph.add("assemble", view.block, stored, rows, index=(0, j, 0), **how)
     chunks = (receivers,), tuple(map(len, blocks)), (samples,)
     return _dataset(view, _array(graph.finish(), task, chunks, view.frame.dtype), solution.report())

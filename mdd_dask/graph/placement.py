@@ -6,6 +6,7 @@ restricts the tasks, which it knows by name.
 
 from typing import Any
 
+from dask.base import tokenize
 from distributed import SchedulerPlugin
 
 from mdd_dask import linalg
@@ -16,19 +17,19 @@ from mdd_dask.graph.builder import GPU_MARK
 class GpuPlacement(SchedulerPlugin):
     """Make each GPU task hold one `GPU` resource or, with `workers`, run on one of those."""
 
-    name = "mdd-dask-gpu-placement"
+    idempotent = True
 
     def __init__(self, resource: bool, workers: set[str]) -> None:
         self.resource, self.workers = resource, workers
+        # A changed cluster gets a new plugin, which runs after the old one and overrules it.
+        self.name = f"mdd-dask-gpu-placement-{tokenize(resource, sorted(workers))}"
 
     def update_graph(self, scheduler: Any, *, tasks: list[Any], **_: Any) -> None:  # type: ignore[override]
         for key in tasks:
             if isinstance(key, tuple) and GPU_MARK in str(key[0]):
                 state = scheduler.tasks[key]
-                if self.resource:
-                    state.resource_restrictions = {"GPU": 1}
-                elif self.workers:
-                    state.worker_restrictions = set(self.workers)
+                state.resource_restrictions = {"GPU": 1} if self.resource else None
+                state.worker_restrictions = set(self.workers) or None
 
 
 def _gpu_fault() -> str:
@@ -48,5 +49,5 @@ def place_on_gpus(client: Any) -> None:
     if not able or (declared and len(able) < len(declared)):
         fault = max(faults.values(), default="Wait for workers with CuPy and a GPU to start.")
         raise InputError(f"The cluster's workers cannot run GPU tasks. {fault}")
-    some = set() if len(able) == len(workers) else able
+    some = set() if declared or len(able) == len(workers) else able
     client.register_plugin(GpuPlacement(bool(declared), some))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.clusters import spread
 from mdd_dask.fourier import Sampling
 from mdd_dask.graph import calibration, plan, tasks
 from mdd_dask.graph.builder import Graph, refs
 from mdd_dask.graph.machine import Machine
 from mdd_dask.graph.spectra import Spectra
-from mdd_dask.graph.transform import spread
 from mdd_dask.methods.problem import Problem
 from mdd_dask.methods.time_domain import Window
 from mdd_dask.wavefield import Geometry
@@ -88,7 +88,7 @@ class Wiring:
             return graph.add("pilot", calibration.examine_system, system, problem, **how)
 
         if self.large:
-            chosen = spread(len(self.chunks), calibration.LARGE_PILOTS).tolist()
+            chosen = spread(len(self.chunks), calibration.PILOTS).tolist()
             return collect([partial(examine_large, chunk=self.chunks[i]) for i in chosen])
         peaks = collect([partial(rough, chunk=chunk) for chunk in self.chunks])
         return collect([partial(examine, chunk=chunk, peaks=peaks) for chunk in self.chunks])

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from mdd_dask import fourier
+from mdd_dask.clusters import cluster_size, spread
 from mdd_dask.errors import InputError
 from mdd_dask.fourier import Sampling
 from mdd_dask.graph.builder import Graph
 from mdd_dask.options import Band
 from mdd_dask.wavefield import ALL, Index, Samples, Survey, Wavefield
 
-_READ_BYTES = 2**24
+_READ_BYTES = 2**25
+# More shots at a time than this would push their transpose out of the cache.
+_MOST_SHOTS = 256
 _BAND_SHOTS = 16
 _BAND_RECEIVERS = 64
 
@@ -65,6 +68,7 @@ def transform(samples: Samples | Loaded, t0: float, sampling: Sampling) -> np.nd
     sources, receivers, count = samples.shape
     out = np.empty((count if sampling.dt is None else len(sampling.bins), receivers, sources), "c8")
     step = max(1, _READ_BYTES // (receivers * count * (4 if sampling.dt else 8)))
+    step = cluster_size(sources, min(step, _MOST_SHOTS))
     for start in range(0, sources, step):
         shots = slice(start, start + step)
         part, spectra = samples.select(shots), out[:, :, shots]
@@ -87,12 +91,6 @@ def transform(samples: Samples | Loaded, t0: float, sampling: Sampling) -> np.nd
 def band_of(sampling: Sampling) -> slice:
     """Return the samples of an input that `transform` needs."""
     return ALL if sampling.dt else slice(sampling.bins.start, sampling.bins.stop)
-
-
-def spread(count: int, most: int) -> np.ndarray:
-    """Return at most `most` indices, evenly spread over `count`."""
-    taken = min(count, most)
-    return (2 * np.arange(taken) + 1) * count // (2 * taken)
 
 
 def band_is_open(sampling: Sampling, band: Band) -> bool:

@@ -57,7 +57,8 @@ def open_object(name: str, value: Any, reading: Reading) -> Field:
     def coordinate(key: str) -> Coordinate | None:
         if key not in value.coords:
             return None
-        found = value.coords[key]
+        # `chunk` makes coordinates lazy too. They shape the graph, so they are needed here and now.
+        found = value.coords[key].variable.to_base_variable().compute(scheduler="synchronous")
         return Coordinate(f"The coordinate {key} of {name}", found.values, found.attrs.get("units"))
 
     dims = tuple(map(str, value.dims))

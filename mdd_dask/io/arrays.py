@@ -1,10 +1,12 @@
 """`Samples` of the arrays that a caller passes: in memory, in Dask, or lazily indexed."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mdd_dask.clusters import spread
 from mdd_dask.io.selection import (
     Picks,
     Selection,
@@ -19,6 +21,9 @@ from mdd_dask.io.selection import (
     working_type,
 )
 from mdd_dask.wavefield import ALL, Index
+
+# Lazy input may be far too large to read for a fingerprint.
+_SHOTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +77,10 @@ class DaskSamples(Selection):
         return np.asarray(self.as_dask().compute())
 
     def fingerprint(self) -> str:
-        return digest(self.array.name, *map(as_array, self.picks))
+        # The name of an array that is read from a store stays the same when the store changes.
+        start = self.shape[2] // 4
+        glimpse = self.select(spread(self.shape[0], 1), ALL, slice(start, start + 1)).read()
+        return digest(self.array.name, glimpse, *map(as_array, self.picks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,4 +101,6 @@ class LazySamples(Selection):
         ).read()
 
     def fingerprint(self) -> str:
-        return content_digest(self)
+        source = Path(self.variable.encoding.get("source", ""))
+        written = source.stat().st_mtime_ns if source.is_file() else None
+        return digest(written, content_digest(self.select(spread(self.shape[0], _SHOTS))))

@@ -30,7 +30,17 @@ _SWAPPED = (
 
 def open_survey(down: Any, up: Any, reading: Reading) -> Survey:
     """Return both fields on the same sources, with their geometry. Deferred input stays unread."""
-    first, second = _open("down", down, reading), _open("up", up, reading)
+    return _survey(_open("down", down, reading), _open("up", up, reading), reading)
+
+
+def open_down(down: Any, reading: Reading) -> Survey:
+    """Return a survey in which `down` stands for both fields."""
+    reading.refuse(("up_variable", "up_receivers"), "only down is read")
+    field = _open("down", down, reading)
+    return _survey(field, replace(field, name="up"), reading)
+
+
+def _survey(first: Field, second: Field, reading: Reading) -> Survey:
     _check_options(first, second, reading)
     second = _on_sampling_of(first, second)
     first, second = place(first, second, reading)

@@ -99,7 +99,7 @@ class ZarrOutput:
         self.array.declare(variables.labelled_by(coordinates))
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
-        self.array.write((0, piece, 0), gathers.swapaxes(0, 1))
+        self.array.write((0, piece, 0), gathers)
 
     def read(self, piece: int) -> np.ndarray:
         return self.array.read((0, piece, 0))
@@ -146,7 +146,8 @@ class TraceOutput:
         return self.store.location / f"traces/c/{piece}"
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
-        write_checked(self._piece(piece), self.format.encode(piece * self.frame.step, gathers))
+        traces = self.format.encode(piece * self.frame.step, gathers.swapaxes(0, 1))
+        write_checked(self._piece(piece), traces)
 
     def read(self, piece: int) -> np.ndarray:
         return read_checked(self._piece(piece))

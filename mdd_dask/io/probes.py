@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mdd_dask.clusters import spread
 from mdd_dask.errors import InputError
 from mdd_dask.io.field import Field
 from mdd_dask.io.selection import BLOCK_BYTES
@@ -9,11 +10,6 @@ from mdd_dask.wavefield import ALL, Index, Samples, Survey
 
 _GLIMPSE = 16
 _SWAP_RATIO = 1.5
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    taken = min(count, most)
-    return (2 * np.arange(taken) + 1) * count // (2 * taken)
 
 
 def live(field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -33,8 +29,8 @@ def _live_along(samples: Samples, axis: int, others: np.ndarray) -> np.ndarray:
     """Look ever harder at the gathers that still seem dead: one live sample clears a gather."""
     alive, length = np.zeros(samples.shape[axis], bool), samples.shape[2]
     looks: list[tuple[Index, slice]] = [
-        (others[_spread(len(others), 1)], slice(length // 2, length // 2 + _GLIMPSE)),
-        (others[_spread(len(others), 2)], ALL),
+        (others[spread(len(others), 1)], slice(length // 2, length // 2 + _GLIMPSE)),
+        (others[spread(len(others), 2)], ALL),
         (others, ALL),
     ]
     for partners, window in looks:
@@ -58,7 +54,7 @@ def look_swapped(survey: Survey) -> bool:
     energies, times = [], []
     for field in fields:
         sources, receivers, length = field.samples.shape
-        traces = field.samples.select(_spread(sources, 3), _spread(receivers, 9)).read()
+        traces = field.samples.select(spread(sources, 3), spread(receivers, 9)).read()
         if not (np.isfinite(traces).all() and traces.any()):
             return False
         power = np.square(traces, dtype=np.float64).mean(axis=(0, 1))

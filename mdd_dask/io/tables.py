@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.axes import HERTZ, METRES
+from mdd_dask.io.axes import HERTZ, METRES, SECONDS
 from mdd_dask.io.location import Location
 from mdd_dask.io.records import file_size, read_bytes
 from mdd_dask.reading import Reading, option
@@ -30,6 +30,8 @@ _COLUMNS = {
     "y": re.compile(f"{_OWNER}(y|north|northing)(coord|coordinate|pos|position)?"),
     "weights": re.compile("w|weights?"),
     "frequencies": re.compile("f|freq|frequency|frequencies"),
+    "time": re.compile("t|time|lag"),
+    "amplitude": re.compile("a|amp|amplitude|value|wavelet"),
 }
 _ANGULAR = {"lon", "long", "longitude", "lat", "latitude", "deg", "degree", "degrees"}
 Row = tuple[int, list[str]]
@@ -45,6 +47,12 @@ def column(reading: Reading, name: str) -> np.ndarray | None:
     """Return the option `name` as a vector, or None if it is not set."""
     values = _values(reading, name, (name,), HERTZ if name == "frequencies" else {})
     return None if values is None else values[:, 0]
+
+
+def wavelet(location: Location) -> np.ndarray:
+    """Return a table's times in seconds and its amplitudes, or its amplitudes if that is all."""
+    values = _read_table(location, ("time", "amplitude"), SECONDS)
+    return values[:, 0] if values.shape[1] == 1 else values
 
 
 def _values(

@@ -117,7 +117,7 @@ def balance(a: Array) -> tuple[Array, float, float]:
 
 def take(a: Array, index: np.ndarray, axis: int) -> Array:
     """Return the rows or columns of a matrix at a host `index`: a view where they adjoin."""
-    if len(index) and index[-1] - index[0] == len(index) - 1 and np.all(np.diff(index) == 1):
+    if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
         run = slice(int(index[0]), int(index[-1]) + 1)
         return a[:, run] if axis else a[run]
     return a.T.take(beside(a, index), axis=1 - axis).T

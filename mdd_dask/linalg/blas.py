@@ -1,7 +1,7 @@
 """SciPy's BLAS and LAPACK through ctypes, which keeps single precision and releases the GIL."""
 
 import ctypes
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,16 @@ def routine(name: str, arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
-def _reference(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.ctypes.data
+@lru_cache(maxsize=4096, typed=True)
+def _constant(value: float | bytes) -> Any:
     if isinstance(value, bytes):
         return value
-    if isinstance(value, float):
-        # A real routine reads the first of the pair, a complex one both.
-        return (ctypes.c_float * 2)(value, 0.0)
-    return ctypes.byref(value if isinstance(value, ctypes.c_int) else ctypes.c_int(value))
+    # A real routine reads the first float of the pair, a complex one both.
+    return (ctypes.c_float * 2)(value, 0) if isinstance(value, float) else (ctypes.c_int * 1)(value)
+
+
+def _reference(value: Any) -> Any:
+    return value.ctypes.data if isinstance(value, np.ndarray) else _constant(value)
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -42,10 +43,10 @@ def call(name: str, *arguments: Any) -> None:
 
 def lapack(name: str, *arguments: Any) -> None:
     """Call a routine whose last argument is `info`, and raise if that reports a failure."""
-    info = ctypes.c_int(0)
+    info = np.zeros(1, np.int32)
     call(name, *arguments, info)
-    if info.value:
-        raise np.linalg.LinAlgError(f"{name} failed with info = {info.value}")
+    if info[0]:
+        raise np.linalg.LinAlgError(f"{name} failed with info = {info[0]}")
 
 
 def column_major(a: np.ndarray) -> tuple[np.ndarray, bool, int]:

@@ -26,7 +26,7 @@ to_host, download = to_device, upload
 
 
 def _prefix(a: np.ndarray) -> str:
-    return {"float32": "s", "complex64": "c"}[a.dtype.name]
+    return {"f": "s", "F": "c"}[a.dtype.char]
 
 
 def _as_real(a: np.ndarray) -> np.ndarray:

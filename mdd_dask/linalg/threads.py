@@ -6,7 +6,8 @@ together, and a task that wants another waits its turn.
 
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -34,13 +35,15 @@ class _Gate:
         self.waiting: deque[object] = deque()
         self.running = 0
         self.width = 1
+        self.owner: int | None = None
         self.original: list[int] = []
 
     def enter(self, tasks: int, width: int) -> None:
         ticket = object()
 
         def admitted() -> bool:
-            fits = not self.running or (self.width == width and self.running < tasks)
+            joins = self.owner is None and self.width == width and self.running < tasks
+            fits = joins or not self.running
             return self.waiting[0] is ticket and fits
 
         with self.changed:
@@ -52,6 +55,7 @@ class _Gate:
                 self.changed.notify_all()
             if not self.running:
                 self.width, self.original = width, [lib.get_num_threads() for lib in _blas()]
+                self.owner = threading.get_ident() if tasks == 1 else None
                 _set_threads([width] * len(self.original))
             self.running += 1
 
@@ -60,7 +64,7 @@ class _Gate:
             self.running -= 1
             if not self.running:
                 _set_threads(self.original)
-                self.width = 1
+                self.width, self.owner = 1, None
             self.changed.notify_all()
 
 
@@ -81,3 +85,15 @@ def share(cores: int, tasks: int) -> Iterator[None]:
 def width() -> int:
     """Return how many threads the running task may use."""
     return _gate.width
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map many small jobs. A task that has the cores to itself gives each job one of them."""
+    if _gate.owner != threading.get_ident() or min(_gate.width, len(items)) == 1:
+        return [function(item) for item in items]
+    _set_threads([1] * len(_blas()))
+    try:
+        with ThreadPoolExecutor(_gate.width) as pool:
+            return list(pool.map(function, items))
+    finally:
+        _set_threads([_gate.width] * len(_blas()))

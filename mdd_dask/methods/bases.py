@@ -26,17 +26,14 @@ class Cut:
         tol = DEFAULT_TOL if options.tol is None else options.tol
         return cls(options.rank, tol, _SUPPRESSED * damping if options.adaptive else 0.0)
 
-    def keep(self, shares: Array, down_energy: float = 0.0, whole: float | None = None) -> int:
-        """Count the directions to keep, given their falling `shares` of each field's energy.
-
-        `whole` is the total that `tol` refers to, if that is more than the sum of the shares.
-        """
+    def keep(self, shares: Array, down_energy: float = 0.0) -> int:
+        """Count the directions to keep, given their falling `shares` of each field's energy."""
         if self.rank is not None:
             return min(self.rank, len(shares))
         # Rounding makes the smallest shares negative, and a tiny tolerance must keep those too.
         shares = np.abs(linalg.to_host(shares)).astype(float)
         left_out = np.cumsum(shares[::-1])[::-1]
-        needed = left_out > self.tol**2 * (left_out[0] if whole is None else whole)
+        needed = left_out > self.tol**2 * left_out[0]
         if self.floor and down_energy:
             needed &= shares * down_energy > self.floor
         return int(np.count_nonzero(needed))
@@ -49,15 +46,16 @@ def falling(gram: Array) -> tuple[Array, Array]:
     return -values, vectors
 
 
-def joint(*fields: Array) -> tuple[Array, Array]:
-    """Return the shares and the real basis from `sum Re(F^H F) / |F|^2` over the `fields`."""
-    total = None
+def joint(*fields: Array) -> tuple[Array, Array, list[float]]:
+    """Return the shares and the real basis from `sum Re(F^H F) / |F|^2`, and each `|F|^2`."""
+    total, energies = None, []
     for field in fields:
-        field, _, energy = linalg.balance(field)
+        field, scale, energy = linalg.balance(field)
         gram = linalg.real_gram(field)
         gram *= 1 / (energy or 1)
         total = gram if total is None else total + gram
-    return falling(total)
+        energies.append(scale**2 * energy)
+    return *falling(total), energies
 
 
 def singular(field: Array) -> tuple[Array, Array]:
@@ -67,14 +65,25 @@ def singular(field: Array) -> tuple[Array, Array]:
     return values / (energy or 1), vectors
 
 
+def receiver_basis(
+    down: Array | None, up: Array | None, upgoing: bool, cut: Cut
+) -> tuple[Array, int, float]:
+    """Return all the vectors `V^H` of a cluster, how many to keep, and `|B|^2`."""
+    if upgoing:
+        shares, vectors = singular(up)
+        energies = [total_energy(down), total_energy(up)]
+    else:
+        shares, vectors, energies = joint(*(field for field in (down, up) if field is not None))
+    rank = cut.keep(shares, 0.0 if down is None else energies[0])
+    return vectors, rank, 0.0 if up is None else energies[-1]
+
+
 def leading(vectors: Array, rank: int) -> Array:
     """Return a copy of the first columns, so that the rest can be freed."""
     return vectors[:, :rank].copy(order="F")
 
 
-def total_energy(field: Array | None) -> float:
+def total_energy(field: Array) -> float:
     """Return `|field|^2` at any amplitude."""
-    if field is None:
-        return 0.0
     _, scale, energy = linalg.balance(field)
     return scale**2 * energy

@@ -8,6 +8,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.clusters import Clusters
 from mdd_dask.linalg import Array
+from mdd_dask.linalg.threads import side_by_side
 
 
 @dataclass(frozen=True)
@@ -74,35 +75,45 @@ class Solved:
 
 @dataclass(frozen=True)
 class Selection:
-    """Some virtual sources, grouped by cluster: `columns[k]` within it go to rows `rows[k]`."""
+    """Some virtual sources, grouped by cluster: `columns[k]` are their places within cluster `k`.
 
-    count: int
+    `order` sorts the groups' columns, side by side, back into the order asked for.
+    """
+
     columns: dict[int, np.ndarray]
-    rows: np.ndarray
+    order: np.ndarray
 
     @classmethod
     def of(cls, wanted: np.ndarray, virtuals: Clusters, labels: np.ndarray) -> "Selection":
         """Group the virtual sources `wanted`, given their clusters and each one's label."""
-        rows = np.argsort(labels[wanted], kind="stable")
+        order = np.argsort(np.argsort(labels[wanted], kind="stable"))
         columns = {
             int(k): np.searchsorted(virtuals[k], wanted[labels[wanted] == k])
             for k in np.unique(labels[wanted])
         }
-        return cls(len(wanted), columns, rows)
+        return cls(columns, order)
 
 
 def assemble(factors: Factors, receivers: Clusters, selection: Selection, out: Array) -> None:
-    """Write the selected columns of `X` into `out`, which is (virtual source, receiver)."""
+    """Write the selected columns of `X` into `out`, a row-major (receiver, virtual source)."""
     if not factors.cores:
         out[...] = 0
         return
-    x = linalg.join_columns([_columns(factors, k, at) for k, at in selection.columns.items()])
-    if factors.left is not None:
-        edges = np.cumsum([0] + [basis.shape[1] for basis in factors.left]).tolist()
-        parts = zip(factors.left, edges, edges[1:], strict=False)
-        x = linalg.join_columns([linalg.product(x[a:b].T, basis.T) for basis, a, b in parts]).T
-    x = linalg.take(x, np.argsort(np.concatenate(receivers)), axis=0)
-    out[...] = linalg.take(x, np.argsort(selection.rows), axis=1).T
+    groups = list(selection.columns.items())
+    y = linalg.join_columns(side_by_side(lambda group: _columns(factors, *group), groups))
+    # The columns go into the order asked for before the left bases make them long.
+    y = linalg.take(y, selection.order, axis=1)
+    if factors.left is None:
+        out[...] = y
+        return
+    left = factors.left
+    edges = np.cumsum([0] + [basis.shape[1] for basis in left]).tolist()
+
+    def fill(j: int) -> None:
+        rows = slice(None) if len(left) == 1 else linalg.beside(out, receivers[j])
+        out[rows] = linalg.product(y[edges[j] : edges[j + 1]].T, left[j].T).T
+
+    side_by_side(fill, range(len(left)))
 
 
 def _columns(factors: Factors, k: int, columns: np.ndarray) -> Array:

@@ -7,8 +7,11 @@ A cluster's basis needs only its own columns, so no dense slice is ever held.
 
 from dataclasses import replace
 
+import numpy as np
+
 from mdd_dask import linalg
 from mdd_dask.linalg import Array
+from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.methods import bases, usv
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.problem import Problem
@@ -30,8 +33,8 @@ def join(panels: list[usv.Panel], problem: Problem, cut: Cut) -> System:
     upgoing = problem.options.basis == "upgoing"
     cut = Cut(cut.rank, cut.tol) if upgoing else Cut(tol=_SOURCE_TOLERANCE * cut.tol)
     fields = [p.down for p in panels], [p.up for p in panels]
-    operator, rhs = [], []
-    for members in problem.sources:
+
+    def compress_rows(members: np.ndarray) -> tuple[Array, Array]:
         down, up = (
             linalg.join_columns([linalg.take(a, members, axis=0) for a in field if a is not None])
             for field in fields
@@ -39,8 +42,9 @@ def join(panels: list[usv.Panel], problem: Problem, cut: Cut) -> System:
         # The right singular vectors of a transpose are the conjugates of U.
         shares, vectors = bases.singular((up if upgoing else down).T)
         vectors = vectors[:, : cut.keep(shares)]
-        operator.append(linalg.product(down.T, vectors))
-        rhs.append(linalg.product(up.T, vectors))
+        return linalg.product(down.T, vectors), linalg.product(up.T, vectors)
+
+    operator, rhs = map(list, zip(*side_by_side(compress_rows, problem.sources), strict=True))
     ranks = tuple(block.shape[1] for block in operator)
     return replace(usv.system_of(_stack(operator), _stack(rhs), panels, problem), row_ranks=ranks)
 

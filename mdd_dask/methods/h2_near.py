@@ -45,8 +45,8 @@ def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> 
         far[problem.sources[i]] = False
     far_down, far_up = (linalg.take(field, np.flatnonzero(far), axis=0) for field in (down, up))
     upgoing = problem.options.basis == "upgoing"
-    shares, vectors = bases.singular(far_up) if upgoing else bases.joint(far_down, far_up)
-    rank = max(cut.keep(shares, bases.total_energy(far_down)), 1)
+    vectors, rank, _ = bases.receiver_basis(far_down, far_up, upgoing, cut)
+    rank = max(rank, 1)
     pairs = (down, vectors.conj()), (up, vectors)
     first_down, first_up = (linalg.product(field, v[:, :rank]) for field, v in pairs)
     trailing = {

@@ -16,11 +16,11 @@ from mdd_dask.solvers.lsqr import Operator, lsqr
 
 def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> System:
     """Find `V`. The symmetric form predicts data outside its span, so it keeps all of `B`."""
-    shares, vectors = bases.singular(up)
-    vectors = bases.leading(vectors, cut.keep(shares, bases.total_energy(down)))
+    vectors, rank, energy = bases.receiver_basis(down, up, True, cut)
+    vectors = bases.leading(vectors, rank)
     whole = problem.options.reciprocity and vectors.size
     rhs = up if whole else linalg.product(up, vectors)
-    return System.of(down, rhs, bases.total_energy(up), right=[vectors.conj()])
+    return System.of(down, rhs, energy, right=[vectors.conj()])
 
 
 def symmetric_operator(down: Array, basis: Array) -> Operator:

@@ -14,9 +14,13 @@ from mdd_dask.wavefield import Geometry
 _SOURCE_LEAF = 256
 # A dense solution is stored in runs of columns, so that a few virtual sources are a small read.
 _DENSE_RUN = 256
-_DENSE_PILOT_UP_TO = 512
+_DENSE_PILOT_UP_TO = 128
 
 Columns = tuple[np.ndarray | None, np.ndarray | None]
+
+
+def _tight(tol: float | None) -> bool:
+    return tol is not None and tol <= DEFAULT_TOL
 
 
 @dataclass(frozen=True)
@@ -90,13 +94,14 @@ class Problem:
         """Return the closed-form problem on which the damping is chosen. It may be this one."""
         options = self.options
         sources, receivers, _ = self.shape
-        faithful = options.basis == "joint" and options.tol is not None and not options.near
+        faithful = options.basis == "joint" and not options.near and _tight(options.tol)
         if receivers <= _DENSE_PILOT_UP_TO:
             stand_in = Options("dense")
         elif (faithful or options.method == "dense") and options.solver == "direct":
             return self
         else:
-            stand_in = Options("h2", tol=DEFAULT_TOL, basis="joint", leaf_size=options.leaf_size)
+            method = "h2" if receivers > DEFAULT_LEAF else "usv"
+            stand_in = Options(method, tol=DEFAULT_TOL, basis="joint")
         shared = replace(
             stand_in,
             damping=options.damping,

@@ -31,12 +31,14 @@ class Window:
     geometry: Geometry
     velocity: float | None
 
-    def __call__(self, virtuals: np.ndarray, like: Array) -> Array:
+    def __call__(self, virtuals: np.ndarray | slice, receivers: slice, like: Array) -> Array:
         """Return the (time, virtual source, receiver) window, on the device of `like`."""
         sampling, geometry, xp = self.sampling, self.geometry, linalg.namespace(like)
         onset = np.zeros((1, 1))
         if self.velocity and sampling.dt:
-            offsets = clusters.distances(geometry.virtual_sources[virtuals], geometry.receivers)
+            offsets = clusters.distances(
+                geometry.virtual_sources[virtuals], geometry.receivers[receivers]
+            )
             onset = offsets / (self.velocity * sampling.dt)
         lag = xp.arange(sampling.samples, dtype=np.float32)[:, None, None] - sampling.lead
         # A band-limited event starts before its arrival time, so the taper lies in the lead.
@@ -67,7 +69,7 @@ def windowed_operator(down: Array, window: Window) -> Operator:
             padded = xp.zeros((sampling.nfft // 2 + 1, *block.shape[1:]), np.complex64)
             padded[band] = block * (shift / weights)
             signal = linalg.irfft(padded, sampling.nfft)[: sampling.samples]
-            signal *= window(start + np.arange(block.shape[1]), z)
+            signal *= window(slice(start, start + step), slice(None), z)
             spectrum = linalg.rfft(signal, sampling.nfft)[band]
             out[:, start : start + step] = spectrum * (shift.conj() * weights)
         return out

@@ -32,17 +32,14 @@ class Panel:
 
 def project(down: Array | None, up: Array | None, upgoing: bool, cut: Cut) -> Panel:
     """Find the basis of some columns and express both fields in it."""
-    if upgoing:
-        shares, vectors = bases.singular(up)
-    else:
-        shares, vectors = bases.joint(*(field for field in (down, up) if field is not None))
-    vectors = bases.leading(vectors, cut.keep(shares, bases.total_energy(down)))
+    vectors, rank, energy = bases.receiver_basis(down, up, upgoing, cut)
+    vectors = bases.leading(vectors, rank)
     basis = vectors.conj() if upgoing else vectors
     return Panel(
         basis,
         None if down is None else linalg.product(down, basis),
         None if up is None else linalg.product(up, vectors),
-        bases.total_energy(up),
+        energy,
     )
 
 

@@ -100,14 +100,15 @@ def prediction(
     down: Any, up: Any, result: Any, *, gather: int | None = None, **reading: Any
 ) -> Figure:
     """Draw one shot of `up` beside what `result` predicts for it, and what is left."""
-    first, second, survey = checks.open_fields(down, up, **reading)
+    first, second, dt = checks.open_fields(down, up, reading)
     _gather(second, gather, None)
+    assert dt is not None
     shot = {"source": [_middle(first, "source") if gather is None else gather]}
     # Padding carries the prediction on to the end of up, if that is recorded for longer.
-    extra = max(0, round(float(second["time"][-1] - first["time"][-1]) / (survey.down.dt or 1)))
-    time = survey.down.t0 + (survey.down.dt or 1) * np.arange(first.sizes["time"] + extra)
+    extra = max(0, round(float(second["time"][-1] - first["time"][-1]) / dt))
+    time = float(first["time"][0]) + dt * np.arange(first.sizes["time"] + extra)
     padded = first.isel(shot).pad(time=(0, extra), constant_values=0).assign_coords(time=time)
-    predicted = checks.predict(padded, survey.down.dt, result).compute()
+    predicted = checks.predict(padded, dt, result).compute()
     observed = checks.at_positions(second.isel(shot), points_of(predicted, "receiver")).compute()
     predicted = observed.copy(data=predicted.interp(time=observed["time"]).fillna(0).values)
     left = observed - predicted

@@ -17,8 +17,8 @@ from benchmarks.measure import COMMAND, process, product_rate, row, timed
 from mdd_dask import synthetic
 
 DT, DR, FMAX = 0.004, 20.0, 43.3
-# For the solves that are given one. Without reciprocity, this scores best here.
-DAMPING = 1e-3
+# For the solves without reciprocity, which are given one.
+DAMPING = 3e-3
 _LEAD = 25
 
 
@@ -87,9 +87,16 @@ def arrays(folder: Path, quick: bool) -> None:
         "mdd-dask, dense": (partial(ours, method="dense"), repeats),
         "mdd-dask, usv at rank 50": (partial(ours, method="usv", rank=50), repeats),
     }
-    for name, (work, count) in runs.items():
-        seconds, response = timed(work, count)
-        row(name, f"{seconds:.2f}", f"{slowest / seconds:.1f}x", scored(response, survey))
+    # Taking turns spreads any slow spell of the machine over all of them.
+    seconds, scores = dict.fromkeys(runs, np.inf), {}
+    for turn in range(repeats):
+        for name, (work, turns) in runs.items():
+            if turn < turns:
+                taken, response = timed(work, min(turns, 2))
+                seconds[name] = min(seconds[name], taken)
+                scores[name] = scores.get(name) or scored(response, survey)
+    for name in runs:
+        row(name, f"{seconds[name]:.2f}", f"{slowest / seconds[name]:.1f}x", scores[name])
     row("A copy of the input", f"{timed(lambda: (down.copy(), up.copy()), repeats)[0]:.2f}")
     row("Complex64 matrix product, GFLOP/s", f"{product_rate(200 if quick else 3000) / 1e9:.0f}")
 
