@@ -8,7 +8,7 @@ from mdd_dask.graph import in_memory, lazy, machine, transform
 from mdd_dask.graph.assemble import View
 from mdd_dask.graph.execute import bar, local_progress
 from mdd_dask.io.location import Location, PathLike
-from mdd_dask.io.solution_store import SolutionStore
+from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.options import Band, Options
 from mdd_dask.reading import Reading
 from mdd_dask.request import announce, open_problem, sort_keywords

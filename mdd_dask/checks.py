@@ -14,7 +14,7 @@ import xarray as xr
 
 from mdd_dask import linalg
 from mdd_dask.errors import InputError
-from mdd_dask.io import inputs
+from mdd_dask.io.readers import inputs
 from mdd_dask.labelled import coordinates, labelled, points_of
 from mdd_dask.reading import Reading
 from mdd_dask.request import sort_keywords

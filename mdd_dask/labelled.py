@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mdd_dask.io.variables import positions
+from mdd_dask.io.stores.variables import positions
 from mdd_dask.wavefield import Wavefield
 
 _BLOCK_SAMPLES = 2**23

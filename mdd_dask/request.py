@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.errors import InputError, log, warn
 from mdd_dask.fourier import Sampling
 from mdd_dask.graph.assemble import indices
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.readers.inputs import open_survey
 from mdd_dask.options import Band, Options
 from mdd_dask.reading import Reading
 from mdd_dask.wavefield import ALL, Survey

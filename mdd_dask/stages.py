@@ -17,11 +17,11 @@ from mdd_dask.graph.machine import Machine
 from mdd_dask.graph.routes import InMemory, Staged
 from mdd_dask.graph.stored_solve import StoredSolve
 from mdd_dask.graph.transform import settle_band
-from mdd_dask.io import tables
 from mdd_dask.io.location import Location, PathLike
-from mdd_dask.io.output import output_kind
-from mdd_dask.io.solution_store import SolutionStore
-from mdd_dask.io.survey_store import SurveyStore
+from mdd_dask.io.readers import tables
+from mdd_dask.io.stores.output import output_kind
+from mdd_dask.io.stores.solution_store import SolutionStore
+from mdd_dask.io.stores.survey_store import SurveyStore
 from mdd_dask.options import Band, Options
 from mdd_dask.reading import Reading
 from mdd_dask.request import Shaping, announce, open_problem, read_survey, sort_keywords

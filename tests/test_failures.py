@@ -21,7 +21,7 @@ FLAGS = ["--dt", "0.004", "--dr", "12.5"]
 DOOMED = """
 import os, signal, sys
 from mdd_dask.cli import main
-from mdd_dask.io import output
+from mdd_dask.io.stores import output
 
 output._PIECE_BYTES = 2000
 rename, seen = os.replace, []
@@ -40,7 +40,7 @@ main(sys.argv[3:])
 
 @pytest.fixture
 def job(tmp_path, monkeypatch):
-    monkeypatch.setattr("mdd_dask.io.output._PIECE_BYTES", 2000)
+    monkeypatch.setattr("mdd_dask.io.stores.output._PIECE_BYTES", 2000)
     fields = [tmp_path / "down.npy", tmp_path / "up.npy"]
     for path, values in zip(fields, spike_survey(samples=48, symmetric=True), strict=False):
         np.save(path, values)

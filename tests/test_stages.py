@@ -12,7 +12,7 @@ from reference import decibels, labelled, opened, snapshot, spike_survey
 import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, StoreError, synthetic
 from mdd_dask.graph import ingest, plan
-from mdd_dask.io import output
+from mdd_dask.io.stores import output
 
 
 @pytest.fixture(scope="module")

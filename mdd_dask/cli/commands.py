@@ -37,8 +37,8 @@ def export(**flags: Any) -> str:
 
 
 def info(path: str, as_json: bool = False, **flags: Any) -> str:
-    from mdd_dask.io.describe import describe_input
-    from mdd_dask.io.store import Store, read_attributes
+    from mdd_dask.io.readers.describe import describe_input
+    from mdd_dask.io.stores.store import Store, read_attributes
     from mdd_dask.reading import Reading
 
     location = Location.of(path)
@@ -68,7 +68,7 @@ def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
 
 def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **recipe: Any) -> str:
     from mdd_dask import synthetic
-    from mdd_dask.io.synthetic_store import write_synthetic
+    from mdd_dask.io.stores.synthetic_store import write_synthetic
 
     location = Location.of(out)
     if location.suffix != ".zarr":

@@ -13,7 +13,7 @@ from mdd_dask import api, checks, synthetic
 from mdd_dask import plot as figures
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Store, read_attributes
+from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.reading import Reading
 from mdd_dask.summary import summarise
 

@@ -11,9 +11,9 @@ import numpy as np
 from mdd_dask import clusters, fourier, linalg
 from mdd_dask.errors import InputError
 from mdd_dask.graph.plan import COMPLEX
-from mdd_dask.io.output import Frame
-from mdd_dask.io.solution_store import Description, StoredChunk
-from mdd_dask.io.store import digest
+from mdd_dask.io.stores.output import Frame
+from mdd_dask.io.stores.solution_store import Description, StoredChunk
+from mdd_dask.io.stores.store import job_id
 from mdd_dask.methods import factors as factored
 from mdd_dask.methods.factors import Selection, Solved
 from mdd_dask.methods.time_domain import Window
@@ -89,7 +89,7 @@ class View:
     @property
     def job(self) -> str:
         shaping = (self.wavelet.values, self.wavelet.origin) if self.wavelet else ()
-        return digest(
+        return job_id(
             self.about.job, self.virtuals, self.samples.start, self.samples.stop, *shaping
         )
 

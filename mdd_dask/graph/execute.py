@@ -46,7 +46,8 @@ def run_units(
     that unfinished units hold, and the size of the graph.
     """
     client, results = machine.client, [None] * len(units)
-    at_once = min(at_once, machine.cores)
+    # Where memory allows, a worker has one more in hand, so that it never waits for the client.
+    at_once = min(at_once, machine.cores + bool(client))
     queue = list(enumerate(units))[::-1]
     running: dict[Any, int] = {}
     with (

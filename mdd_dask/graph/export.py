@@ -12,8 +12,8 @@ from mdd_dask.graph.builder import Graph
 from mdd_dask.graph.execute import run_units
 from mdd_dask.graph.machine import Machine
 from mdd_dask.io.location import Location
-from mdd_dask.io.output import Output, TraceOutput, open_output
-from mdd_dask.io.store import Variable, is_sound
+from mdd_dask.io.stores.output import Output, TraceOutput, open_output
+from mdd_dask.io.stores.store import Variable, is_sound
 
 # Every task reads the bases of all frequencies, so it should assemble a good deal with them.
 _TASK_BYTES = 2**30

@@ -12,7 +12,7 @@ from mdd_dask.graph.builder import Graph, refs
 from mdd_dask.graph.machine import Machine
 from mdd_dask.graph.solve import Wiring
 from mdd_dask.graph.spectra import GivenSpectra, Spectra, TransformedSpectra
-from mdd_dask.io.solution_store import Description
+from mdd_dask.io.stores.solution_store import Description
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options import Band, Options
 from mdd_dask.wavefield import Geometry, Survey

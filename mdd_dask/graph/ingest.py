@@ -14,10 +14,10 @@ from mdd_dask.graph import plan, transform
 from mdd_dask.graph.builder import Graph
 from mdd_dask.graph.execute import run_units
 from mdd_dask.graph.machine import Machine
-from mdd_dask.io.chunks import ChunkedArray
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Store, is_sound
-from mdd_dask.io.survey_store import FIELDS, StoredField, SurveyStore, survey_job
+from mdd_dask.io.stores.chunks import ChunkedArray
+from mdd_dask.io.stores.store import Store, is_sound
+from mdd_dask.io.stores.survey_store import FIELDS, StoredField, SurveyStore, survey_job
 from mdd_dask.options import DEFAULT_LEAF
 from mdd_dask.wavefield import ALL, Survey
 

@@ -14,9 +14,9 @@ from mdd_dask.graph.builder import Graph, refs
 from mdd_dask.graph.export import block_size
 from mdd_dask.graph.in_memory import Solving
 from mdd_dask.graph.machine import Machine
-from mdd_dask.io import variables
-from mdd_dask.io.solution_store import SolutionStore
-from mdd_dask.io.store import Variable
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.solution_store import SolutionStore
+from mdd_dask.io.stores.store import Variable
 
 _BLOCK_BYTES = 2**27
 _MOST_BLOCKS = 64

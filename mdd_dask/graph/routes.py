@@ -15,9 +15,9 @@ from mdd_dask.graph.machine import Machine
 from mdd_dask.graph.solve import Wiring
 from mdd_dask.graph.stored_solve import StoredSolve, solution_job
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Variable
-from mdd_dask.io.survey_store import survey_job
-from mdd_dask.io.variables import report_rows
+from mdd_dask.io.stores.store import Variable
+from mdd_dask.io.stores.survey_store import survey_job
+from mdd_dask.io.stores.variables import report_rows
 from mdd_dask.options import Options
 from mdd_dask.wavefield import Survey
 

@@ -16,7 +16,7 @@ from mdd_dask.fourier import Sampling
 from mdd_dask.graph import transform
 from mdd_dask.graph.builder import Graph, refs
 from mdd_dask.graph.plan import chunks_of
-from mdd_dask.io.survey_store import SurveyStore
+from mdd_dask.io.stores.survey_store import SurveyStore
 from mdd_dask.wavefield import ALL, Survey
 
 Part = np.ndarray | Callable[[], np.ndarray]

@@ -17,10 +17,10 @@ from mdd_dask.graph.machine import Machine
 from mdd_dask.graph.solve import Wiring
 from mdd_dask.graph.spectra import StoredSpectra
 from mdd_dask.io.location import Location
-from mdd_dask.io.solution_store import SolutionStore, StoredChunk
-from mdd_dask.io.store import Store, digest
-from mdd_dask.io.survey_store import SurveyStore
-from mdd_dask.io.variables import report_rows
+from mdd_dask.io.stores.solution_store import SolutionStore, StoredChunk
+from mdd_dask.io.stores.store import Store, job_id
+from mdd_dask.io.stores.survey_store import SurveyStore
+from mdd_dask.io.stores.variables import report_rows
 from mdd_dask.methods.factors import Solved, transfer
 from mdd_dask.options import Options
 from mdd_dask.solvers.damping import Calibration
@@ -28,7 +28,7 @@ from mdd_dask.solvers.damping import Calibration
 
 def solution_job(survey: str, options: Options, sampling: Sampling, virtuals: np.ndarray) -> str:
     """Identify a solution by the job of its survey and all that shapes it."""
-    return digest(survey, asdict(options), sampling.to_json(), virtuals)
+    return job_id(survey, asdict(options), sampling.to_json(), virtuals)
 
 
 @dataclass(frozen=True)

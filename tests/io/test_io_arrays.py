@@ -11,8 +11,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from mdd_dask.errors import InputError, MddWarning
-from mdd_dask.io.describe import describe_input
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.readers.describe import describe_input
+from mdd_dask.io.readers.inputs import open_survey
 from mdd_dask.reading import Reading
 
 pytestmark = pytest.mark.filterwarnings("error::mdd_dask.errors.MddWarning")
@@ -75,8 +75,10 @@ def test_dask_arrays_are_not_computed():
     assert opened(lazy, **BARE).down.samples.as_dask() is lazy
     samples = opened(FIELD.copy(data=lazy).transpose("time", ...)).up.samples
     assert samples.deferred
-    assert samples.fingerprint() != samples.select(slice(1)).fingerprint()
     whole = opened(da.from_array(CUBE.astype(float), 4), **BARE).up.samples
+    assert whole.fingerprint() != whole.select(slice(1)).fingerprint()
+    namesakes = [opened(da.from_array(c, name="same"), **BARE).up.samples for c in (CUBE, -CUBE)]
+    assert namesakes[0].fingerprint() != namesakes[1].fingerprint()
     values = whole.select(np.array([4, 0, 1]), np.array([5, 1, 2]), slice(3)).read()
     assert values.dtype == np.float32
     assert np.array_equal(values, CUBE[[4, 0, 1]][:, [5, 1, 2], :3])

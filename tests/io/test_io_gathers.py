@@ -9,9 +9,9 @@ import segyio
 from segyio import TraceField
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.gathers import GatherFormat, read_job
-from mdd_dask.io.inputs import open_survey
 from mdd_dask.io.location import Location
+from mdd_dask.io.readers.inputs import open_survey
+from mdd_dask.io.stores.gathers import GatherFormat, read_job
 from mdd_dask.reading import Reading
 
 JOB = "0123456789abcdef"

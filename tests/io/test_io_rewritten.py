@@ -11,8 +11,8 @@ import pytest
 import rewrites
 
 from mdd_dask.errors import MddWarning
-from mdd_dask.io.describe import describe_input
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.readers.describe import describe_input
+from mdd_dask.io.readers.inputs import open_survey
 from mdd_dask.reading import Reading
 
 pytestmark = pytest.mark.filterwarnings("error::mdd_dask.errors.MddWarning")
@@ -141,7 +141,7 @@ def test_the_fingerprint_follows_the_content(name, tmp_path):
 def test_trace_files_on_a_line_need_no_heavy_library(tmp_path):
     path = rewrites.write(tmp_path / "a.su", rewrites.small(shape=(30, 40, 4)).in_utm(20))
     script = (
-        "import sys; from mdd_dask.io import gathers, inputs;"
+        "import sys; import mdd_dask.io.readers.inputs, mdd_dask.io.stores.gathers;"
         "inputs.open_survey(sys.argv[1], sys.argv[1], inputs.Reading(taper=30)).up.samples.read();"
         "print({'xarray', 'dask', 'pandas', 'h5py', 'zarr', 'scipy', 'numba'} & set(sys.modules))"
     )

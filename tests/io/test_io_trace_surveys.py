@@ -9,7 +9,7 @@ import rewrites
 from rewrites import Traces, encode, on_x, small
 
 from mdd_dask.errors import InputError, MddWarning
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.readers.inputs import open_survey
 from mdd_dask.reading import Reading
 
 pytestmark = pytest.mark.filterwarnings("error::mdd_dask.errors.MddWarning")

@@ -14,7 +14,7 @@ import mdd_dask
 from benchmarks import scipy_loop
 from benchmarks.measure import decibels, process, product_rate, row, timed
 from mdd_dask import linalg, methods, synthetic
-from mdd_dask.io.inputs import open_survey
+from mdd_dask.io.readers.inputs import open_survey
 from mdd_dask.linalg.threads import share
 from mdd_dask.methods import h2_near
 from mdd_dask.methods.bases import Cut

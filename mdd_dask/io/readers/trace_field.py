@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.field import Field
 from mdd_dask.io.location import Location
-from mdd_dask.io.sample_formats import FORMATS
-from mdd_dask.io.trace_file import open_trace_file
-from mdd_dask.io.trace_headers import Headers, scan
-from mdd_dask.io.traces import MISSING, Part, TraceSamples
+from mdd_dask.io.readers.field import Field
+from mdd_dask.io.readers.sample_formats import FORMATS
+from mdd_dask.io.readers.trace_file import open_trace_file
+from mdd_dask.io.readers.trace_headers import Headers, scan
+from mdd_dask.io.readers.traces import MISSING, Part, TraceSamples
 from mdd_dask.layout.positions import spell
 from mdd_dask.layout.stations import distinct, stations
 from mdd_dask.reading import Reading, option

@@ -11,7 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.cubes import (
+from mdd_dask.io.location import Location
+from mdd_dask.io.readers.cubes import (
     Cube,
     Hdf5Cube,
     RawCube,
@@ -21,8 +22,7 @@ from mdd_dask.io.cubes import (
     parsing,
     plain_type,
 )
-from mdd_dask.io.location import Location
-from mdd_dask.io.records import file_size
+from mdd_dask.io.readers.records import file_size
 
 _ATTRIBUTES = "units", "scale_factor", "add_offset", "_FillValue", "missing_value"
 _MATLAB_TYPES = {"double": "f8", "single": "f4"} | {

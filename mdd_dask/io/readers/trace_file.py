@@ -9,8 +9,8 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.records import file_size, read_bytes
-from mdd_dask.io.sample_formats import FORMATS, IEEE
+from mdd_dask.io.readers.records import file_size, read_bytes
+from mdd_dask.io.readers.sample_formats import FORMATS, IEEE
 
 TRACE_HEADER = 240
 FILE_HEADER = 3600

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError, warn
-from mdd_dask.io import probes, tables
-from mdd_dask.io.array_field import open_object, open_variable
-from mdd_dask.io.field import Field
-from mdd_dask.io.formats import TRACES, identify
 from mdd_dask.io.location import Location
-from mdd_dask.io.matching import Stations, match_receivers, match_sources
-from mdd_dask.io.placing import place
-from mdd_dask.io.trace_field import open_traces
-from mdd_dask.io.traces import TraceSamples
+from mdd_dask.io.readers import probes, tables
+from mdd_dask.io.readers.array_field import open_object, open_variable
+from mdd_dask.io.readers.field import Field
+from mdd_dask.io.readers.formats import TRACES, identify
+from mdd_dask.io.readers.matching import Stations, match_receivers, match_sources
+from mdd_dask.io.readers.placing import place
+from mdd_dask.io.readers.trace_field import open_traces
+from mdd_dask.io.readers.traces import TraceSamples
 from mdd_dask.layout.weights import edge_taper, integration_weights
 from mdd_dask.reading import Reading, option
 from mdd_dask.wavefield import Geometry, Survey, Wavefield

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io import tables
-from mdd_dask.io.field import Field
+from mdd_dask.io.readers import tables
+from mdd_dask.io.readers.field import Field
 from mdd_dask.layout.positions import nearest, spell
 from mdd_dask.layout.weights import line_spacing
 from mdd_dask.reading import Reading, option

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from mdd_dask.clusters import spread
-from mdd_dask.io.selection import (
+from mdd_dask.io.readers.selection import (
     Picks,
     Selection,
     as_array,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.io.containers import list_arrays
-from mdd_dask.io.formats import TRACES, identify
 from mdd_dask.io.location import Location, PathLike
-from mdd_dask.io.sample_formats import FORMATS
-from mdd_dask.io.trace_field import locate, scan_files
-from mdd_dask.io.trace_headers import Headers
+from mdd_dask.io.readers.containers import list_arrays
+from mdd_dask.io.readers.formats import TRACES, identify
+from mdd_dask.io.readers.sample_formats import FORMATS
+from mdd_dask.io.readers.trace_field import locate, scan_files
+from mdd_dask.io.readers.trace_headers import Headers
 from mdd_dask.layout.positions import line_order, spacing
 from mdd_dask.reading import Reading
 

@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.records import file_size, read_bytes
+from mdd_dask.io.readers.records import file_size, read_bytes
 
 TRACES = "traces"
 _HDF5 = b"\x89HDF\r\n\x1a\n"

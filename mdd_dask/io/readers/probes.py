@@ -4,8 +4,8 @@ import numpy as np
 
 from mdd_dask.clusters import spread
 from mdd_dask.errors import InputError
-from mdd_dask.io.field import Field
-from mdd_dask.io.selection import BLOCK_BYTES
+from mdd_dask.io.readers.field import Field
+from mdd_dask.io.readers.selection import BLOCK_BYTES
 from mdd_dask.wavefield import ALL, Index, Samples, Survey
 
 _GLIMPSE = 16

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 from mdd_dask.fourier import Sampling
-from mdd_dask.io import variables
-from mdd_dask.io.chunks import ChunkedArray
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Store, Variable, digest
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.chunks import ChunkedArray
+from mdd_dask.io.stores.store import Store, Variable, job_id
 from mdd_dask.wavefield import Geometry, Survey
 
 # The dimension of each field's receivers.
@@ -67,7 +67,7 @@ class StoredField:
 def survey_job(survey: Survey, sampling: Sampling) -> str:
     """Identify the content of a survey store."""
     fields = [(f.samples.fingerprint(), f.samples.shape, f.t0) for f in (survey.down, survey.up)]
-    return digest(fields, sampling.to_json(), *vars(survey.geometry).values())
+    return job_id(fields, sampling.to_json(), *vars(survey.geometry).values())
 
 
 @dataclass(frozen=True)

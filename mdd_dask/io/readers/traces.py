@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from mdd_dask.io.records import read_records, stamp
-from mdd_dask.io.sample_formats import FORMATS, decode
-from mdd_dask.io.selection import as_index, compact, digest, narrow, outer
-from mdd_dask.io.trace_file import TraceFile
+from mdd_dask.io.readers.records import read_records, stamp
+from mdd_dask.io.readers.sample_formats import FORMATS, decode
+from mdd_dask.io.readers.selection import as_index, compact, digest, narrow, outer
+from mdd_dask.io.readers.trace_file import TraceFile
 from mdd_dask.wavefield import ALL, Index
 
 MISSING = -1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.fourier import Sampling
-from mdd_dask.io.store import Variable
+from mdd_dask.io.stores.store import Variable
 from mdd_dask.methods.factors import Solved
 from mdd_dask.options import Options
 from mdd_dask.solvers.damping import CANDIDATES, Calibration

@@ -11,8 +11,8 @@ import numpy as np
 
 from mdd_dask import __version__
 from mdd_dask.errors import StoreError
-from mdd_dask.io.chunks import METADATA, ChunkedArray, write_json
 from mdd_dask.io.location import PARTIAL, Location
+from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, write_json
 
 FORMAT_VERSION = 1
 FACTORS = "factors"
@@ -29,7 +29,7 @@ class Variable:
     coordinate: bool = False
 
 
-def digest(*parts: Any) -> str:
+def job_id(*parts: Any) -> str:
     """Return 16 hex digits that identify a job by its arrays and JSON-ready settings."""
     total = hashlib.sha256()
     for part in parts:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.selection import BLOCK_BYTES, as_index, compact, digest
+from mdd_dask.io.readers.selection import BLOCK_BYTES, as_index, compact, digest
 from mdd_dask.wavefield import Index
 
 # Skipping fewer bytes than this costs more, as another request, than downloading them.

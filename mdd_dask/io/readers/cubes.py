@@ -11,8 +11,8 @@ import numpy as np
 
 from mdd_dask.errors import InputError, MddError
 from mdd_dask.io.location import Location, redact
-from mdd_dask.io.records import read_records, stamp, version
-from mdd_dask.io.selection import (
+from mdd_dask.io.readers.records import read_records, stamp, version
+from mdd_dask.io.readers.selection import (
     BLOCK_BYTES,
     Picks,
     Selection,

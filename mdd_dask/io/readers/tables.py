@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.axes import HERTZ, METRES, SECONDS
 from mdd_dask.io.location import Location
-from mdd_dask.io.records import file_size, read_bytes
+from mdd_dask.io.readers.axes import HERTZ, METRES, SECONDS
+from mdd_dask.io.readers.records import file_size, read_bytes
 from mdd_dask.reading import Reading, option
 
 _LARGEST = 2**26

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io import variables
-from mdd_dask.io.chunks import ChunkedArray, read_checked, write_checked
-from mdd_dask.io.gathers import GatherFormat, read_job
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Store, Variable, another_job, foreign, is_sound
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
+from mdd_dask.io.stores.gathers import GatherFormat, read_job
+from mdd_dask.io.stores.store import Store, Variable, another_job, foreign, is_sound
 
 _PIECE_BYTES = 2**22
 _KINDS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", ".su": "su"}

@@ -11,9 +11,9 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.records import read_bytes
-from mdd_dask.io.sample_formats import IEEE
-from mdd_dask.io.trace_file import FILE_HEADER, TRACE_HEADER
+from mdd_dask.io.readers.records import read_bytes
+from mdd_dask.io.readers.sample_formats import IEEE
+from mdd_dask.io.readers.trace_file import FILE_HEADER, TRACE_HEADER
 from mdd_dask.layout.positions import line_order
 
 # The last 16 bytes of every trace header hold this mark, the format's version and the job.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.io.chunks import ChunkedArray
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import Store, Variable, digest
+from mdd_dask.io.stores.chunks import ChunkedArray
+from mdd_dask.io.stores.store import Store, Variable, job_id
 
 _CHUNK_BYTES = 2**24
 
@@ -16,7 +16,7 @@ def write_synthetic(
     survey: Any, recipe: dict[str, Any], location: Location, overwrite: bool
 ) -> None:
     """Write the lazy Dataset `survey`, which `recipe` identifies, a few gathers at a time."""
-    store, job = Store(location, "synthetic"), digest(recipe)
+    store, job = Store(location, "synthetic"), job_id(recipe)
     store.check(job, overwrite)
     labels = " ".join(name for name in survey.coords if name not in survey.dims)
     store.claim(job, list(survey.variables), {"coordinates": labels, "peak": survey.attrs["peak"]})

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.arrays import DaskSamples, LazySamples, MemorySamples
-from mdd_dask.io.axes import METRES, Coordinate, axis_names, spectrum_axis, timing
-from mdd_dask.io.containers import Entry, list_arrays
-from mdd_dask.io.cubes import CubeSamples, Packing
-from mdd_dask.io.field import Field
 from mdd_dask.io.location import Location
-from mdd_dask.io.selection import working_type
-from mdd_dask.io.tables import column
+from mdd_dask.io.readers.arrays import DaskSamples, LazySamples, MemorySamples
+from mdd_dask.io.readers.axes import METRES, Coordinate, axis_names, spectrum_axis, timing
+from mdd_dask.io.readers.containers import Entry, list_arrays
+from mdd_dask.io.readers.cubes import CubeSamples, Packing
+from mdd_dask.io.readers.field import Field
+from mdd_dask.io.readers.selection import working_type
+from mdd_dask.io.readers.tables import column
 from mdd_dask.reading import Reading, option
 from mdd_dask.wavefield import Samples
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.records import read_records
-from mdd_dask.io.trace_file import TRACE_HEADER, TraceFile
+from mdd_dask.io.readers.records import read_records
+from mdd_dask.io.readers.trace_file import TRACE_HEADER, TraceFile
 from mdd_dask.reading import HEADERS, Reading, option
 
 _COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"

@@ -15,10 +15,10 @@ import numpy as np
 from mdd_dask import clusters
 from mdd_dask.clusters import Clusters
 from mdd_dask.fourier import Sampling
-from mdd_dask.io import variables
-from mdd_dask.io.chunks import damaged
 from mdd_dask.io.location import Location
-from mdd_dask.io.store import FACTORS, Store, Variable, write_group
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.chunks import damaged
+from mdd_dask.io.stores.store import FACTORS, Store, Variable, write_group
 from mdd_dask.methods.factors import Factors
 from mdd_dask.options import Options
 from mdd_dask.solvers.damping import Calibration

@@ -1,0 +1,1 @@
+"""Turn trace files, array files and arrays into a `Survey`. `inputs.py` is the way in."""

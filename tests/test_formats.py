@@ -1,0 +1,51 @@
+"""Stores of every released format open whole and give what they gave when they were written.
+
+Each archive in `data/` holds a synthetic, its survey, a solution for each form of factors, and
+results. `expected.npz` in it has the response of each solution, from `deconvolve` in memory.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mdd_dask
+from mdd_dask.cli import main
+from mdd_dask.io.stores.store import FORMAT_VERSION
+
+
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def stored(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format")
+    shutil.unpack_archive(Path(__file__).parent / f"data/format-{request.param}.zip", folder)
+    return folder, dict(np.load(folder / "expected.npz"))
+
+
+def assert_close(result, expected):
+    error = np.linalg.norm(result["reflectivity"].values - expected)
+    assert error < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", ["dense", "lr", "usv", "upgoing", "h2", "near", "time"])
+def test_solutions_assemble(stored, name):
+    folder, expected = stored
+    assert_close(mdd_dask.open_solution(folder / f"{name}.zarr"), expected[name])
+
+
+def test_the_survey_and_the_synthetic_solve(stored, tmp_path):
+    folder, expected = stored
+    options = {"method": "dense", "damping": 1e-2}
+    mdd_dask.solve(folder / "survey.zarr", tmp_path / "new.zarr", progress=False, **options)
+    assert_close(mdd_dask.open_solution(tmp_path / "new.zarr"), expected["dense"])
+    fields = [folder / "synthetic.zarr"] * 2
+    assert_close(mdd_dask.deconvolve(*fields, fmax=20, **options), expected["dense"])
+
+
+def test_the_result_opens_and_all_are_described(stored, capsys):
+    folder, expected = stored
+    assert_close(xr.open_zarr(folder / "result.zarr", consolidated=False), expected["dense"])
+    for store in folder.glob("*.zarr"):
+        assert main(["info", str(store)]) == 0
+        assert "format_version" in capsys.readouterr().out
