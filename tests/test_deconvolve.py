@@ -210,3 +210,16 @@ def test_time_refuses_up_front_what_will_not_fit():
     field = da.ones((2000, 2000, 1000), dtype="f4")
     with dask.config.set(scheduler=refuse_to_compute), pytest.raises(BudgetError, match="usv"):
         mdd_dask.deconvolve(field, field, **SAMPLING, method="time", memory="8GB")
+
+
+@pytest.mark.parametrize(("samples", "noise"), [(110, 0), (300, 0), (300, 0.3)])
+def test_automatic_damping_is_near_the_best_on_short_long_and_noisy_records(samples, noise):
+    survey = synthetic.ocean_bottom(
+        81, 81, samples=samples, dt=0.008, water_depth=80, noise=noise
+    ).load()
+
+    def score(damping):
+        result = mdd_dask.deconvolve(survey.down, survey.up, damping=damping)
+        return synthetic.score(result["reflectivity"], survey["reflectivity"])
+
+    assert score("auto") > max(map(score, [1e-5, 1e-4, 1e-3, 1e-2])) - 1.5

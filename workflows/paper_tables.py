@@ -1,6 +1,6 @@
 """The experiments of Sushnikova, Ravasi and Keyes (arXiv 2404.01870), on synthetic stand-ins.
 
-    python workflows/paper_tables.py             # all three, about ten minutes
+    python workflows/paper_tables.py             # all three, about 15 minutes
     python workflows/paper_tables.py subsalt     # one of obc2d, subsalt, obc3d
     python workflows/paper_tables.py --quick     # small versions, under a minute
     python workflows/paper_tables.py obc3d --full-size   # 26040 x 15930, for a large machine
@@ -39,12 +39,20 @@ class Measured:
     gather: xr.DataArray
 
 
+def central(survey: xr.Dataset) -> list[int]:
+    """Return the virtual source that the panels show."""
+    axes = [survey[name] for name in survey.coords if name.startswith("virtual_source_")]
+    return [int(np.argmin(sum((axis.values - axis.values.mean()) ** 2 for axis in axes)))]
+
+
 def measure(experiment: Experiment, entry: Entry) -> Measured | None:
     """Run one entry and print its row."""
     survey, options = experiment.survey, experiment.shared | entry.options
     sources, receivers, samples = survey["down"].shape
-    some = {"virtual_source": np.linspace(0, receivers - 1, 35).astype(int)[1:-1]}
-    some = {} if "time" in survey.dims else some
+    scored = np.arange(receivers)
+    if "time" not in survey.dims:
+        scored = np.union1d(np.linspace(0, receivers - 1, 35).astype(int)[1:-1], central(survey))
+    some = {"virtual_source": scored} if len(scored) < receivers else {}
     start = time.perf_counter()
     try:
         result = mdd_dask.deconvolve(survey["down"], survey["up"], **options).isel(some).compute()
@@ -60,10 +68,8 @@ def measure(experiment: Experiment, entry: Entry) -> Measured | None:
     formula = formulas.megabytes(options["method"], sizes) if entry.name[:3] != "our" else None
     figures = seconds, entry.seconds, formula, stored, entry.megabytes, score
     print(_ROW.format(entry.name, *("-" if x is None else f"{x:.1f}" for x in figures)), flush=True)
-    middle = result.sizes["virtual_source"] // 2
-    return Measured(
-        seconds, stored, score, result["reflectivity"].isel(virtual_source=[middle]).copy()
-    )
+    gather = result["reflectivity"].isel(virtual_source=np.searchsorted(scored, central(survey)))
+    return Measured(seconds, stored, score, gather)
 
 
 def claims(name: str, rows: dict[str, Measured]) -> dict[str, bool]:
@@ -129,12 +135,12 @@ def run(experiment: Experiment, folder: Path) -> None:
     if not rows:
         return
     gathers = {f"{name} ({row.score:.1f} dB)": row.gather for name, row in rows.items()}
-    shown, truth = next(iter(gathers.values())), survey["reflectivity"]
-    same = [
-        truth[name] == shown[name].item() for name in shown.coords if name.startswith("virtual")
-    ]
-    gathers["Truth"] = truth.isel(virtual_source=np.flatnonzero(np.all(same, axis=0))).load()
-    figure = plot.gathers(gathers, ricker=15) if "time" in survey.dims else slices(gathers)
+    gathers["Truth"] = survey["reflectivity"].isel(virtual_source=central(survey)).load()
+    if "time" in survey.dims:
+        early = {name: gather.sel(time=slice(None, 2.4)) for name, gather in gathers.items()}
+        figure = plot.gathers(early, ricker=15)
+    else:
+        figure = slices(gathers)
     figure.savefig(folder / f"{experiment.name}.png")
     print(f"Panels: {folder / experiment.name}.png")
 

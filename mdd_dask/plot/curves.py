@@ -46,8 +46,7 @@ def damping(result: xr.Dataset) -> Figure:
     ax.loglog(found["damping_candidate"], found["damping_curve"], ".-")
     chosen = float(found["damping"])
     ax.axvline(chosen, color="tab:red", label=f"chosen: {chosen:.1e}")
-    criterion = "Generalised cross-validation" if result.attrs["reciprocity"] else "Criterion"
-    ax.set(xlabel=r"Damping $\lambda / s_{max}^2$", ylabel=criterion)
+    ax.set(xlabel=r"Damping $\lambda / s_{max}^2$", ylabel="Criterion (lower is better)")
     ax.grid(alpha=0.3)
     ax.legend()
     return figure

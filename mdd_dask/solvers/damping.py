@@ -1,9 +1,10 @@
 """Choose one damping for the whole band from a few frequencies.
 
-With reciprocity the choice minimises generalised cross-validation (GCV). Without, GCV takes far
-too little, as the error from a finite spread is not white. It then only bounds the choice from
-below, and the choice is where the solution changes least with the damping (quasi-optimality) or,
-if that is smaller, where the transposed solution predicts the data best.
+Generalised cross-validation (GCV) bounds the choice from below. It is blind to errors that the
+solution can fit, such as those of a finite spread or of records that end early, but these make the
+solution change quickly with the damping (quasi-optimality). With reciprocity the choice is the
+least damping at which that change has settled. Without, it is where the change is least or, if that
+is smaller, where the transposed solution predicts the data best.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ CANDIDATES = 10.0 ** np.linspace(-5, -0.5, 37)
 _MOST_QUASI_OPTIMAL = 3e-2
 # The share of the data's energy below which a single-precision misfit is rounding.
 _MISFIT_FLOOR = 1e-6
+# Data that are fitted this well have no errors to hold down.
+_EXACT_MISFIT = 3e-4
+# The change has settled within this factor of its least.
+_SETTLED = 1.5
 _BINS_PER_DECADE = 32
 
 
@@ -100,11 +105,14 @@ def choose(pilots: list[Evidence], largest: float, reciprocity: bool) -> Calibra
     gcv = misfit / freedom
     # The least damping that rounding cannot tell from the best.
     least = int(np.argmax(gcv - _MISFIT_FLOOR / freedom <= gcv.min()))
-    if reciprocity:
-        return Calibration(largest, float(CANDIDATES[least]), tuple(gcv.tolist()))
-
     change = (damping**2 * inverse**4) @ power
     most = max(least + 1, int(np.searchsorted(CANDIDATES, _MOST_QUASI_OPTIMAL)))
+    if reciprocity:
+        settled = change[least:most] <= _SETTLED * change[least:most].min()
+        more = 0 if misfit[least] < _EXACT_MISFIT else int(np.argmax(settled))
+        curve = change if more else gcv
+        return Calibration(largest, float(CANDIDATES[least + more]), tuple(curve.tolist()))
+
     best, curve = least + int(np.argmin(change[least:most])), change
     sums = [pilot.crossed for pilot in pilots if pilot.crossed is not None]
     if sums:

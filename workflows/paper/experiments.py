@@ -108,5 +108,7 @@ def ocean_bottom_3d(quick: bool, full: bool) -> Experiment:
     ours = {"method": "h2", "leaf_size": leaf}
     entries += [Entry(f"our h2, r={rank}", ours | {"rank": rank}) for rank in ranks[:2]]
     entries.append(Entry("our h2", ours))
-    title = "3D ocean bottom, one 20 Hz slice (paper: mean per slice at 26040 x 15930)"
+    title = (
+        "3D ocean bottom, one 20 Hz slice, reciprocity on (paper: mean per slice at 26040 x 15930)"
+    )
     return Experiment("obc3d", title, survey if full else survey.load(), entries, {"damping": 1e-3})
