@@ -127,7 +127,8 @@ class TransformedSpectra:
         for name in ("down", "up"):
             wavefield = getattr(survey, name)
             sources = wavefield.samples.shape[0]
-            count = max(cores, math.ceil(4 * math.prod(wavefield.samples.shape) / _BLOCK_BYTES))
+            size = 4 * math.prod(wavefield.samples.shape)
+            count = max(2 * cores, math.ceil(size / _BLOCK_BYTES))
             self.blocks[name] = [
                 graph.add(
                     "transform",
