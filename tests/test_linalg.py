@@ -50,6 +50,16 @@ def test_real_gram_and_dot(m, n, first, second):
     assert linalg.dot(a, b) == pytest.approx(np.vdot(a, b).real, abs=1e-4)
 
 
+@quick
+@given(sizes, sizes, layouts, layouts, st.booleans())
+def test_a_scaled_sum_is_in_place_for_any_layout(m, n, first, second, real):
+    rng = np.random.default_rng(4)
+    y, x = matrix(rng, m, n, first), matrix(rng, m, n, second, real)
+    expected = y - 3 * x
+    linalg.add_scaled(y, -3, x)
+    np.testing.assert_allclose(y, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (3, 7), (150, 90), (20, 200)])
 def test_decompositions_stay_in_single_precision(shape):
     a = noise(np.random.default_rng(2), *shape)
@@ -77,7 +87,7 @@ def test_tasks_never_oversubscribe_the_cores():
     def task(tasks):
         with threads.share(4, tasks):
             with lock:
-                running.append(threads.width())
+                running.append(threadpool_info()[0]["num_threads"])
             linalg.gram(noise(np.random.default_rng(0), 200, 200))
             with lock:
                 loads.append((sum(running), threadpool_info()[0]["num_threads"] * tasks))

@@ -126,7 +126,7 @@ class View:
         window = Window(about.sampling, about.geometry, about.options.velocity)
         for receivers, traces in fourier.to_time(pieces, about.sampling):
             if about.options.method == "time":
-                traces *= window(wanted, receivers, traces).T
+                traces *= window(wanted, receivers, traces)
             shaped = self.wavelet.apply(traces) if self.wavelet else traces
             out[receivers] = shaped[..., self.samples]
         return out

@@ -78,9 +78,10 @@ def transform(samples: Samples | Loaded, t0: float, sampling: Sampling) -> np.nd
         else:
             fourier.to_frequency(values, t0, sampling, spectra)
         # One bad sample in time spoils every frequency of its trace.
-        bad = ~np.isfinite(spectra if sampling.dt is None else spectra[-1:]).all(axis=0)
-        if bad.any():
-            source, receiver = np.argwhere(bad.T)[0].tolist()
+        telling = spectra if sampling.dt is None else spectra[-1:]
+        # NumPy tests real numbers several times faster than complex ones.
+        if not np.isfinite(telling.view(np.float32)).all():
+            source, receiver = np.argwhere(~np.isfinite(telling).all(axis=0).T)[0].tolist()
             raise InputError(
                 f"A trace holds NaN or infinite samples: {part.describe(source, receiver)}. "
                 "Mend the trace or set it to zero."

@@ -96,6 +96,11 @@ def dot(a: Array, b: Array) -> float:
     return _of(a).dot(a, b)
 
 
+def add_scaled(y: Array, scale: float, x: Array) -> None:
+    """Do `y += scale * x`."""
+    _of(y).add_scaled(y, scale, x)
+
+
 def energy(a: Array) -> float:
     """Return the squared Frobenius norm of an array that is near unit size."""
     return dot(a, a)
@@ -140,7 +145,7 @@ def add_block_products(out: Blocks, left: Blocks, right: Blocks) -> None:
 
 
 def rfft(a: Array, size: int) -> Array:
-    """Transform along the first axis."""
+    """Transform along the last axis."""
     return _of(a).rfft(a, size)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.linalg.blas import call, column_major, lapack
-from mdd_dask.linalg.threads import width
 
 xp = np
 
@@ -12,6 +11,8 @@ xp = np
 _BLOCK = 64
 _BLOCK_EXTRA = 65 * 64
 _RUN = 4096
+# BLAS counts in 32 bits, and a complex entry is two.
+_LONGEST = 2**30
 
 
 def to_device(a: np.ndarray) -> np.ndarray:
@@ -128,6 +129,14 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
         return float(runs.sum(dtype=np.float64)) + float(x[whole:] @ y[whole:])
 
 
+def add_scaled(y: np.ndarray, scale: float, x: np.ndarray) -> None:
+    alike = (x.dtype, x.shape, x.strides) == (y.dtype, y.shape, y.strides)
+    if alike and y.flags.forc and y.size < _LONGEST:
+        call(_prefix(y) + "axpy", y.size, float(scale), x, 1, y, 1)
+    else:
+        y += scale * x
+
+
 def add_block_products(*operands: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
     # Numba takes longer to import than a small survey takes to solve.
     from mdd_dask.linalg.kernels import add_block_products
@@ -136,8 +145,8 @@ def add_block_products(*operands: tuple[np.ndarray, np.ndarray, np.ndarray]) -> 
 
 
 def rfft(a: np.ndarray, size: int) -> np.ndarray:
-    return scipy.fft.rfft(a, size, axis=0, workers=width())
+    return scipy.fft.rfft(a, size)
 
 
 def irfft(a: np.ndarray, size: int) -> np.ndarray:
-    return scipy.fft.irfft(a, size, axis=0, workers=width())
+    return scipy.fft.irfft(a, size)

@@ -80,6 +80,10 @@ def dot(a: Any, b: Any) -> float:
     return float((a.real * b.real + a.imag * b.imag).sum(dtype=np.float64))
 
 
+def add_scaled(y: Any, scale: float, x: Any) -> None:
+    y += scale * x
+
+
 def add_block_products(*operands: tuple[Any, np.ndarray, np.ndarray]) -> None:
     (out, first, second), _, _ = operands
     # Indexed `+=` keeps only one of several writes to a block, so each batch hits a block once.
@@ -96,8 +100,8 @@ def add_block_products(*operands: tuple[Any, np.ndarray, np.ndarray]) -> None:
 
 
 def rfft(a: Any, size: int) -> Any:
-    return cupy.fft.rfft(a, size, axis=0)
+    return cupy.fft.rfft(a, size)
 
 
 def irfft(a: Any, size: int) -> Any:
-    return cupy.fft.irfft(a, size, axis=0)
+    return cupy.fft.irfft(a, size)

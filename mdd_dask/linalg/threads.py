@@ -82,11 +82,6 @@ def share(cores: int, tasks: int) -> Iterator[None]:
         _gate.leave()
 
 
-def width() -> int:
-    """Return how many threads the running task may use."""
-    return _gate.width
-
-
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Map many small jobs. A task that has the cores to itself gives each job one of them."""
     if _gate.owner != threading.get_ident() or min(_gate.width, len(items)) == 1:

@@ -6,6 +6,7 @@ the window is applied again on the way to time.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mdd_dask import clusters, linalg
 from mdd_dask.fourier import Sampling
 from mdd_dask.linalg import Array
+from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.methods.factors import Factors, Report, Solved
 from mdd_dask.methods.problem import Problem
 from mdd_dask.methods.system import System, by_cluster
@@ -20,7 +22,8 @@ from mdd_dask.solvers import direct
 from mdd_dask.solvers.lsqr import Operator, constrained, lsqr, symmetric
 from mdd_dask.wavefield import Geometry
 
-_BLOCK_SAMPLES = 2**21
+# Samples that are windowed at a time: what the cache holds, or what keeps a GPU busy.
+_CPU_SAMPLES, _GPU_SAMPLES = 2**18, 2**23
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,18 @@ class Window:
     velocity: float | None
 
     def __call__(self, virtuals: np.ndarray | slice, receivers: slice, like: Array) -> Array:
-        """Return the (time, virtual source, receiver) window, on the device of `like`."""
+        """Return the (receiver, virtual source, time) window, on the device of `like`."""
         sampling, geometry, xp = self.sampling, self.geometry, linalg.namespace(like)
         onset = np.zeros((1, 1))
         if self.velocity and sampling.dt:
             offsets = clusters.distances(
-                geometry.virtual_sources[virtuals], geometry.receivers[receivers]
+                geometry.receivers[receivers], geometry.virtual_sources[virtuals]
             )
             onset = offsets / (self.velocity * sampling.dt)
-        lag = xp.arange(sampling.samples, dtype=np.float32)[:, None, None] - sampling.lead
+        lag = xp.arange(sampling.samples, dtype=np.float32) - sampling.lead
         # A band-limited event starts before its arrival time, so the taper lies in the lead.
-        ramp = (lag - linalg.beside(like, onset.astype(np.float32))) / max(sampling.lead, 1)
+        lag = lag - linalg.beside(like, onset.astype(np.float32))[..., None]
+        ramp = lag / max(sampling.lead, 1)
         return xp.sin((math.pi / 2) * xp.clip(2 * ramp + 1.5, 0, 1)) ** 2
 
 
@@ -58,31 +62,46 @@ def windowed_operator(down: Array, window: Window) -> Operator:
     `down` is (frequency, receiver, source). `Z` and the data both carry `_weights`.
     """
     sampling, xp = window.sampling, linalg.namespace(down)
-    band, weights = slice(sampling.bins.start, sampling.bins.stop), _weights(sampling, down)
-    shift = linalg.beside(down, sampling.delay(-sampling.time[0]))[:, None, None]
-    step = max(1, _BLOCK_SAMPLES // (sampling.nfft * down.shape[1]))
+    band, weights = slice(sampling.bins.start, sampling.bins.stop), _weights(sampling, down).ravel()
+    shift = linalg.beside(down, sampling.delay(-sampling.time[0]))
+    there, back = shift / weights, shift.conj() * weights
+    step = max(1, (_CPU_SAMPLES if xp is np else _GPU_SAMPLES) // (sampling.nfft * down.shape[1]))
 
     def gate(z: Array) -> Array:
         out = xp.empty_like(z)
-        for start in range(0, z.shape[1], step):
-            block = z[:, start : start + step]
-            padded = xp.zeros((sampling.nfft // 2 + 1, *block.shape[1:]), np.complex64)
-            padded[band] = block * (shift / weights)
-            signal = linalg.irfft(padded, sampling.nfft)[: sampling.samples]
-            signal *= window(slice(start, start + step), slice(None), z)
-            spectrum = linalg.rfft(signal, sampling.nfft)[band]
-            out[:, start : start + step] = spectrum * (shift.conj() * weights)
+
+        def fill(start: int) -> None:
+            virtuals = slice(start, start + step)
+            tile = z[:, virtuals].T
+            padded = xp.zeros((*tile.shape[:2], sampling.nfft // 2 + 1), np.complex64)
+            padded[..., band] = tile
+            padded[..., band] *= there
+            signal = linalg.irfft(padded, sampling.nfft)
+            signal[..., : sampling.samples] *= window(virtuals, slice(None), z)
+            signal[..., sampling.samples :] = 0
+            spectrum = linalg.rfft(signal, sampling.nfft)[..., band] * back
+            out[:, virtuals] = spectrum.T
+
+        side_by_side(fill, range(0, z.shape[1], step))
         return out
 
-    def adjoint(data: Array) -> Array:
-        return gate(xp.stack([linalg.inner(w.T, b.T).T for w, b in zip(down, data, strict=True)]))
+    return Operator(
+        lambda z: _by_frequency(linalg.product, down, gate(z), down.shape[2]),
+        lambda data: gate(_by_frequency(linalg.inner, down, data, down.shape[1])),
+    )
 
-    return Operator(lambda z: _predict(down, gate(z)), adjoint)
 
+def _by_frequency(
+    function: Callable[[Array, Array], Array], down: Array, other: Array, rows: int
+) -> Array:
+    """Apply `function` to each `W` and its slice of `other`. Each result has `rows` rows."""
+    out = linalg.namespace(down).empty((len(down), other.shape[1], rows), np.complex64)
 
-def _predict(down: Array, x: Array) -> Array:
-    slices = [linalg.product(w.T, z.T).T for w, z in zip(down, x, strict=True)]
-    return linalg.namespace(x).stack(slices)
+    def fill(f: int) -> None:
+        out[f] = function(down[f].T, other[f].T).T
+
+    side_by_side(fill, range(len(down)))
+    return out
 
 
 def solve(down: Array, up: Array, damping: float, problem: Problem, window: Window) -> list[Solved]:
@@ -94,14 +113,12 @@ def solve(down: Array, up: Array, damping: float, problem: Problem, window: Wind
     down, up, damping = system.operator, system.rhs, system.scaled(damping)
     energies = [linalg.energy(b) for b in up]
 
-    start = None
-    if options.warm_start:
-        start = xp.zeros((len(up), up.shape[1], down.shape[1]), np.complex64)
-        for f, energy in enumerate(energies):
-            if energy and linalg.energy(down[f]) > 1e-12 * damping:
-                start[f] = direct.solve(
-                    down[f].T, up[f].T, damping, bool(options.reciprocity)
-                ).value.T
+    def closed_form(w: Array, b: Array) -> Array:
+        if linalg.energy(b) and linalg.energy(w) > 1e-12 * damping:
+            return direct.solve(w, b, damping, bool(options.reciprocity)).value
+        return xp.zeros((w.shape[1], b.shape[1]), np.complex64)
+
+    start = _by_frequency(closed_form, down, up, down.shape[1]) if options.warm_start else None
     operator = windowed_operator(down, window)
     if options.reciprocity:
         operator = constrained(operator, symmetric)

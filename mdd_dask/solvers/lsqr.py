@@ -36,6 +36,11 @@ def _normalise(*parts: Array) -> float:
     return norm
 
 
+def _less(new: Array, scale: float, old: Array) -> Array:
+    linalg.add_scaled(new, -scale, old)
+    return new
+
+
 def lsqr(
     operator: Operator, rhs: Array, damping: float, iterations: int, start: Array | None = None
 ) -> Outcome:
@@ -50,7 +55,7 @@ def lsqr(
     v = operator.adjoint(u)
     x = linalg.namespace(v).zeros_like(v) if start is None else start.copy(order="K")
     u_damped = -root * x
-    v += root * u_damped
+    linalg.add_scaled(v, root, u_damped)
     phi_bar = _normalise(u, u_damped)
     alpha = _normalise(v) / phi_bar if phi_bar else 0.0
     rho_bar, first_gradient = alpha, alpha * phi_bar
@@ -58,19 +63,17 @@ def lsqr(
     history: list[float] = []
 
     while alpha and len(history) < iterations:
-        u *= -alpha
-        u += operator.forward(v)
+        u = _less(operator.forward(v), alpha, u)
         u_damped *= -alpha
-        u_damped += root * v
+        linalg.add_scaled(u_damped, root, v)
         beta = _normalise(u, u_damped)
-        v *= -beta
-        v += operator.adjoint(u)
-        v += root * u_damped
+        v = _less(operator.adjoint(u), beta, v)
+        linalg.add_scaled(v, root, u_damped)
         alpha = _normalise(v)
 
         rho = math.hypot(rho_bar, beta)
         cosine, sine = rho_bar / rho, beta / rho
-        x += (cosine * phi_bar / rho) * direction
+        linalg.add_scaled(x, cosine * phi_bar / rho, direction)
         direction *= -sine * alpha / rho
         direction += v
         rho_bar, phi_bar = -cosine * alpha, sine * phi_bar
