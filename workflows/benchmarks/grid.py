@@ -78,7 +78,7 @@ def kernels(folder: Path, quick: bool) -> None:
 
     def report(name: str, operations: float, work: Any) -> None:
         work()
-        rate = operations / timed(work, 3)[0]
+        rate = operations / timed(work, 1 if quick else 10)[0]
         row(name, f"{rate / 1e9:.0f}", f"{rate / limit:.0%}")
 
     def problem_of(**options: Any) -> Problem:

@@ -1,5 +1,6 @@
 """The paper's 2D size: 201 sources, 201 receivers, 1150 samples at 4 ms, up to 43.3 Hz."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,8 @@ def scored(response: Any, survey: xr.Dataset, lead: int | None = None) -> str:
 def pylops_mdd(down: np.ndarray, up: np.ndarray) -> np.ndarray:
     samples = down.shape[2]
     band = int(FMAX * samples * DT) + 1
-    response = pylops.waveeqprocessing.MDD(down, up, DT, DR, band, twosided=False, iter_lim=10)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        response = pylops.waveeqprocessing.MDD(down, up, DT, DR, band, twosided=False, iter_lim=10)
     # Its result is too small by the root of the FFT length.
     return response * np.sqrt(samples)
 

@@ -1,6 +1,7 @@
 """Out-of-core runs on a line of 640 receivers with 1150 samples, up to 30 Hz."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -71,9 +72,11 @@ def workers(folder: Path, quick: bool) -> None:
             out = folder / f"solution-{count}.zarr"
             # A short solve first, so that the workers' imports are not timed.
             mdd_dask.solve(stored, out, fmin=5, fmax=10, progress=False)
-            seconds, _ = timed(
-                lambda out=out: mdd_dask.solve(stored, out, overwrite=True, progress=False)
-            )
+            times = []
+            for _ in range(1 if quick else 3):
+                shutil.rmtree(out)
+                times.append(timed(partial(mdd_dask.solve, stored, out, progress=False))[0])
+        seconds = min(times)
         alone = alone or seconds
         row(
             f"{count} worker(s)",
