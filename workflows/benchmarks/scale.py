@@ -8,9 +8,10 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 import mdd_dask
-from benchmarks.measure import COMMAND, process, row, timed
+from benchmarks.measure import COMMAND, process, product_rate, row, timed
 from mdd_dask import synthetic
 
 DT, DR, FMAX = 0.004, 20.0, 30.0
@@ -84,6 +85,11 @@ def workers(folder: Path, quick: bool) -> None:
             f"{alone / seconds:.2f}x",
             scored(mdd_dask.open_solution(out), survey),
         )
+    rates = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            rates.append(product_rate(200 if quick else 3000))
+    row("A matrix product on two cores against one", "", f"{rates[1] / rates[0]:.2f}x")
 
 
 def ingest(folder: Path, quick: bool) -> None:
