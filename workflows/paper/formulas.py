@@ -14,7 +14,6 @@ class Sizes:
 
 OCEAN_BOTTOM = Sizes(201, 201, 1150, 200)
 SUBSALT = Sizes(201, 151, 2001, 400)
-OCEAN_BOTTOM_3D = Sizes(26040, 15930, 1126, 200)
 
 
 def megabytes(method: str, sizes: Sizes) -> float | None:
