@@ -153,3 +153,10 @@ def test_a_mistake_gives_one_message_and_status_2(home, capsys, command, cause):
     (message,) = [line for line in capsys.readouterr().err.splitlines() if "error" in line]
     assert cause in message
     assert not list(Path().glob("new*"))
+
+
+def test_our_own_trace_files_are_drawn_as_responses(home, tmp_path):
+    survey = mdd_dask.synthetic.ocean_bottom(15, 11, samples=150, dt=0.008)
+    mdd_dask.run(survey.down, survey.up, tmp_path / "out.sgy")
+    assert typed(f"plot gathers {tmp_path}/out.sgy --ricker 15 --out {tmp_path}/a.png") == 0
+    assert typed(f"plot report {tmp_path}/out.sgy") == 2

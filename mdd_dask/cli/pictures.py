@@ -13,6 +13,7 @@ from mdd_dask import api, checks, synthetic
 from mdd_dask import plot as figures
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.gathers import read_job
 from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.reading import Reading
 from mdd_dask.summary import summarise
@@ -48,6 +49,8 @@ def _result(path: str) -> xr.Dataset:
     location = Location.of(path)
     if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
         return api.open_solution(path)
+    if location.suffix in (".sgy", ".segy", ".su"):
+        raise InputError(f"This plot needs a .zarr result, and {location} holds only traces.")
     Store(location, "result").open()
     return xr.open_zarr(location.url, consolidated=False)
 
@@ -65,8 +68,17 @@ def _gathers(
             survey = xr.open_zarr(location.url, consolidated=False)
             shown |= {"Down": survey["down"], "Up": survey["up"], "Truth": survey["reflectivity"]}
         else:
-            shown[name] = _result(path) if kind else checks.open_down(path, reading)[0]
+            shown[name] = _result(path) if kind else _traces(path, reading)
     return figures.gathers(shown, gather=gather, ricker=ricker)
+
+
+def _traces(path: str, reading: dict[str, Any]) -> xr.DataArray:
+    """Open a wavefield, or the gathers that mdd-dask wrote as a trace file."""
+    field, location = checks.open_down(path, reading)[0], Location.of(path)
+    if not location.exists() or location.is_folder() or read_job(location) is None:
+        return field
+    names = [name for name in ("source", *field.coords) if str(name).startswith("source")]
+    return field.rename({name: f"virtual_{name}" for name in names})
 
 
 def _psf(down: str, gather: int | None = None, **reading: Any) -> Figure:

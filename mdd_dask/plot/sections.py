@@ -15,6 +15,9 @@ from mdd_dask.options import check_number
 from mdd_dask.plot.figure import panels
 
 _COLUMNS = 5
+# A panel this much stronger than its scale is divided down, and its title says by how much.
+_SATURATED = 30
+_LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
 
 
 def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.DataArray, str]:
@@ -28,7 +31,7 @@ def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.Dat
     if gather is not None and gather >= array.sizes[dim]:
         raise InputError(f"gather must lie between 0 and {array.sizes[dim] - 1}.")
     array = array.isel({dim: [_middle(array, dim) if gather is None else gather]})
-    if ricker is not None and dim == "virtual_source":
+    if ricker is not None and dim == "virtual_source" and not data.attrs.get("shaped"):
         array = checks.shape(array, ricker=ricker)
     return array.squeeze(dim).transpose("time", "receiver").compute(), dim
 
@@ -50,6 +53,16 @@ def _across(gather: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, str]:
     return gather, np.arange(gather.sizes["receiver"]), "Receiver, line by line"
 
 
+def _limit(gather: xr.DataArray, clip: float) -> float:
+    return float(np.percentile(abs(gather.values), clip) or abs(gather.values).max()) or 1.0
+
+
+def _place(gather: xr.DataArray, dim: str) -> str:
+    """Say where the source of a gather lies, if that is known."""
+    where = [f"{float(gather[n]):.0f}" for n in (f"{dim}_x", f"{dim}_y") if n in gather.coords]
+    return f"Source at {', '.join(where)} m" if where else ""
+
+
 def gathers(
     fields: Mapping[str, Any],
     *,
@@ -60,25 +73,27 @@ def gathers(
     """Draw one gather of each of `fields`, a mapping from titles to DataArrays or results.
 
     `gather` is the index of the source or virtual source, by default the central one. `ricker`
-    shapes the responses. Wavefields share one scale and responses another, each clipped at the
-    percentile `clip` of its last panel: put the reference last.
+    shapes the responses that are not yet shaped. Wavefields come first and share one scale, and
+    responses another. Each is clipped at the percentile `clip` of its last panel: put the reference
+    last.
     """
     drawn = {title: _gather(data, gather, ricker) for title, data in fields.items()}
+    drawn = dict(sorted(drawn.items(), key=lambda item: item[1][1] != "source"))
     if ricker is not None and all(dim == "source" for _, dim in drawn.values()):
         raise InputError("ricker shapes a reflectivity, and there is none here. Leave it out.")
-    limits = {
-        dim: float(np.percentile(abs(g.values), clip) or abs(g.values).max()) or 1.0
-        for g, dim in drawn.values()
-    }
+    limits = {dim: _limit(section, clip) for section, dim in drawn.values()}
     rows = math.ceil(len(drawn) / _COLUMNS)
     columns = math.ceil(len(drawn) / rows)
     figure, axes = panels(rows, columns, (3.0, 5.0), sharey=True)
     images: dict[str, tuple[Any, list[Any]]] = {}
     for ax, (title, (section, dim)) in zip(axes, drawn.items(), strict=False):
         section, across, label = _across(section)
+        if (excess := _limit(section, clip) / limits[dim]) > _SATURATED:
+            section, title = section / excess, f"{title} / {excess:.3g}"
         scale = {"vmin": -limits[dim], "vmax": limits[dim], "cmap": "gray_r", "rasterized": True}
         image = ax.pcolormesh(across, section["time"], section, shading="nearest", **scale)
         ax.set(title=title, xlabel=label)
+        ax.text(0.03, 0.015, _place(section, dim), transform=ax.transAxes, size=8, bbox=_LABEL)
         ax.locator_params(axis="x", nbins=4)
         images[dim] = image, [*images.get(dim, (None, []))[1], ax]
     for dim, (image, sharing) in images.items():
