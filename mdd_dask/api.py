@@ -102,7 +102,8 @@ def deconvolve(
     )
     band, here = Band(fmin, fmax, nfft), machine.current(memory)
     machine.require_device(device, here)
-    (how,) = sort_keywords({"dt": dt, "dr": dr, **reading}, Reading)
+    named = *vars(options), *vars(band), "virtual_sources", "memory"
+    (how,) = sort_keywords({"dt": dt, "dr": dr, **reading}, Reading, also=named)
     survey, sampling, options = open_problem(down, up, how, band, options, virtual_sources)
     postponed = survey.down.samples.deferred and transform.band_is_open(sampling, band)
     if not postponed:

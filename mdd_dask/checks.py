@@ -108,6 +108,11 @@ def convolve(down: Any, reflectivity: Any, **reading: Any) -> xr.DataArray:
 def predict(down: xr.DataArray, dt: float | None, reflectivity: Any) -> xr.DataArray:
     """Do `convolve` for a field from `open_fields`."""
     response, axis = _response_of(reflectivity), down.dims[2]
+    if reflectivity.attrs.get("shaped"):
+        raise InputError(
+            "This result is shaped by a wavelet, so it cannot predict up. Use one that was made "
+            "without ricker or wavelet."
+        )
     if set(response.dims) != {*_RESPONSE, axis} or (
         dt and not np.isclose(_interval(response) or dt, dt)
     ):
@@ -182,7 +187,7 @@ def shape(result: Any, *, ricker: float | None = None, wavelet: Any = None) -> x
     samples with t = 0 in the middle. The convolution carries a factor `dt`.
     """
     response = _response_of(result)
-    chosen = Wavelet.of(ricker, wavelet, _interval(response))
+    chosen = Wavelet.of(ricker, wavelet, _interval(response), response.sizes.get("time", 0))
     if chosen is None:
         raise InputError("Give ricker (a peak frequency in Hz) or wavelet.")
     shaped = xr.apply_ufunc(
@@ -194,4 +199,4 @@ def shape(result: Any, *, ricker: float | None = None, wavelet: Any = None) -> x
         output_dtypes=[response.dtype],
         dask_gufunc_kwargs={"allow_rechunk": True},
     )
-    return shaped.transpose(*response.dims)
+    return shaped.transpose(*response.dims).assign_attrs(shaped=1)

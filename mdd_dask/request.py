@@ -1,7 +1,9 @@
 """Sort a caller's keywords into their groups, and open the survey that they describe."""
 
 import difflib
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,10 +27,10 @@ class Shaping:
     wavelet: Any = None
 
 
-def sort_keywords(keywords: dict[str, Any], *groups: Any) -> list[Any]:
-    """Return an instance of each dataclass in `groups`, filled from `keywords`."""
+def sort_keywords(keywords: dict[str, Any], *groups: Any, also: Iterable[str] = ()) -> list[Any]:
+    """Fill each dataclass in `groups` from `keywords`. The caller takes those in `also` itself."""
     names = [[field.name for field in fields(group)] for group in groups]
-    known = [name for group in names for name in group]
+    known = list(dict.fromkeys(chain(*names, also)))
     for name in keywords.keys() - set(known):
         close = difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Known here: {', '.join(known)}."

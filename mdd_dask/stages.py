@@ -46,6 +46,21 @@ class Running:
     def location(self, path: PathLike) -> Location:
         return Location.of(path, self.storage_options)
 
+    def output(self, path: PathLike, *inputs: Any) -> Location:
+        """Return where to write, unless that would replace one of `inputs` or become part of it."""
+        target = self.location(path)
+        for source in (
+            self.location(each) for each in inputs if isinstance(each, str | os.PathLike)
+        ):
+            if source.real.is_relative_to(target.real):
+                raise InputError(f"{target} is both input and output. Choose another name.")
+            among = target.real.parent == source.real or target.real.match(str(source.real))
+            if among and target.suffix != ".zarr":
+                raise InputError(
+                    f"{target} would count as one of the shot files {source}. Write it elsewhere."
+                )
+        return target
+
     def shaping(self, shaping: Shaping) -> dict[str, Any]:
         """Return the keywords of `shaping`, with a wavelet's file read."""
         if isinstance(shaping.wavelet, str | os.PathLike):
@@ -81,11 +96,6 @@ def _outcome(
     return Outcome(planned, worked, f"{detail}\n{closing}".lstrip())
 
 
-def _distinct(source: Location, target: Location) -> None:
-    if source.url == target.url:
-        raise InputError(f"{target} is both the input and the output. Choose another name.")
-
-
 def ingest(down: Any, up: Any, survey: PathLike, **keywords: Any) -> Outcome:
     """Transform both fields into the survey store `survey`, which many solves can reuse.
 
@@ -94,7 +104,8 @@ def ingest(down: Any, up: Any, survey: PathLike, **keywords: Any) -> Outcome:
     """
     began = time.perf_counter()
     reading, band, running = sort_keywords(keywords, Reading, Band, Running)
-    opened, target = read_survey(down, up, reading), running.location(survey)
+    target = running.output(survey, down, up)
+    opened = read_survey(down, up, reading)
     sampling = settle_band(opened, Sampling.of(opened, band), band)
     announce(sampling)
     with running.connect() as here:
@@ -115,8 +126,7 @@ def solve(
     options, band, running = sort_keywords(keywords, Options, Band, Running)
     if band.nfft is not None:
         raise InputError("nfft is fixed when a survey is ingested. Pass it to ingest.")
-    source, target = running.location(survey), running.location(solution)
-    _distinct(source, target)
+    source, target = running.location(survey), running.output(solution, survey)
     stored = SurveyStore.open(source)
     geometry, sampling = stored.geometry, stored.sampling.within(band)
     if sampling.dt and (band.fmax or 0) > stored.sampling.frequencies[-1] + sampling.axis[1]:
@@ -152,8 +162,7 @@ def export(
     """
     began = time.perf_counter()
     shaping, running = sort_keywords(keywords, Shaping, Running)
-    source, target = running.location(solution), running.location(out)
-    _distinct(source, target)
+    source, target = running.location(solution), running.output(out, solution)
     stored = SolutionStore.open(source)
     view = View.of(
         stored.description,
@@ -189,12 +198,18 @@ def run(
     began = time.perf_counter()
     groups = Reading, Band, Options, Shaping, Running
     reading, band, options, shaping, running = sort_keywords(keywords, *groups)
-    target = running.location(out)
+    target = running.output(out, down, up)
     output_kind(target)
+    folder = target.beside(".work")
+    if work is not None:
+        if running.location(work).real == folder.real:
+            raise InputError(f"{folder} is the name for stores that are deleted. Choose another.")
+        folder = running.location(work)
+    for name in Staged.STORES:
+        running.output((folder / name).url, down, up)
     survey, sampling, options = open_problem(down, up, reading, band, options, virtual_sources)
     sampling = settle_band(survey, sampling, band)
     announce(sampling)
-    folder = target.beside(".work") if work is None else running.location(work)
     with running.connect() as here:
         machine.require_device(options.device, here)
         staged = work is not None or here.client or running.workers or folder.exists()

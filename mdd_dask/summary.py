@@ -7,6 +7,7 @@ import numpy as np
 
 from mdd_dask.graph.plan import size
 
+_POOR_FIT = 0.6
 _NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
 
 
@@ -18,13 +19,21 @@ def describe_solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> 
     if "iterations" in attributes:
         method += f", at most {attributes['iterations']} LSQR iterations"
     chosen = " (automatic)" if attributes["damping"] == "auto" else ""
+    misfit = np.sqrt(energy @ residual**2)
     lines = {
         "method": method,
         "signal": f"{np.count_nonzero(rank)} frequencies, {band[0]:.3g} to {band[1]:.3g} Hz",
         "damping": f"{float(damping):.2e}{chosen}",
         "rank": f"{rank[solved].min()} to {rank.max()}, {size(nbytes.sum())} of factors",
-        "residual": f"{np.sqrt(energy @ residual**2):.1%} of up (RMS) is not predicted",
+        "residual": f"{misfit:.1%} of up (RMS) in this band is not predicted",
     }
+    if attributes.get("basis") == "upgoing" or attributes.get("near"):
+        # These forms drop part of W X, so the real misfit can be far larger.
+        lines["residual"] = f"{misfit:.1%} in the compressed system only: check `plot prediction`"
+    if misfit > _POOR_FIT:
+        lines["warning"] = (
+            "That is a poor fit. Check the order of fields and axes, and the options."
+        )
     if "notes" in attributes:
         lines["notes"] = attributes["notes"]
     return "\n".join(f"{name:<9} {text}" for name, text in lines.items())

@@ -10,6 +10,9 @@ import scipy.fft
 from mdd_dask.errors import InputError
 from mdd_dask.options import check_number
 
+# A short window may be cut from a longer trace, so none counts as shorter than this.
+_SHORT_TRACE = 1000
+
 
 @dataclass(frozen=True)
 class Wavelet:
@@ -20,8 +23,10 @@ class Wavelet:
     dt: float
 
     @classmethod
-    def of(cls, ricker: float | None, wavelet: Any, dt: float | None) -> "Wavelet | None":
-        """Return the zero-phase Ricker that peaks at `ricker` hertz, the user's own, or None."""
+    def of(
+        cls, ricker: float | None, wavelet: Any, dt: float | None, samples: int
+    ) -> "Wavelet | None":
+        """Return a zero-phase Ricker of `ricker` hertz or the user's own, to shape `samples`."""
         if ricker is None and wavelet is None:
             return None
         if ricker is not None and wavelet is not None:
@@ -33,6 +38,10 @@ class Wavelet:
         check_number("ricker", ricker, strict=True)
         if ricker > 0.25 / dt:
             raise InputError(f"ricker={ricker} Hz would alias. Use at most {0.25 / dt:g} Hz.")
+        if ricker * dt * max(samples, _SHORT_TRACE) < 1:
+            raise InputError(
+                f"A Ricker of {ricker} Hz is longer than the traces. Give it in hertz."
+            )
         half = math.ceil(1.5 / (ricker * dt))
         phase = (np.pi * ricker * dt * np.arange(-half, half + 1)) ** 2
         return cls((1 - 2 * phase) * np.exp(-phase), half, dt)

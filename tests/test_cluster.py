@@ -48,6 +48,16 @@ def test_the_active_client_runs_deconvolve(cluster, fields, expected):
     }
 
 
+def test_input_that_is_persisted_on_the_cluster(cluster, fields, expected, tmp_path):
+    with Client(cluster):
+        lazy = [
+            labelled(field).chunk(source=8).to_dataset(name="f").persist().f for field in fields
+        ]
+        assert decibels(mdd_dask.deconvolve(*lazy)["reflectivity"], expected) > 80
+        mdd_dask.run(*lazy, tmp_path / "out.zarr")
+    assert decibels(opened(tmp_path / "out.zarr")["reflectivity"], expected) > 80
+
+
 class KillOnce(WorkerPlugin):
     def __init__(self, marker):
         self.marker = marker

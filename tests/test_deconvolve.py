@@ -223,3 +223,43 @@ def test_automatic_damping_is_near_the_best_on_short_long_and_noisy_records(samp
         return synthetic.score(result["reflectivity"], survey["reflectivity"])
 
     assert score("auto") > max(map(score, [1e-5, 1e-4, 1e-3, 1e-2])) - 1.5
+
+
+@pytest.mark.parametrize("dim", ["source", "receiver"])
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_labels_that_contradict_the_order_are_refused(dim, kind):
+    down, up = (xr.DataArray(f, dims=("source", "receiver", "time")) for f in spike_survey()[:2])
+    labels = {dim: np.arange(down.sizes[dim]).astype(kind)}
+    down, up = down.assign_coords(labels), up.assign_coords(labels)
+    mdd_dask.deconvolve(down, up, **SAMPLING)
+    with pytest.raises(InputError, match=f"same {dim}s in the same order"):
+        mdd_dask.deconvolve(down, up.isel({dim: slice(None, None, -1)}), **SAMPLING)
+
+
+def test_killed_traces_are_reported():
+    down, up, _ = spike_survey()
+    up[np.random.default_rng(0).random(up.shape[:2]) < 0.1] = 0
+    with pytest.warns(MddWarning, match="traces of up are all zero"):
+        assert "all zero" in mdd_dask.deconvolve(down, up, **SAMPLING).attrs["notes"]
+
+
+def test_the_summary_says_when_the_residual_is_partial():
+    down, up, _ = spike_survey()
+    for basis, partial in (("joint", False), ("upgoing", True)):
+        result = mdd_dask.deconvolve(down, up, basis=basis, **SAMPLING)
+        assert ("compressed system only" in mdd_dask.summarise(result)) == partial
+
+
+def test_likely_mistakes_are_named():
+    down, up, _ = spike_survey()
+    with pytest.raises(InputError, match="Did you mean 'damping'"):
+        mdd_dask.deconvolve(down, up, dampng=1, **SAMPLING)
+    with pytest.raises(InputError, match="past the middle"):
+        mdd_dask.deconvolve(down, up, taper=500, **SAMPLING)
+    with pytest.warns(MddWarning, match="4 seconds"):
+        mdd_dask.deconvolve(down, up, dt=4, dr=12.5)
+    for damping, poor in ((1e-4, False), (10, True)):
+        result = mdd_dask.deconvolve(down, up, damping=damping, reciprocity=False, **SAMPLING)
+        assert ("poor fit" in mdd_dask.summarise(result)) == poor
+    with pytest.raises(InputError, match="longer than the traces"):
+        mdd_dask.shape(result, ricker=0.015)

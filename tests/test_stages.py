@@ -11,6 +11,7 @@ from reference import decibels, labelled, opened, snapshot, spike_survey
 
 import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, StoreError, synthetic
+from mdd_dask.cli import main
 from mdd_dask.graph import ingest, plan
 from mdd_dask.io.stores import output
 
@@ -164,7 +165,7 @@ def test_overwrite_deletes_only_what_mdd_dask_wrote(pair, survey, solution, tmp_
     for name in ("theirs.zarr", "theirs.su"):
         with pytest.raises(StoreError, match="not written by mdd-dask"):
             mdd_dask.run(*pair, tmp_path / name, overwrite=True)
-    with pytest.raises(InputError, match="both the input and the output"):
+    with pytest.raises(InputError, match="both input and output"):
         mdd_dask.solve(survey, survey, overwrite=True)
 
 
@@ -210,3 +211,46 @@ def test_stage_options_that_cannot_apply(survey, solution, tmp_path):
         mdd_dask.export(survey, tmp_path / "new.su")
     with pytest.warns(MddWarning, match="Reciprocity is off"):
         mdd_dask.solve(survey, tmp_path / "few.zarr", virtual_sources=slice(0, 3))
+
+
+@pytest.mark.parametrize("options", [{"damping": 0.3}, {"method": "dense", "fmax": 40}])
+def test_an_open_solution_is_never_mixed_with_its_replacement(survey, solution, options):
+    earlier = mdd_dask.open_solution(solution)
+    mdd_dask.solve(survey, solution, overwrite=True, **options)
+    with pytest.raises(StoreError, match="replaced"):
+        earlier.compute()
+
+
+@pytest.mark.parametrize("stage", [mdd_dask.run, mdd_dask.ingest])
+@pytest.mark.parametrize("name", ["s.zarr", "link.zarr", "s.zarr/down/../../s.zarr"])
+def test_an_input_is_never_overwritten(stage, name, tmp_path):
+    store = tmp_path / "s.zarr"
+    assert (
+        main(["synth", str(store), "--sources", "9", "--receivers", "7", "--samples", "150"]) == 0
+    )
+    (tmp_path / "link.zarr").symlink_to(store)
+    before = snapshot(store)
+    with pytest.raises(InputError, match="both input and output"):
+        stage(store, store, tmp_path / name, overwrite=True)
+    assert snapshot(store) == before
+
+
+@pytest.mark.parametrize("up", ["shots", "shots/*.su"])
+def test_an_output_may_not_join_the_shot_files(up, tmp_path):
+    with pytest.raises(InputError, match="shot files"):
+        mdd_dask.run(tmp_path / "down.su", tmp_path / up, tmp_path / "shots/out.su")
+
+
+def test_kept_stores_may_not_take_the_temporary_name(pair, tmp_path):
+    with pytest.raises(InputError, match="deleted"):
+        mdd_dask.run(*pair, tmp_path / "out.zarr", work=tmp_path / "out.zarr.work")
+
+
+def test_a_shaped_result_predicts_nothing_and_is_drawn_as_it_is(pair, solution, tmp_path):
+    mdd_dask.export(solution, tmp_path / "shaped.zarr", ricker=20)
+    raw, stored = mdd_dask.open_solution(solution), opened(tmp_path / "shaped.zarr")
+    for shaped in (stored, mdd_dask.shape(raw, ricker=20)):
+        with pytest.raises(InputError, match="shaped"):
+            mdd_dask.convolve(pair[0], shaped)
+        figure = mdd_dask.plot.gathers({"raw": raw, "shaped": shaped}, ricker=20)
+        assert decibels(*(ax.collections[0].get_array() for ax in figure.axes[:2])) > 40

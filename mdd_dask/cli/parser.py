@@ -60,7 +60,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--receivers", metavar="TABLE", help="the same for each receiver")
     add("--up-receivers", metavar="TABLE", help="the same for UP, if it lies on other receivers")
     add("--weights", metavar="TABLE", help="integration weights (default: from the layout)")
-    add("--taper", type=float, metavar="METRES", help="taper the weights over this edge width")
+    add(
+        "--taper",
+        type=float,
+        metavar="METRES",
+        help="taper the weights at the edges; the response there rises to make up for it",
+    )
     add("--axes", metavar="A,B,C", help="axis order of an array (default: source,receiver,time)")
     add("--frequencies", metavar="TABLE", help="frequencies in Hz of a bare array of spectra")
     add("--down-variable", metavar="NAME", help="which variable of DOWN to read")

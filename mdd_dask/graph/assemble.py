@@ -75,7 +75,8 @@ class View:
                 )
             samples = slice(first, stop)
         virtuals = indices(virtual_sources, len(about.geometry.virtual_sources))
-        return cls(about, virtuals, samples, Wavelet.of(ricker, wavelet, sampling.dt), device)
+        shaping = Wavelet.of(ricker, wavelet, sampling.dt, sampling.samples)
+        return cls(about, virtuals, samples, shaping, device)
 
     @cached_property
     def frame(self) -> Frame:

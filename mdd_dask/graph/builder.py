@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.threaded
+from dask.base import get_scheduler
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
@@ -105,5 +106,7 @@ class Graph:
         return dict(self.finish().cull(set(keys))), keys
 
     def compute(self, results: list[TaskRef]) -> tuple[Any, ...]:
-        """Compute `results` on this process's threads."""
+        """Compute `results` on this process's threads, or where their Dask arrays may live."""
+        if self._arrays and (active := get_scheduler()):
+            return tuple(active(*self.needed(results)))
         return dask.threaded.get(*self.needed(results), num_workers=CPU_COUNT)

@@ -1,7 +1,9 @@
 """The cores and memory that a job runs on: this process, a local cluster or a remote one."""
 
 import logging
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -116,11 +118,21 @@ def connect(
 
 
 @contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Processes that start meanwhile ignore Ctrl-C, and leave it to this one to stop them."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+            stack.callback(signal.signal, signal.SIGINT, before or signal.SIG_DFL)
+        yield
+
+
+@contextmanager
 def _start(planned: Machine) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
-    with (
-        LocalCluster(
+    with _uninterrupted():
+        cluster = LocalCluster(
             n_workers=planned.workers,
             threads_per_worker=planned.cores,
             host="127.0.0.1",
@@ -128,9 +140,8 @@ def _start(planned: Machine) -> Iterator[Any]:
             # The plan bounds memory. Dask's own limit would pause workers that keep to it.
             memory_limit=0,
             silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+        )
+    with cluster, Client(cluster, set_as_default=False) as client:
         log.info("Dashboard: %s", client.dashboard_link)
         yield client
 

@@ -45,13 +45,15 @@ class Plan:
     machine: Machine
 
     def __repr__(self) -> str:
-        machine = self.machine
-        rows = [("stage", "tasks", "memory per task", "at once", "disk")] + [
-            (s.name, str(s.tasks), size(s.peak), str(s.at_once * machine.workers), size(s.disk))
+        workers, cores = self.machine.workers, self.machine.cores
+        rows: list[tuple[str | int, ...]] = [
+            ("stage", "tasks", "memory per task", "at once", "disk")
+        ] + [
+            (s.name, s.tasks, size(s.peak), min(s.at_once, cores) * workers, size(s.disk))
             for s in self.steps
         ]
         table = [f"{a:<10}{b:>7}{c:>18}{d:>10}{e:>12}" for a, b, c, d, e in rows]
-        head = f"{machine.workers} x {machine.cores} cores, memory budget {size(machine.budget)}"
+        head = f"{workers} x {cores} cores, memory budget {size(self.machine.budget)}"
         return "\n".join([f"Plan for {head} (sizes are upper estimates)", *table])
 
 

@@ -67,6 +67,8 @@ class InMemory:
 class Staged:
     """Ingest and solve into stores in `folder`."""
 
+    STORES = "survey.zarr", "solution.zarr"
+
     def __init__(
         self,
         survey: Survey,
@@ -77,9 +79,10 @@ class Staged:
         overwrite: bool,
     ) -> None:
         self.machine, self.folder = machine, folder
-        self.first = Ingest.of(survey, sampling, folder / "survey.zarr", machine, overwrite)
+        first, second = (folder / name for name in self.STORES)
+        self.first = Ingest.of(survey, sampling, first, machine, overwrite)
         posed = self.first.target, options, sampling, _all_virtuals(survey)
-        self.second = StoredSolve.of(*posed, folder / "solution.zarr", machine, overwrite)
+        self.second = StoredSolve.of(*posed, second, machine, overwrite)
         self.about = self.second.target.description
         self.steps = [self.first.step, self.second.wiring.step]
 

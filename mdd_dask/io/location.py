@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from mdd_dask.errors import InputError, MddError, StoreError
@@ -60,6 +60,11 @@ class Location:
     @property
     def local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def real(self) -> PurePosixPath:
+        """The path with links and dots resolved, by which two locations can be compared."""
+        return PurePosixPath(os.path.realpath(self.url) if self.local else self.url)
 
     @property
     def suffix(self) -> str:

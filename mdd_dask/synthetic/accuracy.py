@@ -25,7 +25,8 @@ def score(estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 1
     ours, theirs = _shared_samples(estimate[axis].values, truth[axis].values, axis)
     wavelet = None
     if axis == "time" and len(theirs) > 1:
-        wavelet = Wavelet.of(peak, None, float(np.diff(truth[axis].values[theirs[:2]])[0]))
+        dt = float(np.diff(truth[axis].values[theirs[:2]])[0])
+        wavelet = Wavelet.of(peak, None, dt, len(theirs))
     # Cutting before shaping treats both alike: the truth has no side lobes before its first time.
     estimate = estimate.compute().isel({axis: ours})
     signal = error = 0.0

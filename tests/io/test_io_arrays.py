@@ -108,8 +108,9 @@ def test_one_live_sample_keeps_a_gather():
     cube = CUBE.copy()
     cube[1] = cube[4] = cube[:, 0] = 0
     cube[1, 0, 0] = 1e-30
-    with pytest.warns(MddWarning, match="1 source dead .* in up, at index 4"):
+    with pytest.warns(MddWarning) as caught:
         assert opened(CUBE, cube, **BARE).down.samples.shape == (5, 10, 12)
+    assert "1 source dead (all zero) in up, at index 4" in str(caught[0].message)
 
 
 def test_given_positions_weights_and_taper():

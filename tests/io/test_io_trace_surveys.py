@@ -92,7 +92,7 @@ def test_files_without_coordinates_go_by_record_and_channel(survey_of, words):
 
 
 def test_different_records_without_coordinates_are_not_paired(survey_of):
-    with pytest.raises(InputError, match="not the same shots"):
+    with pytest.raises(InputError, match="same sources"):
         survey_of(NOWHERE.without(records=[1]), NOWHERE.without(records=[6]), dr=10)
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,12 @@ def open_object(name: str, value: Any, reading: Reading) -> Field:
         if key not in value.coords:
             return None
         # `chunk` makes coordinates lazy too. They shape the graph, so they are needed here and now.
-        found = value.coords[key].variable.to_base_variable().compute(scheduler="synchronous")
+        found, cluster = (
+            value.coords[key].variable.to_base_variable(),
+            sys.modules.get("distributed"),
+        )
+        persisted = cluster and found.chunks and cluster.futures_of(found.data)
+        found = found.compute(scheduler=None if persisted else "synchronous")
         return Coordinate(f"The coordinate {key} of {name}", found.values, found.attrs.get("units"))
 
     dims = tuple(map(str, value.dims))
@@ -169,13 +175,27 @@ def _field(name: str, array: _Array, reading: Reading) -> Field:
         zeros = np.zeros(array.shape[names.index(axis)])
         return np.column_stack([each.converted(METRES) if each else zeros for each in (x, y)])
 
+    def labels(axis: str) -> np.ndarray | None:
+        found = array.coordinate(array.dims[names.index(axis)]) if any(array.dims) else None
+        return None if found is None else found.values
+
     samples = array.samples(tuple(map(names.index, ("source", "receiver", last))))
-    where = positions("source"), positions("receiver")
+    sources, receivers = positions("source"), positions("receiver")
+    field = partial(
+        Field,
+        name,
+        samples,
+        sources,
+        receivers,
+        label=label,
+        records=labels("source") if sources is None else None,
+        channels=labels("receiver") if receivers is None else None,
+    )
     if last == "time":
         reading.refuse(("frequencies",), f"{label} is in time")
         dt, t0 = timing(along("time"), label, reading.dt)
-        return Field(name, samples, *where, dt, t0 or 0.0, label=label, timed=t0 is not None)
+        return field(dt, t0 or 0.0, timed=t0 is not None)
     reading.refuse(("dt",), f"{label} is in frequency")
     given = column(reading, "frequencies")
     frequencies = spectrum_axis(along("frequency"), label, samples.shape[2], given)
-    return Field(name, samples, *where, frequencies=frequencies, label=label)
+    return field(frequencies=frequencies)

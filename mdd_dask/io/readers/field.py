@@ -11,11 +11,12 @@ from mdd_dask.wavefield import Wavefield
 class Field(Wavefield):
     """A wavefield that messages call `label`, with `notes` on what reading it changed.
 
-    `timed` says whether the input has its own time axis. `records` are the field record numbers
-    of a trace file without source coordinates.
+    `timed` says whether the input has its own time axis. `records` and `channels` name the sources
+    and the receivers of an input that has no coordinates for them.
     """
 
     label: str = ""
     timed: bool = False
     records: np.ndarray | None = None
+    channels: np.ndarray | None = None
     notes: tuple[str, ...] = ()

@@ -22,6 +22,7 @@ from mdd_dask.wavefield import Geometry, Survey, Wavefield
 
 # Zeroing this share of the traces puts an error of -20 dB into a field.
 _HARMFUL_GAPS = 0.01
+_DOUBTFUL_DT = 0.5
 _SWAPPED = (
     "up is stronger and earlier than down, so the two look swapped. The downgoing field comes "
     "first: check the order."
@@ -71,9 +72,13 @@ def _survey(first: Field, second: Field, reading: Reading) -> Survey:
     weights = _weights(first.receivers, spread.down, reading)
     survey = Survey(fields[0], fields[1], Geometry(sources, receivers, virtuals, weights))
     notes = [*first.notes, *second.notes, *shots.notes, *spread.notes]
-    notes += [note for field in fields if (note := _gaps(field))]
+    notes += [note for field in fields if (note := _gaps(field) or _zeros(field))]
     if probes.look_swapped(survey):
         notes.append(_SWAPPED)
+    if (reading.dt or 0) >= _DOUBTFUL_DT:
+        notes.append(
+            f"{option('dt')} is {reading.dt:g} seconds. If that is in ms or us, convert it."
+        )
     for note in notes:
         warn(note)
     return replace(survey, notes=tuple(notes))
@@ -139,7 +144,25 @@ def _weights(receivers: np.ndarray, kept: np.ndarray, reading: Reading) -> np.nd
         )
     if len(points) == 1:
         reading.refuse(("taper",), "down has one receiver")
-    return weights * edge_taper(points, reading.taper) if reading.taper else weights
+    if not reading.taper:
+        return weights
+    taper = edge_taper(points, reading.taper)
+    if taper.max() < 1:
+        raise InputError(
+            f"{option('taper')} is {reading.taper:g} m, which reaches past the middle of the "
+            "spread and would scale the whole result. Use a few receiver spacings."
+        )
+    return weights * taper
+
+
+def _zeros(field: Wavefield) -> str | None:
+    share = probes.zero_share(field.samples)
+    if share < _HARMFUL_GAPS:
+        return None
+    return (
+        f"About {share:.0%} of the traces of {field.name} are all zero. If they were killed or "
+        "lost, that is enough to spoil the result: interpolate them first."
+    )
 
 
 def _gaps(field: Wavefield) -> str | None:

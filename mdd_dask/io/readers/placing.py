@@ -31,6 +31,9 @@ def place(down: Field, up: Field, reading: Reading) -> tuple[Field, Field]:
     down, up = _placed(down, "receivers", reading), _placed(up, own, reading)
     if down.sources is None or up.sources is None:
         _check_paired(down, up)
+    _check_labels("source", down.records, up.records)
+    if reading.up_receivers is None:
+        _check_labels("receiver", down.channels, up.channels)
     _check_spacing(down, reading)
     return down, up
 
@@ -100,11 +103,25 @@ def _check_paired(down: Field, up: Field) -> None:
             f"the other field. Pass {option('sources')}."
         )
     counts = down.samples.shape[0], up.samples.shape[0]
-    numbered = down.records is not None and up.records is not None
-    if counts[0] != counts[1] or (numbered and np.any(down.records != up.records)):
+    if counts[0] != counts[1]:
         raise InputError(
             f"The {counts[0]} sources of down and the {counts[1]} of up are not the same shots, "
             "and have no coordinates to match them by. Give both the same shots, or coordinates."
+        )
+
+
+def _check_labels(noun: str, down: np.ndarray | None, up: np.ndarray | None) -> None:
+    """Stations without coordinates are paired in order, so their labels must not contradict it."""
+    if down is None or up is None or down.shape != up.shape:
+        return
+    real = down.dtype.kind == up.dtype.kind == "f"
+    same = down.astype("f4") == up.astype("f4") if real else down == up
+    if not same.all():
+        first = np.argmin(same)
+        raise InputError(
+            f"down and up do not have the same {noun}s in the same order: number {first} (counted "
+            f"from 0) is labelled {down[first]} in down and {up[first]} in up. Align them, or give "
+            f"both coordinates ({noun}_x) to match them by."
         )
 
 

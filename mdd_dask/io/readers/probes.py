@@ -46,6 +46,15 @@ def _live_along(samples: Samples, axis: int, others: np.ndarray) -> np.ndarray:
     return alive
 
 
+def zero_share(samples: Samples) -> float:
+    """Estimate the share of traces that are all zero, from about a thousand of them."""
+    if samples.deferred:
+        return 0.0
+    sources, receivers, _ = samples.shape
+    traces = samples.select(spread(sources, 8), spread(receivers, 128)).read()
+    return float(np.mean(~traces.any(axis=2)))
+
+
 def look_swapped(survey: Survey) -> bool:
     """Return whether `up` is both stronger and earlier than `down`, on a few traces."""
     fields = survey.down, survey.up

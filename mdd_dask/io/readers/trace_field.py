@@ -68,7 +68,7 @@ def open_traces(name: str, label: str, files: list[Location], reading: Reading) 
         )
     records = np.unique(np.concatenate([s.records for s in scans])) if sources is None else None
     return Field(
-        name, samples, sources, receivers, dt, t0, None, label, True, records, tuple(notes)
+        name, samples, sources, receivers, dt, t0, None, label, True, records, notes=tuple(notes)
     )
 
 

@@ -54,6 +54,8 @@ class StoredChunk:
 
     location: Location
     groups: int
+    store: Store
+    job: str
 
     def write(self, chunk: list[Factors], rows: np.ndarray) -> None:
         files: dict[int | str, dict[str, Any]] = {k: {} for k in range(self.groups)}
@@ -71,8 +73,12 @@ class StoredChunk:
 
     def read(self, wanted: Iterable[int]) -> list[Factors]:
         """Return the factors of each frequency, with the cores of the clusters `wanted`."""
-        shared = _load(self.location / "shared.npz")
-        files = {k: _load(self.location / f"{k}.npz") for k in wanted}
+        try:
+            shared = _load(self.location / "shared.npz")
+            files = {k: _load(self.location / f"{k}.npz") for k in wanted}
+        finally:
+            # A lazy result can outlive its store. Another job disowns it before it changes a file.
+            self.store.require(self.job)
 
         def bases(prefix: str) -> list[np.ndarray] | None:
             count = sum(name.startswith(prefix) for name in shared)
@@ -148,7 +154,8 @@ class SolutionStore:
 
     def chunks(self) -> list[StoredChunk]:
         folder, about = self.store.location / FACTORS, self.description
-        return [StoredChunk(folder / str(n), len(about.virtuals)) for n in range(len(about.chunks))]
+        shared = len(about.virtuals), self.store, about.job
+        return [StoredChunk(folder / str(n), *shared) for n in range(len(about.chunks))]
 
     def report(self) -> dict[str, Variable]:
         about = self.description

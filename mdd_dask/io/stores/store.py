@@ -102,6 +102,13 @@ class Store:
             )
         return found
 
+    def require(self, job: str) -> None:
+        """Refuse to go on reading a store that no longer belongs to `job`."""
+        if (read_attributes(self.location) or {}).get("job") != job:
+            raise StoreError(
+                f"{self.location} was replaced or deleted after it was opened. Open it again."
+            )
+
     def describe(self) -> dict[str, Any]:
         """Return the attributes that a person would ask for, and the shape of each array."""
         found = read_attributes(self.location) or {}
