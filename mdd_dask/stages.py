@@ -49,9 +49,8 @@ class Running:
     def output(self, path: PathLike, *inputs: Any) -> Location:
         """Return where to write, unless that would replace one of `inputs` or become part of it."""
         target = self.location(path)
-        for source in (
-            self.location(each) for each in inputs if isinstance(each, str | os.PathLike)
-        ):
+        named = [self.location(each) for each in inputs if isinstance(each, str | os.PathLike)]
+        for source in named:
             if source.real.is_relative_to(target.real):
                 raise InputError(f"{target} is both input and output. Choose another name.")
             among = target.real.parent == source.real or target.real.match(str(source.real))
@@ -200,11 +199,10 @@ def run(
     reading, band, options, shaping, running = sort_keywords(keywords, *groups)
     target = running.output(out, down, up)
     output_kind(target)
-    folder = target.beside(".work")
-    if work is not None:
-        if running.location(work).real == folder.real:
-            raise InputError(f"{folder} is the name for stores that are deleted. Choose another.")
-        folder = running.location(work)
+    temporary = target.beside(".work")
+    folder = temporary if work is None else running.location(work)
+    if work is not None and folder.real == temporary.real:
+        raise InputError(f"{temporary} is the name for stores that are deleted. Choose another.")
     for name in Staged.STORES:
         running.output((folder / name).url, down, up)
     survey, sampling, options = open_problem(down, up, reading, band, options, virtual_sources)

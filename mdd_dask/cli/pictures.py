@@ -14,6 +14,7 @@ from mdd_dask import plot as figures
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.gathers import read_job
+from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.reading import Reading
 from mdd_dask.summary import summarise
@@ -49,7 +50,7 @@ def _result(path: str) -> xr.Dataset:
     location = Location.of(path)
     if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
         return api.open_solution(path)
-    if location.suffix in (".sgy", ".segy", ".su"):
+    if location.suffix in TRACE_KINDS:
         raise InputError(f"This plot needs a .zarr result, and {location} holds only traces.")
     Store(location, "result").open()
     return xr.open_zarr(location.url, consolidated=False)

@@ -37,6 +37,7 @@ def _normalise(*parts: Array) -> float:
 
 
 def _less(new: Array, scale: float, old: Array) -> Array:
+    """Return `new - scale * old` in the memory of `new`, so operators must return new arrays."""
     linalg.add_scaled(new, -scale, old)
     return new
 

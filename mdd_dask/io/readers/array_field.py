@@ -59,11 +59,9 @@ def open_object(name: str, value: Any, reading: Reading) -> Field:
         if key not in value.coords:
             return None
         # `chunk` makes coordinates lazy too. They shape the graph, so they are needed here and now.
-        found, cluster = (
-            value.coords[key].variable.to_base_variable(),
-            sys.modules.get("distributed"),
-        )
-        persisted = cluster and found.chunks and cluster.futures_of(found.data)
+        found = value.coords[key].variable.to_base_variable()
+        distributed = sys.modules.get("distributed")
+        persisted = distributed and found.chunks and distributed.futures_of(found.data)
         found = found.compute(scheduler=None if persisted else "synchronous")
         return Coordinate(f"The coordinate {key} of {name}", found.values, found.attrs.get("units"))
 

@@ -17,7 +17,8 @@ from mdd_dask.io.stores.gathers import GatherFormat, read_job
 from mdd_dask.io.stores.store import Store, Variable, another_job, foreign, is_sound
 
 _PIECE_BYTES = 2**22
-_KINDS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", ".su": "su"}
+TRACE_KINDS = {".sgy": "segy", ".segy": "segy", ".su": "su"}
+_KINDS = {".zarr": "zarr", **TRACE_KINDS}
 
 
 def output_kind(location: Location) -> str:

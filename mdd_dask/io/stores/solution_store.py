@@ -52,10 +52,14 @@ def _load(location: Location) -> dict[str, np.ndarray]:
 class StoredChunk:
     """The factors of one chunk of frequencies, split among `groups` clusters."""
 
-    location: Location
-    groups: int
     store: Store
     job: str
+    number: int
+    groups: int
+
+    @property
+    def location(self) -> Location:
+        return self.store.location / FACTORS / str(self.number)
 
     def write(self, chunk: list[Factors], rows: np.ndarray) -> None:
         files: dict[int | str, dict[str, Any]] = {k: {} for k in range(self.groups)}
@@ -153,9 +157,9 @@ class SolutionStore:
         return cls(store, description)
 
     def chunks(self) -> list[StoredChunk]:
-        folder, about = self.store.location / FACTORS, self.description
-        shared = len(about.virtuals), self.store, about.job
-        return [StoredChunk(folder / str(n), *shared) for n in range(len(about.chunks))]
+        about = self.description
+        groups = len(about.virtuals)
+        return [StoredChunk(self.store, about.job, n, groups) for n in range(len(about.chunks))]
 
     def report(self) -> dict[str, Variable]:
         about = self.description
