@@ -28,7 +28,7 @@ from mdd_dask.pipeline.export import Export
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.job import Job, Solution
 from mdd_dask.pipeline.keeping import InMemory, Keeping
-from mdd_dask.pipeline.read import job_of, open_job, read_survey, recording_of
+from mdd_dask.pipeline.read import acquisition_of, job_of, open_job, read_survey, recording_of
 from mdd_dask.pipeline.sharing import input_files, require_shared
 from mdd_dask.pipeline.stored import InStores
 from mdd_dask.pipeline.transform import settle
@@ -99,13 +99,14 @@ def ingest(request: requests.Ingest) -> Outcome:
     """Transform both fields into the survey store `survey`, which many solves can reuse."""
     began, band = time.perf_counter(), request.part(Band)
     target = output(request, request.survey, request.down, request.up)
-    steps = request.steps(request.fields == "pz")
+    request.steps(request.fields == "pz")
     opened = read_survey(request, request.memory)
-    sampling = settle(opened, Sampling.of(opened, band), band, steps)
+    sampling, recording = Sampling.of(opened, band), recording_of(opened, request)
+    sources = opened.down.samples.shape[0]
+    known = acquisition_of(request, opened.geometry, sources, sampling, recording)
+    sampling = settle(opened, sampling, band, known)
     with connect(request) as here:
-        stage = Ingest.of(
-            opened, sampling, recording_of(opened, request), target, here, request.overwrite
-        )
+        stage = Ingest.of(opened, sampling, recording, target, here, request.overwrite)
         if request.dry_run:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, input_files(opened), target)

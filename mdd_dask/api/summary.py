@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning import wording
+from mdd_dask.conditioning import sequence
 from mdd_dask.runtime.plan import size
 
 _POOR_FIT = 0.6
@@ -47,12 +47,12 @@ def describe(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> str:
     if "conditioning" in attributes:
         values = {name: np.asarray(report[name].values) for name in report}
         steps = attributes["conditioning"].split()
-        told = wording.lines(values, steps)
+        told = sequence.summary(values, steps)
         if "rank" not in report:
             told = {name: text for name, text in told.items() if name not in _OF_THE_SOLVE}
         last = [("trust", told.pop("trust"))] if "trust" in told else []
         rows = [*told.items(), *rows, *last]
-        rows += [("warning", caution) for caution in wording.cautions(values, steps)]
+        rows += [("warning", caution) for caution in sequence.cautions(values, steps)]
     return "\n".join(f"{name:<9} {text}" for name, text in rows)
 
 

@@ -62,6 +62,9 @@ def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **reci
         if model != "ocean-bottom":
             raise InputError(f"--fields pz does not apply: {model} has no water. Leave it out.")
         recipe["fields"] = "pz"
+    for name in {"water_depth", "slope", "bubble", "source_type"}.intersection(recipe):
+        if model != "ocean-bottom":
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {model}. Leave it out.")
     if (traces := output_kind(location) != "zarr") and not pz:
         raise InputError(
             f"{location} would hold raw records. Pass --fields pz, or end the name in .zarr."

@@ -1,7 +1,6 @@
-"""Make field data fit for the solve, on plain arrays.
-
-`preview` decides what is done to traces in time, `diagnosis` the rest, and `treat` does that.
+"""Make field data fit for the solve, on plain arrays. `sequence` lists the steps.
 
 A field at one frequency is (source, receiver), column-major. A stack of them is (frequency,
-receiver, source).
+receiver, source). Samples of shots and receivers are picked by position, never by index, so that
+the order of the input does not matter.
 """

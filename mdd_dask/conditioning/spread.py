@@ -1,11 +1,11 @@
 """Shots or receivers in their own frame: along a line, or along the two axes of an area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdd_dask.survey import clusters
-from mdd_dask.survey.positions import as_complex, nearest
+from mdd_dask.survey.positions import as_complex, nearest, sort_order
 from mdd_dask.survey.weights import distance_along, integration_weights
 
 # Positions within this share of a step from a lattice lie on it: headers round coordinates.
@@ -22,7 +22,8 @@ def plane(points: np.ndarray) -> np.ndarray:
 class Spread:
     """`points` (count, 1 or 2) in metres along `axes`, which are directions on the `map`.
 
-    They lie about `steps` apart, near the lattice through `origin`.
+    They lie about `steps` apart, near the lattice through `origin`. Each has a `rank` that
+    follows from its position alone.
     """
 
     map: np.ndarray
@@ -30,17 +31,25 @@ class Spread:
     axes: np.ndarray
     steps: np.ndarray
     origin: np.ndarray
+    rank: np.ndarray
 
     @classmethod
     def of(cls, positions: np.ndarray | None) -> "Spread | None":
         if positions is None or len(positions) < 3:
             return None
+        order = sort_order(positions)
+        rank, found = np.argsort(order), cls._of_sorted(positions[order])
+        return replace(found, map=positions, points=found.points[rank], rank=rank)
+
+    @classmethod
+    def _of_sorted(cls, positions: np.ndarray) -> "Spread":
+        rank = np.arange(len(positions))
         if (along := distance_along(positions)) is not None:
             course = positions[along.argmax()] - positions[along.argmin()]
             gaps = np.diff(np.sort(along))
             step, origin = _lattice(along, np.quantile(gaps, 0.3)) or _even(along, gaps)
             axis = course[None] / np.hypot(*course)
-            return cls(positions, along[:, None], axis, np.array([step]), np.array([origin]))
+            return cls(positions, along[:, None], axis, np.array([step]), np.array([origin]), rank)
         places, (apart, other) = as_complex(positions), nearest(positions)
         turn = np.angle(np.sum(((places[other] - places) / apart) ** 4)) / 4
         axes = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
@@ -55,7 +64,8 @@ class Spread:
         if cabled:
             guesses[[first, 1 - first]] = np.median(apart), cell / np.median(apart)
         fits = [_lattice(u, h) or (h, u.min()) for u, h in zip(points.T, guesses, strict=True)]
-        return cls(positions, points, axes, *np.array(fits).T)
+        steps, origins = np.array(fits).T
+        return cls(positions, points, axes, steps, origins, rank)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -67,7 +77,7 @@ class Spread:
     def on_map(self, points: np.ndarray) -> np.ndarray:
         """Return the map positions of `points`. A line goes straight on beyond its ends."""
         if not self.line:
-            return self.map[0] + points @ self.axes
+            return self.map[self.rank.argmin()] + points @ self.axes
         order = np.argsort(self.points[:, 0])
         along = self.points[order, 0]
         within = points.clip(along[0], along[-1])
@@ -76,9 +86,10 @@ class Spread:
 
     def central(self, count: int, among: np.ndarray | None = None) -> np.ndarray:
         """Return the rising places, within `among`, of the `count` points nearest its middle."""
-        scaled = (self.points if among is None else self.points[among]) / self.steps
+        among = np.arange(len(self)) if among is None else among
+        scaled = self.points[among] / self.steps
         away = np.square(scaled - np.median(scaled, axis=0)).sum(axis=1)
-        return np.sort(np.argsort(away, kind="stable")[:count])
+        return np.sort(np.lexsort((self.rank[among], away.round(6)))[:count])
 
 
 def _lattice(values: np.ndarray, guess: float) -> tuple[float, float] | None:
@@ -105,6 +116,11 @@ def _even(along: np.ndarray, gaps: np.ndarray) -> tuple[float, float]:
     """Return the usual step of an uneven line, made to fit between its ends, and its start."""
     usual = gaps[gaps < 1.6 * np.median(gaps)].mean()
     return float(np.ptp(along) / np.round(np.ptp(along) / usual)), float(along.min())
+
+
+def evenly(rank: np.ndarray, most: int) -> np.ndarray:
+    """Return the rising places of at most `most` entries, evenly spread over their `rank`."""
+    return np.sort(np.argsort(rank, kind="stable")[clusters.spread(len(rank), most)])
 
 
 def halo(wanted: np.ndarray, known: np.ndarray, steps: np.ndarray, reach: float) -> np.ndarray:

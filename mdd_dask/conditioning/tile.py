@@ -14,10 +14,6 @@ Columns = tuple[np.ndarray, np.ndarray]
 class Source(Protocol):
     """Reads the columns of a tile."""
 
-    @property
-    def frequencies(self) -> np.ndarray:
-        """Those that can be read, in hertz."""
-
     def __call__(self, frequencies: np.ndarray, which: int, shots: Index = ALL) -> np.ndarray:
         """Return a new stack of the first field or of the second, of all or some `shots`."""
 

@@ -49,6 +49,11 @@ def beside(a: Array, host: np.ndarray) -> Array:
     return _of(a).to_device(host)
 
 
+def together(a: Array, hosts: list[np.ndarray]) -> list[Array]:
+    """Return float32 and complex64 host arrays on the device of `a`, in one transfer."""
+    return _of(a).upload(hosts)
+
+
 def to_host(a: Array) -> np.ndarray:
     """Return `a` as a NumPy array."""
     return _of(a).to_host(a)
@@ -95,6 +100,11 @@ def solve_positive(a: Array, b: Array) -> Array:
     Raises `numpy.linalg.LinAlgError` unless `a` is positive definite.
     """
     return _of(a).solve_positive(a, b)
+
+
+def invert_positive(a: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the inverse and the log determinant of a positive host matrix. `a` is overwritten."""
+    return cpu.invert_positive(a)
 
 
 def dot(a: Array, b: Array) -> float:

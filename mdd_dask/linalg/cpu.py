@@ -168,6 +168,14 @@ def solve_positive(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return x
 
 
+def invert_positive(a: np.ndarray) -> tuple[np.ndarray, float]:
+    factor, n = np.asfortranarray(a), len(a)
+    lapack("cpotrf", b"L", n, factor, n)
+    volume = 2 * float(np.log(factor.diagonal().real).sum(dtype=float))
+    lapack("cpotri", b"L", n, factor, n)
+    return np.asfortranarray(np.where(np.tri(n, dtype=bool), factor, factor.conj().T)), volume
+
+
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     order = "F" if a.flags.f_contiguous else "C"
     x = a.ravel(order).view(np.float32)  # type: ignore[arg-type]

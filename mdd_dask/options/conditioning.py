@@ -17,19 +17,24 @@ WATER = "water_velocity", "water_density", "receiver_depth"
 @dataclass(frozen=True, kw_only=True)
 class Cleaning(Group):
     title = "conditioning"
-    conditioning: bool = flag(True, "mend the fields where that predicts their samples better")
+    conditioning: bool = flag(True, "edit the fields where that predicts their samples better")
     skip: Any = flag(None, f"leave out some of these steps: {', '.join(STEPS)}", "STEP,...")
     water_velocity: float | None = flag(
-        None,
-        "at the receivers, in m/s (default: 1500 to separate, and from the data to predict)",
-        "M/S",
+        None, "at the receivers, in m/s (default: from the data)", "M/S"
     )
     water_density: float | None = flag(None, "pz: in kg/m^3 (default: 1000)", "KG/M3")
     receiver_depth: float | None = flag(
         None, "pz: below the sea surface, in metres (default: from headers and data)", "METRES"
     )
+    source_type: str | None = flag(
+        None, "on a line (default: from the data for pz, and otherwise line)", "point|line"
+    )
 
     def check(self) -> None:
+        if self.source_type not in (None, "point", "line"):
+            raise InputError(
+                f"{option('source_type')} must be point or line, not {self.source_type!r}."
+            )
         for name in WATER:
             check_number(name, getattr(self, name), strict=True)
         if self.conditioning not in (True, False):

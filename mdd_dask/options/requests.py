@@ -61,7 +61,10 @@ class Ingest(Fields, Cleaning, Band, Running):
 
 @dataclass(frozen=True)
 class Solve(Conditioning, Limits, Options, Virtuals, Running):
-    refused: ClassVar = {"nfft": "nfft is fixed when a survey is ingested. Pass it to ingest."}
+    refused: ClassVar = {
+        name: f"{name} is fixed when a survey is ingested. Pass it to ingest."
+        for name in ("nfft", "source_type")
+    }
     survey: PathLike = field(metadata={"help": "store from `ingest`"})
     solution: PathLike = field(metadata={"help": "store to write, such as solution.zarr"})
 

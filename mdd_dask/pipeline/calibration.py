@@ -6,29 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask import linalg, methods
+from mdd_dask import linalg
+from mdd_dask.conditioning import examination
 from mdd_dask.errors import InputError, warn
 from mdd_dask.linalg import Array
 from mdd_dask.methods import nested
 from mdd_dask.methods import system as systems
-from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.system import System
-from mdd_dask.options.solving import DEFAULT_TOL, Options
+from mdd_dask.options.solving import Options
 from mdd_dask.pipeline import solve
 from mdd_dask.pipeline.flow import Flow, Slices
 from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.solvers import damping, held_out, norm
 from mdd_dask.solvers.damping import Calibration, Evidence
-from mdd_dask.survey.clusters import spread
 
-PILOTS = 8
 # A rough `s_max^2` is at least this share of the true one.
 _ROUGH_SHARE = 0.6
-# Frequencies this far below the strongest hold nothing that single precision can solve.
-_LIVE = 1e-10
-# Those this far below it say little about the damping of fields that were predicted.
-_TELLING = 1e-5
 
 
 @dataclass
@@ -61,10 +55,10 @@ def calibrate(flow: Flow) -> Any:
             if job.options.reciprocity or job.options.damping == "auto":
                 system = graph.add("solve-factorise", _factorise, system, job.options, **how)
             keeping.piloted[chunk] = system
-        return graph.add("pilot", _examine_system, system, flow.posed, **how)
+        return graph.add("pilot", _examine, system, flow.posed, **how)
 
     if job.large:
-        chunks = [chunks[number] for number in spread(len(chunks), PILOTS)]
+        chunks = [chunks[number] for number in examination.candidates(range(len(chunks)), True)]
     else:
         peaks = keeping.gather("damping", [partial(measure, chunk=c) for c in chunks], at_once)
     units: Any = [partial(examine_large if job.large else examine, chunk=c) for c in chunks]
@@ -83,32 +77,20 @@ def _rough_peaks(slices: Slices) -> np.ndarray:
 
 def _examine_chunk(slices: Slices, chunk: range, rough: list[np.ndarray]) -> Pilot:
     """Refine `s_max` where the chunk may hold the band's, and try the pilots that lie in it."""
-    peaks, found, posed = np.concatenate(rough), Pilot(), slices.posed
-    live = np.flatnonzero(peaks > (_TELLING if posed.taps else _LIVE) * peaks.max())
-    if not len(live):
-        return found
+    peaks, posed = np.concatenate(rough), slices.posed
     # Predicting a frequency onto a grid costs more than a slightly low `s_max` does.
     enough = np.sort(peaks)[-min(2, len(peaks))] if posed.taps else _ROUGH_SHARE * peaks.max()
-    strong = np.flatnonzero(peaks[chunk.start : chunk.stop] >= enough)
-    pilots = [f - chunk.start for f in live[spread(len(live), PILOTS)].tolist() if f in chunk]
+    strong = np.flatnonzero(peaks[chunk.start : chunk.stop] >= max(enough, 1e-300))
+    pilots = [f - chunk.start for f in examination.examined(peaks).tolist() if f in chunk]
     if not len(picks := np.union1d(strong, pilots).astype(int)):
-        return found
+        return Pilot()
     w, b = slices.load(picks)
-    if len(strong):
-        found.largest = _largest_squared(w, norm.FINE_STEPS).max()
-    for f in np.searchsorted(picks, pilots).tolist():
-        pair, problem = (w[f].T, b[f].T), posed.pilot
-        found.signal |= bool(pair[1].any())
-        found.dead |= _dead(*pair)
-        if posed.options.damping == "auto" or posed.held_out:
-            held = solve.hold_out(posed, *pair)
-            system = methods.compress(*pair, problem, Cut.of(problem.options, 0.0))
-            if posed.held_out:
-                orders = map(np.concatenate, (problem.receivers, problem.virtuals))
-                down, up = (linalg.take(a, o, axis=1) for a, o in zip(held, orders, strict=True))
-                system = replace(system, held=(down, up))
-            _try(system, posed, found)
-    return found
+    largest = _largest_squared(w, norm.FINE_STEPS).max() if len(strong) else 0.0
+    pairs = [(w[f].T, b[f].T) for f in np.searchsorted(picks, pilots).tolist()]
+    signal, dead = any(bool(up.any()) for _, up in pairs), [_dead(*pair) for pair in pairs]
+    tried = pairs if posed.options.damping == "auto" or posed.held_out else []
+    found = _examine([solve.compress_pilot(*pair, posed) for pair in tried], posed)
+    return replace(found, largest=largest, signal=signal, dead=set().union(*dead))
 
 
 def _factorise(compressed: list[System], options: Options) -> list[System]:
@@ -123,40 +105,38 @@ def _dead(down: Array, up: Array) -> set[str]:
     return names | {f"receiver {i}" for live in stations for i in np.flatnonzero(~live)}
 
 
-def _try(system: System, posed: Job, found: Pilot) -> None:
-    """Add what one frequency says about the damping."""
-    automatic, problem = posed.options.damping == "auto", posed.pilot
-    if system.empty or not (automatic or system.held):
-        return
-    spectral = system.spectral or _factorise([system], posed.options)[0].spectral
-    assert spectral is not None
+def _examine(compressed: list[System], posed: Job) -> Pilot:
+    """Return what some frequencies say about `s_max` and the damping."""
+    found, automatic, problem = Pilot(), posed.options.damping == "auto", posed.pilot
     sources, _, virtuals = problem.shape
-    sources -= len(posed.left_out)
-    if system.held and posed.held_out:
-        (down, up), sources = system.held, sources - len(posed.held_out.shots)
-        down = nested.into(down, [system.left, *system.levels] if system.left else [])
-        expand = partial(
-            nested.out_of, levels=[system.right, *system.levels] if system.right else []
-        )
-        rows = down, up, expand, posed.held_out.recorded[:, np.concatenate(problem.virtuals)]
-        found.trials.append(held_out.try_out(spectral, system.scales, *rows))
-    if automatic:
-        totals = system.energy, sources * virtuals, problem.colocated
-        found.evidence.append(damping.gather_evidence(spectral, system.scales, *totals))
-
-
-def _examine_system(compressed: list[System], posed: Job) -> Pilot:
-    """Try one large frequency, which is already compressed."""
-    (system,) = compressed
-    if system.spectral is not None:
-        largest = float(system.spectral.values[-1])
-    elif system.operator.size:
-        largest = norm.largest_squared(system.operator.T[None], norm.FINE_STEPS)[0]
-    else:
-        largest = 0.0
-    found = Pilot(largest * system.scales[0] ** 2, system.energy > 0)
-    _try(system, posed, found)
+    sources -= len(posed.left_out) + (len(posed.held_out.shots) if posed.held_out else 0)
+    for system in compressed:
+        found.signal |= system.energy > 0
+        if system.spectral is None and (automatic or system.held):
+            (system,) = _factorise([system], posed.options)
+        found.largest = max(found.largest, _largest(system))
+        if (spectral := system.spectral) is None:
+            continue
+        if system.held and posed.held_out:
+            left, right = (
+                [each, *system.levels] if each else [] for each in (system.left, system.right)
+            )
+            rows = nested.into(system.held[0], left), system.held[1]
+            recorded = posed.held_out.recorded[:, np.concatenate(problem.virtuals)]
+            expand = partial(nested.out_of, levels=right)
+            found.trials.append(held_out.try_out(spectral, system.scales, *rows, expand, recorded))
+        if automatic:
+            totals = system.energy, sources * virtuals
+            found.evidence.append(damping.gather_evidence(spectral, system.scales, *totals))
     return found
+
+
+def _largest(system: System) -> float:
+    if system.spectral is not None:
+        return float(system.spectral.values[-1]) * system.scales[0] ** 2
+    if not system.operator.size:
+        return 0.0
+    return norm.largest_squared(system.operator.T[None], norm.FINE_STEPS)[0] * system.scales[0] ** 2
 
 
 def _settle(pilots: list[Pilot], posed: Job) -> Calibration:
@@ -177,12 +157,8 @@ def _settle(pilots: list[Pilot], posed: Job) -> Calibration:
     if options.damping != "auto":
         settled = Calibration(largest, float(options.damping))
     elif evidence := [each for pilot in pilots for each in pilot.evidence]:
-        missed = held_out.missed(trials, largest * damping.CANDIDATES)
-        how = bool(options.reciprocity), missed, posed.taps is not None, posed.sound
-        # Clustered bases leave out a share tol^2 of the energy, and the ends are sensitive to it.
-        floor = Cut.of(options, 0).tol ** 2 * bool(posed.taps and options.method == "h2")
-        settled = damping.choose(evidence, largest, *how, min(floor, DEFAULT_TOL**2))
+        missed = held_out.least_missed(trials)
+        settled = damping.choose(evidence, largest, bool(options.reciprocity), missed)
     else:
         raise InputError("down and up share no frequency with signal. Check the input.")
-    missed = held_out.missed(trials, np.array([settled.absolute]))
-    return settled if missed is None else replace(settled, missed=float(missed[0]))
+    return replace(settled, missed=held_out.missed(trials, settled.absolute))

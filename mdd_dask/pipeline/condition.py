@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning import account, diagnosis, offset_limit, treat, wording
-from mdd_dask.conditioning.diagnosis import Round
-from mdd_dask.conditioning.setting import Setting
+from mdd_dask.conditioning import examination, sequence
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing import edit, offset_limit, states
+from mdd_dask.conditioning.editing.gaps import Gaps
+from mdd_dask.conditioning.editing.outliers import Outliers
+from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.model.medium import Medium
+from mdd_dask.conditioning.regularisation.gridding import Gridding
+from mdd_dask.conditioning.regularisation.placing import Placing
+from mdd_dask.conditioning.sequence import Round
 from mdd_dask.conditioning.tile import Tile
-from mdd_dask.conditioning.treatment import Treatment
-from mdd_dask.errors import warn
+from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.errors import InputError, warn
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.linalg import Array
 from mdd_dask.pipeline import footprint
@@ -22,153 +30,134 @@ from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.solvers.held_out import HeldOut
-from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Index
-
-# How many frequencies the pilots are chosen from: of large slices, of small ones, and of small
-# ones whose band is still to be found.
-_CANDIDATES = 6, 16, 48
-_MOST_HELD_OUT = 24
 
 
 @dataclass(frozen=True)
 class Condition(Step):
     """With `in_place`, the fields stay on their receivers, whatever grid the solve would use."""
 
-    setting: Setting
+    acquisition: Acquisition
     in_place: bool = False
 
     @classmethod
     def of(cls, job: Job) -> "Condition | None":
-        return cls(job.setting) if job.setting else None
+        return cls(job.acquisition) if job.acquisition else None
 
     def bound(self, job: Job) -> Job:
-        tiles = self.setting.tiles
-        job = self._on(job, None if self.in_place else self.setting.bounds)
+        tiles = self.acquisition.tiles
+        job = self._on(job, None if self.in_place else self.acquisition.bounds)
         return replace(job, reads=[tile.columns for tile in tiles] if job.groups else None)
 
     def _on(self, job: Job, grid: Any) -> Job:
-        setting = self.setting
-        groups = None
-        if job.large and setting.colocated and setting.spreads[0]:
-            owners = setting.owners((grid or setting.spreads[0]).points)
-            groups = [np.flatnonzero(owners == tile.number) for tile in setting.tiles]
-        return replace(job, geometry=setting.nodes(grid), output=setting.output, groups=groups)
+        known, groups = self.acquisition, None
+        if job.large and known.colocated and known.spreads[0]:
+            owners = known.owners((grid or known.spreads[0]).points)
+            groups = [np.flatnonzero(owners == tile.number) for tile in known.tiles]
+        return replace(job, geometry=known.on_grid(grid), output=known.output, groups=groups)
 
     def peak(self, job: Job, machine: Machine) -> int:
-        tiles = self.setting.tiles
         # Only a few shots are read with a halo, unless the nodes are sparse.
-        sparse = self.setting.most_divisions.max() > 1
-        widest = max(
-            len((t.columns if sparse else t.own)[0]) for t in (*tiles, self.setting.centre)
-        )
-        peak = footprint.diagnosis_peak(job.sources, widest, len(job.sampling.bins))
+        sparse = self.acquisition.most_divisions.max() > 1
+        tiles = *self.acquisition.tiles, self.acquisition.centre
+        widest = max(len((t.columns if sparse else t.own)[0]) for t in tiles)
+        count = min(len(job.sampling.bins), examination.EXAMINED)
+        peak = footprint.diagnosis_peak(job.sources, widest, count)
         plan.require("Conditioning", peak, machine, "pass conditioning=False (--no-conditioning)")
         return peak
 
     def learn(self, flow: Flow) -> Any:
-        keeping, setting = flow.keeping, self.setting
-        job, count = keeping.job, len(keeping.job.sampling.bins)
-        most = _CANDIDATES[0 if job.large else 2 if keeping.band_is_open else 1]
-        candidates = [range(f, f + 1) for f in spread(count, most).tolist()]
-        found = keeping.derive("condition-start", _start, flow.posed, candidates)
-        peak = self.peak(job, keeping.machine)
-        for turn in diagnosis.ROUNDS:
-            tiles = turn.tiles(setting)
-            spans = [[chunk] for chunk in keeping.chunks] if turn.whole_band else [candidates]
-            pairs = [(span, tile) for span in spans for tile in tiles]
-            if not pairs:
+        keeping, known = flow.keeping, self.acquisition
+        job, peak = keeping.job, self.peak(keeping.job, keeping.machine)
+        spans = keeping.chunks
+        if not keeping.band_is_open:
+            picks = examination.candidates(range(len(job.sampling.bins)), job.large)
+            spans = [range(f, f + 1) for f in picks.tolist()]
+        found = keeping.derive("condition-start", _start, keeping.live, job.large)
+        for turn in sequence.ROUNDS:
+            if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
                 continue
-            at_once = plan.fit("condition", len(pairs), peak, keeping.machine).at_once
+            at_once = plan.fit("condition", len(tiles), peak, keeping.machine).at_once
 
-            def unit(graph: Graph, *, span: list[range], tile: Tile, how: Any) -> Any:
-                slices = refs(flow.slices(graph, chunk, tile.columns) for chunk in span)
-                return graph.add("condition", _look, slices, tile, *how[1:], at_once=how[0])
+            def unit(graph: Graph, *, tile: Tile, how: Any) -> Any:
+                slices = refs(flow.slices(graph, span, tile.columns) for span in spans)
+                return graph.add("condition", _examine, slices, tile, *how[1:], at_once=how[0])
 
             # The matrices of a lone tile are too small to gain from more BLAS threads.
-            how = (at_once if len(pairs) > 1 else keeping.machine.cores), turn, setting, found
-            units: Any = [partial(unit, span=span, tile=tile, how=how) for span, tile in pairs]
+            how = (at_once if len(tiles) > 1 else keeping.machine.cores), turn, known, found
+            units: Any = [partial(unit, tile=tile, how=how) for tile in tiles]
             seen = keeping.gather(f"condition ({turn.name})", units, at_once)
-            found = keeping.derive(f"condition-{turn.name}", turn.conclude, seen, setting, found)
-        return keeping.derive("condition-end", _end, setting, found)
+            found = keeping.derive(f"condition-{turn.name}", _conclude, seen, turn, known, found)
+        return keeping.derive("condition-end", _end, known, found)
 
     def pose(self, job: Job, learnt: Learnt) -> Job:
-        setting, found = self.setting, Treatment.from_arrays(learnt)
-        grid = None if self.in_place else found.grid(setting)
-        usable = np.setdiff1d(np.arange(job.sources), found.bad_shots)
-        # The pilots of a large slice may be its solution, so they can spare few shots.
-        count = min(len(usable) // (100 if job.large else 10), _MOST_HELD_OUT)
+        known, found = self.acquisition, Findings(learnt)
+        grid = None if self.in_place else found[Gridding].grid(known)
+        shots = states.to_hold_out(known, found, job.large)
         held_out = None
-        if count and setting.steps - {"geophone"}:
-            usable = _over_the_spread(usable, setting)
-            shots = usable[spread(len(usable), count)]
-            held_out = HeldOut(shots, found.recorded(setting, shots))
+        if len(shots) and known.steps - {"geophone"}:
+            held_out = HeldOut(shots, states.recorded(known, found, shots, grid))
         return replace(
             self._on(job, grid),
-            taps=None if self.in_place else setting.way_back(grid, bool(found.slowness.any())),
-            left_out=tuple(found.bad_shots.tolist()),
+            taps=None if self.in_place else known.way_back(grid, any(found[Medium].slowness)),
+            left_out=tuple(found[Outliers].shots.tolist()),
             held_out=held_out,
-            sound=bool(grid and not (found.decay or found.borrowed or found.limit > 0)),
         )
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
-        setting, found, frequencies = self.setting, Treatment.from_arrays(learnt), where.frequencies
-        stacks = treat.mend_both(stacks, frequencies, where.columns, setting, found, where.nodes)
-        if where.nodes is None or not setting.colocated:
+        known, found, frequencies = self.acquisition, Findings(learnt), where.frequencies
+        stacks = edit.edit_both(stacks, frequencies, where.columns, known, found, where.nodes)
+        if where.nodes is None or not known.colocated:
             return stacks
-        columns, nodes = where.columns[0], where.nodes[0]
-        assert columns is not None and nodes is not None
-        stacks = treat.Placing(setting, found, columns, nodes, self.in_place)(stacks, frequencies)
-        if found.fades(setting) and not self.in_place:
-            geometry = where.posed.geometry
+        columns, points = where.columns[0], where.nodes[0]
+        assert columns is not None and points is not None
+        stacks = Placing(known, found, columns, points, self.in_place)(stacks, frequencies)
+        limit, geometry = found[Gaps].limit, where.posed.geometry
+        if limit > 0 and where.posed.taps and "gaps" in known.steps:
             assert geometry.sources is not None
-            offset_limit.fade(stacks[0], geometry.sources, geometry.receivers[nodes], found.limit)
+            offset_limit.fade(stacks[0], geometry.sources, geometry.receivers[points], limit)
         return stacks
 
     def report(self, learnt: Learnt, calibration: Calibration | None) -> dict[str, Variable]:
         missed = calibration.missed if calibration else None
-        found = account.record(self.setting, Treatment.from_arrays(learnt), missed)
-        return {
-            name: Variable(dims, values, {"long_name": meaning})
-            for name, (dims, values, meaning) in found.items()
-        }
+        entries = sequence.variables(self.acquisition, Findings(learnt), missed)
+        return {n: Variable(e.dims, e.values, {"long_name": e.meaning}) for n, e in entries.items()}
 
 
-def _over_the_spread(shots: np.ndarray, setting: Setting) -> np.ndarray:
-    """Keep the central half. The waves of the others go down mostly beyond the receivers."""
-    sources, receivers = setting.geometry.sources, setting.geometry.receivers
-    if sources is None:
-        return shots
-    away = np.abs(sources[shots] - receivers.mean(axis=0)) / np.maximum(receivers.std(axis=0), 1e-9)
-    away = away[:, receivers.std(axis=0) > 0.01 * receivers.std(axis=0).max()].max(
-        axis=1, initial=0
-    )
-    return np.sort(shots[np.argsort(away, kind="stable")[: (len(shots) + 1) // 2]])
+def _start(live: Sampling, large: bool) -> Findings:
+    frequencies = live.axis[examination.candidates(live.bins, large)]
+    return Findings().plus(Timing.of(live), Spectrum(frequencies))
 
 
-def _start(posed: Job, candidates: list[range]) -> Treatment:
-    sampling = posed.sampling
-    frequencies = sampling.frequencies[[each.start for each in candidates]]
-    return Treatment(frequencies=frequencies, drift=sampling.drift, decay=sampling.decay)
+def _examine(
+    chunks: list[Slices], tile: Tile, turn: Round, known: Acquisition, found: Findings
+) -> Any:
+    silent = len(found[Spectrum].frequencies) == 0
+    return None if silent else turn.examine(_Source(chunks, known.sources), tile, known, found)
 
 
-def _end(setting: Setting, found: Treatment) -> Learnt:
-    record = {name: values for name, (_, values, _) in account.record(setting, found).items()}
-    for caution in wording.cautions(record, setting.steps):
+def _conclude(seen: list[Any], turn: Round, known: Acquisition, found: Findings) -> Findings:
+    if not len(found[Spectrum].frequencies):
+        return found
+    return turn.conclude(seen, known, found) if turn.conclude else seen[0]
+
+
+def _end(known: Acquisition, found: Findings) -> Learnt:
+    if known.pz and not len(found[Spectrum].examined):
+        raise InputError("The pressure is all zero in the band. Check the input, fmin and fmax.")
+    values = {name: entry.values for name, entry in sequence.variables(known, found).items()}
+    for caution in sequence.cautions(values, known.steps):
         warn(caution)
-    return found.arrays()
+    return found.arrays
 
 
 @dataclass(frozen=True)
 class _Source:
-    """Reads a tile for the diagnosis, which runs on the host."""
+    """Reads a tile for the rounds, which run on the host."""
 
     chunks: list[Slices]
     sources: int
-
-    @property
-    def frequencies(self) -> np.ndarray:
-        return np.concatenate([chunk.frequencies for chunk in self.chunks])
 
     def __call__(self, frequencies: np.ndarray, which: int, shots: Index = ALL) -> np.ndarray:
         parts = []
@@ -178,7 +167,3 @@ class _Source:
                 empty = np.zeros((len(picks), 0, self.sources), np.complex64)
                 parts.append(read(picks, shots) if read else empty[..., shots])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _look(chunks: list[Slices], tile: Tile, turn: Round, setting: Setting, found: Treatment) -> Any:
-    return turn.look(_Source(chunks, setting.sources), tile, setting, found)

@@ -99,4 +99,4 @@ def report(
 
 
 def _without_records(learnt: Learnt) -> Learnt:
-    return {name: values for name, values in learnt.items() if not name.startswith(RECORD)}
+    return {name: values for name, values in learnt.items() if RECORD not in name}

@@ -86,8 +86,8 @@ def solve_peak(problem: Problem, count: int, share: float, cores: int) -> float:
 
 
 def diagnosis_peak(sources: int, receivers: int, frequencies: int) -> int:
-    """Project a look at one tile: both fields at the pilots, as read, mended and checked."""
-    return COMPLEX * sources * receivers * (6 * min(frequencies, 4) + 4)
+    """Project a round on one tile: both fields, as read, edited and checked."""
+    return COMPLEX * sources * receivers * (6 * frequencies + 4)
 
 
 def solve_advice(problem: Problem) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mdd_dask.conditioning.setting import Setting
+from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
 from mdd_dask.io.stores.store import Variable, job_id
@@ -25,7 +25,7 @@ from mdd_dask.survey.taps import Taps
 from mdd_dask.survey.wavefield import Geometry
 
 Chunk = list[Solved] | StoredChunk
-# What a step found out. Entries whose names start with `RECORD` serve only its report.
+# What a step found out. Entries whose names hold `RECORD` serve only its report.
 Learnt = dict[str, np.ndarray]
 RECORD = "record_"
 
@@ -85,7 +85,7 @@ class Job:
     sources: int
     sampling: Sampling
     notes: tuple[str, ...]
-    setting: Setting | None = None
+    acquisition: Acquisition | None = None
     steps: tuple[Step, ...] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
     # Where a step has moved the solve to other nodes: where the result lies, and the way there.
@@ -97,8 +97,6 @@ class Job:
     # The shots that are no evidence, and those that test the solution of the pilots.
     left_out: tuple[int, ...] = ()
     held_out: HeldOut | None = None
-    # Whether the fields were extended and rest on no guess, so that they need little damping.
-    sound: bool = False
 
     def __post_init__(self) -> None:
         if self.options.method == "time" and self.sampling.dt is None:
@@ -119,7 +117,7 @@ class Job:
     @property
     def width(self) -> int:
         """The most columns of a slice, not counting any that extend its ends."""
-        return self.setting.width if self.setting else len(self.geometry.receivers)
+        return self.acquisition.width if self.acquisition else len(self.geometry.receivers)
 
     @property
     def large(self) -> bool:

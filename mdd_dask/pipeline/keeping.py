@@ -47,6 +47,7 @@ class Keeping:
         self.steps = [replace(self.step, peak=peak)]
         self.about: Description = job.bound.describe(digest, chunks)
         self.posed: Any = replace(job, steps=())
+        self.live: Any = job.sampling
         self.piloted: dict[range, Any] = {}
 
     def planned(self, problem: Problem) -> plan.Step:
@@ -69,6 +70,10 @@ class Keeping:
     def derive(self, label: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """Return the result of a small `function` of earlier results."""
         return function(*arguments)
+
+    def finished(self) -> Solution | None:
+        """Return the solution, if an earlier release has left all of it."""
+        return None
 
     def keep(self, flow: Any, settled: Any, solver: Solver) -> Solution:
         raise NotImplementedError

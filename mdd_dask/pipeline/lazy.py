@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -25,25 +25,53 @@ _BLOCK_BYTES = 2**27
 _MOST_BLOCKS = 64
 
 
-def _array(graph: Any, task: Any, chunks: tuple[tuple[int, ...], ...], dtype: Any) -> da.Array:
-    name = task.key[0]
-    return da.Array(
-        graph.cull_layers([name]), name, chunks, meta=np.empty((0,) * len(chunks), dtype)
-    )
+class _Blocks(NamedTuple):
+    """An array whose blocks have the sizes `chunks`, and are made by the layer of one `task`."""
+
+    task: Any
+    chunks: tuple[tuple[int, ...], ...]
+    dtype: Any
 
 
-def _dataset(view: View, reflectivity: da.Array, report: dict[str, Variable]) -> xr.Dataset:
-    frame = view.frame
-    everything = {"reflectivity": Variable(frame.dims, reflectivity)} | report | frame.coordinates()
-    return _labelled(everything, view.attributes)
+def _dataset(graph: Graph, planned: dict[str, Variable], attributes: dict[str, Any]) -> xr.Dataset:
+    """Return the Dataset of variables whose values are at hand, or are `_Blocks` of `graph`."""
+    whole = graph.finish()
 
+    def entry(variable: Variable) -> tuple[Any, ...]:
+        values = variable.values
+        if isinstance(values, _Blocks):
+            name, meta = values.task.key[0], np.empty((0,) * len(values.chunks), values.dtype)
+            values = da.Array(whole.cull_layers([name]), name, values.chunks, meta=meta)
+        return variable.dims, values, variable.attrs
 
-def _labelled(everything: dict[str, Variable], attributes: dict[str, Any]) -> xr.Dataset:
     data, coordinates = (
-        {n: (v.dims, v.values, v.attrs) for n, v in everything.items() if v.coordinate == flag}
+        {name: entry(v) for name, v in planned.items() if v.coordinate == flag}
         for flag in (False, True)
     )
     return xr.Dataset(data, coordinates, attributes)
+
+
+def _result(graph: Graph, view: View, blocks: _Blocks, report: dict[str, Variable]) -> xr.Dataset:
+    planned = {"reflectivity": Variable(view.frame.dims, blocks)} | report
+    return _dataset(graph, planned | view.frame.coordinates(), view.attributes)
+
+
+def _reported(
+    graph: Graph, report: Any, name: str, shape: tuple[int, ...], dtype: Any, runs: Any = None
+) -> _Blocks:
+    """Take a variable from the task `report`: whole, or in `runs` along its first axis."""
+    for number, part in enumerate([slice(run.start, run.stop) for run in runs] if runs else [...]):
+        index = (number, 0)[: len(shape)]
+        task = graph.add(f"report-{name}", _part, report, name, part, index=index)
+    sizes = tuple((size,) for size in shape)
+    return _Blocks(task, (tuple(map(len, runs)), *sizes[1:]) if runs else sizes, dtype)
+
+
+def _findings(graph: Graph, report: Any, job: Job) -> dict[str, Variable]:
+    return {
+        name: replace(v, values=_reported(graph, report, name, v.values.shape, v.values.dtype))
+        for name, v in flow.report(job.steps, None).items()
+    }
 
 
 def _in_frequency(view: View, chunk: Any, rows: range) -> np.ndarray:
@@ -92,25 +120,14 @@ def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dat
     graph, machine, about = keeping.graph, keeping.machine, view.about
     last, chunks = _reflectivity(graph, view, solution, machine.cores * machine.workers)
 
-    def add(name: str, shape: tuple[int, ...], dtype: str) -> Any:
+    def add(name: str, shape: tuple[int, ...], dtype: str) -> _Blocks:
         # xarray wants all variables chunked alike along a dimension.
         sliced = view.frame.time is None and variables.by_frequency(name)
-        parts = [slice(chunk.start, chunk.stop) for chunk in about.chunks] if sliced else [...]
-        for k, part in enumerate(parts):
-            index = (k, 0)[: len(shape)]
-            task = graph.add(f"report-{name}", _part, solution.report, name, part, index=index)
-        sizes = tuple((n,) for n in shape)
-        return task, (chunks[2], *sizes[1:]) if sliced else sizes, dtype
+        return _reported(graph, solution.report, name, shape, dtype, sliced and about.chunks)
 
-    planned = variables.report_variables(about.options, about.sampling, add)
-    for name, v in flow.report(keeping.job.steps, None).items():
-        planned[name] = replace(v, values=add(name, v.values.shape, v.values.dtype))
-    whole = graph.finish()
-    report = {
-        name: v if v.coordinate else Variable(v.dims, _array(whole, *v.values), v.attrs)
-        for name, v in planned.items()
-    }
-    return _dataset(view, _array(whole, last, chunks, view.frame.dtype), report)
+    report = variables.report_variables(about.options, about.sampling, add)
+    report |= _findings(graph, solution.report, keeping.job)
+    return _result(graph, view, _Blocks(last, chunks, view.frame.dtype), report)
 
 
 def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.Dataset:
@@ -124,7 +141,7 @@ def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.
     for j, rows in enumerate(blocks):
         task = graph.add("assemble", view.block, stored, rows, index=(0, j, 0), **how)
     chunks = (receivers,), tuple(map(len, blocks)), (samples,)
-    return _dataset(view, _array(graph.finish(), task, chunks, view.frame.dtype), solution.report())
+    return _result(graph, view, _Blocks(task, chunks, view.frame.dtype), solution.report())
 
 
 def _block(
@@ -155,13 +172,7 @@ def fields_dataset(keeping: InMemory, fields: flow.Flow, records: Records) -> xr
             task = graph.add(f"to-time-{name}", _block, *arguments, index=(number, 0, 0))
         chunks = tuple(map(len, records.blocks)), (len(job.everything[which]),), (records.samples,)
         across = "receiver" if not which or job.geometry.colocated else "up_receiver"
-        planned[name] = Variable(("source", across, records.dims[2]), (task, chunks, records.dtype))
-    for name, v in flow.report(job.steps, None).items():
-        task = graph.add(f"report-{name}", _part, findings, name, ..., index=(0,) * len(v.dims))
-        planned[name] = replace(
-            v, values=(task, tuple((n,) for n in v.values.shape), v.values.dtype)
-        )
-    whole = graph.finish()
-    lazy = {name: replace(v, values=_array(whole, *v.values)) for name, v in planned.items()}
-    sources = {"source": tuple(map(len, records.blocks))}
-    return _labelled(lazy | records.coordinates(), job.attributes).chunk(sources)
+        dims = "source", across, records.dims[2]
+        planned[name] = Variable(dims, _Blocks(task, chunks, records.dtype))
+    planned |= _findings(graph, findings, job) | records.coordinates()
+    return _dataset(graph, planned, job.attributes).chunk(source=tuple(map(len, records.blocks)))

@@ -35,6 +35,8 @@ def fields(keeping: Keeping) -> Flow:
 
 def factors(keeping: Keeping) -> Solution:
     """Take a job from its wavefields to the factors of its solution."""
+    if solution := keeping.finished():
+        return solution
     flow = fields(keeping)
     settled = keeping.recalled[0] if keeping.recalled else calibration.calibrate(flow)
     return keeping.keep(flow, settled, solve.compress_and_solve)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdd_dask.conditioning.setting import Setting, Water
+from mdd_dask.conditioning.acquisition import Acquisition, StatedWater
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.arrays.described import UNPLACED
 from mdd_dask.io.inputs.opening import open_survey
@@ -39,11 +39,43 @@ def _same_data(survey: Survey) -> bool:
     return down.describe(0, 0) == up.describe(0, 0) and np.array_equal(down.read(), up.read())
 
 
+def _stated(request: Cleaning, recording: dict[str, Any]) -> dict[str, Any]:
+    """Return what is said of the water and the sources: now, or when the survey was ingested."""
+    given = {n: getattr(request, n) or recording.get(n) for n in (*WATER, "source_type")}
+    return {name: float(v) if name in WATER else v for name, v in given.items() if v}
+
+
+def acquisition_of(
+    request: Cleaning,
+    geometry: Geometry,
+    sources: int,
+    sampling: Sampling,
+    recording: dict[str, Any],
+) -> Acquisition:
+    """Return what is known before any sample is read, and refuse what cannot apply to it."""
+    pz, given = recording.get("fields") == "pz", _stated(request, recording)
+    if pz and not (geometry.colocated and len(geometry.receivers) >= 3):
+        raise InputError(
+            "Separating needs both components on at least three receivers, and all of them as "
+            "virtual sources. Solve for all, and export the ones that you need."
+        )
+    depths = given.get("receiver_depth") or recording.get("depths")
+    depths = np.full(len(geometry.receivers), depths, float) if depths else None
+    water = StatedWater(given.get("water_velocity"), given.get("water_density"), depths)
+    top, kind = float(sampling.frequencies[-1]), given.get("source_type")
+    found = Acquisition(geometry, sources, top, request.steps(pz), pz, water, kind)
+    if kind == "line" and len(found.axes) > 1:
+        raise InputError(f"{option('source_type')} line needs a survey along a line. Leave it out.")
+    if kind == "point" and len(found.axes) == 1 and not sampling.dt:
+        raise InputError(f"{option('source_type')} point needs input in time. Leave it out.")
+    return replace(found, grid=getattr(request, "grid", None), in_time=bool(sampling.dt))
+
+
 def recording_of(survey: Survey, request: Cleaning) -> dict[str, Any]:
     """Return what the solve must know of a survey beside its spectra and its geometry."""
-    known = {name: float(value) for name in WATER if (value := getattr(request, name))}
+    known = _stated(request, {})
     if survey.pz:
-        known |= {"fields": "pz", "start": survey.down.t0}  # type: ignore[dict-item]
+        known |= {"fields": "pz", "start": survey.down.t0}
         if (depths := survey.down.receiver_depths) is not None:
             known["depths"] = depths.tolist()
     return known
@@ -60,7 +92,7 @@ class Opened(NamedTuple):
 
 def open_job(request: Deconvolve, lazily: bool = False) -> Opened:
     """Open the input, keep the virtual sources asked for, and resolve the options."""
-    steps = request.steps(request.fields == "pz")
+    request.steps(request.fields == "pz")
     survey, band = read_survey(request, request.memory), request.part(Band)
     if request.velocity is not None and UNPLACED in survey.notes:
         raise InputError(
@@ -71,13 +103,14 @@ def open_job(request: Deconvolve, lazily: bool = False) -> Opened:
         up = survey.up.select(ALL, kept)
         survey = replace(survey, up=up, geometry=survey.geometry.for_virtuals(kept))
     sampling, preview = Sampling.of(survey, band, padded=request.in_time), None
-    deferred = survey.down.samples.deferred or (bool(steps) and survey.up.samples.deferred)
-    if lazily and deferred and transform.is_open(sampling, band, steps):
-        how = {"survey": survey, "sampling": sampling, "band": band, "steps": steps}
+    recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
+    known = acquisition_of(request, survey.geometry, sources, sampling, recording)
+    deferred = survey.down.samples.deferred or (bool(known.steps) and survey.up.samples.deferred)
+    if lazily and deferred and transform.is_open(sampling, band, known):
+        how = {"survey": survey, "sampling": sampling, "band": band, "acquisition": known}
         preview = partial(transform.preview, **how)  # type: ignore[arg-type]
     else:
-        sampling = transform.settle(survey, sampling, band, steps)
-    recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
+        sampling = transform.settle(survey, sampling, band, known)
     job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording)
     return Opened(survey, job, recording, preview)
 
@@ -91,38 +124,23 @@ def job_of(
     recording: dict[str, Any],
 ) -> Job:
     """Resolve the options for a survey, as it was opened or ingested."""
-    pz = recording.get("fields") == "pz"
-    steps, setting, attributes = request.steps(pz), None, {}
+    known = acquisition_of(request, geometry, sources, sampling, recording)
     for name, done in zip(IN_TIME, (sampling.drift, sampling.decay), strict=True):
-        if done and name not in steps:
+        if done and name not in known.steps:
             raise InputError(
                 f"The step {name} was applied when this survey was ingested, and cannot be undone. "
                 "Ingest it again with the same conditioning (--no-conditioning) or skip (--skip)."
             )
-    if pz and not (geometry.colocated and len(geometry.receivers) >= 3):
-        raise InputError(
-            "Separating needs both components on at least three receivers, and all of them as "
-            "virtual sources. Solve for all, and export the ones that you need."
-        )
-    if request.conditioning or pz:
-        given = {
-            n: float(v) for n in (*WATER, "grid") if (v := getattr(request, n) or recording.get(n))
-        }
-        depths = given.get("receiver_depth") or recording.get("depths")
-        water = Water(
-            given.get("water_velocity"),
-            given.get("water_density"),
-            np.full(len(geometry.receivers), depths) if depths else None,
-            "receiver_depth" in given,
-        )
-        top, start = float(sampling.frequencies[-1]), recording.get("start", 0.0)
-        setting = Setting(
-            geometry, sources, top, steps, pz, water, start, request.grid, bool(sampling.dt)
-        )
-        attributes = {"conditioning": " ".join(name for name in STEPS if name in steps), **given}
-        attributes |= {"fields": "pz"} if pz else {}
-    width = setting.width if setting else len(geometry.receivers)
+    acquisition, attributes = None, _stated(request, recording)
+    if request.conditioning or known.pz:
+        acquisition, steps = known, " ".join(name for name in STEPS if name in known.steps)
+        attributes = {"conditioning": steps, **attributes}
+        attributes |= {"grid": float(known.grid)} if known.grid else {}
+        attributes |= {"fields": "pz"} if known.pz else {}
+    else:
+        attributes = {"source_type": known.source_type} if known.source_type else {}
+    width = acquisition.width if acquisition else len(geometry.receivers)
     options = request.resolve(width, geometry.colocated)
-    if setting and options.leaf_size not in (None, setting.leaf) and is_large(sources, width):
-        setting = replace(setting, leaf=options.leaf_size)  # type: ignore[arg-type]
-    return Job(options, geometry, sources, sampling, notes, setting, attributes=attributes)
+    if acquisition and options.leaf_size and is_large(sources, width):
+        acquisition = replace(acquisition, leaf=options.leaf_size)
+    return Job(options, geometry, sources, sampling, notes, acquisition, attributes=attributes)

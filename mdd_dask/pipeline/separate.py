@@ -9,8 +9,9 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask import linalg
+from mdd_dask.conditioning.calibration.gains import Gains
+from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.tile import Tile
-from mdd_dask.conditioning.treatment import Treatment
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
@@ -32,8 +33,8 @@ _BLOCK_BYTES = 2**26
 
 def without_solve(job: Job) -> Job:
     """Return `job` with conditioning as its only step, which leaves the fields where they lie."""
-    assert job.setting is not None
-    return replace(job, steps=(Condition(job.setting, in_place=True),))
+    assert job.acquisition is not None
+    return replace(job, steps=(Condition(job.acquisition, in_place=True),))
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,10 @@ class Records:
 
     @classmethod
     def of(cls, job: Job, survey: Survey) -> "Records":
-        setting, (sources, receivers, samples) = job.setting, survey.down.samples.shape
-        assert setting is not None
+        acquisition, (sources, receivers, samples) = job.acquisition, survey.down.samples.shape
+        assert acquisition is not None
         whole = [Tile(0, job.everything, job.everything)]
-        tiles = [t for t in setting.tiles if len(t.own[0])] if job.large else whole
+        tiles = [t for t in acquisition.tiles if len(t.own[0])] if job.large else whole
         samples = samples if job.sampling.dt else len(job.sampling.bins)
         most = max(1, _BLOCK_BYTES // (footprint.COMPLEX * receivers * samples))
         blocks = plan.chunks_of(sources, math.ceil(sources / math.ceil(sources / most)))
@@ -95,13 +96,14 @@ class Records:
         padded = np.zeros((*shape[:2], len(sampling.axis)), np.complex64)
         band = slice(sampling.bins.start, sampling.bins.stop)
         padded[..., band] = spectra * (sampling.delay(-self.start) / np.float32(sampling.dt))
-        return scipy.fft.irfft(padded, sampling.nfft)[..., : self.samples]
+        traces = scipy.fft.irfft(padded, sampling.nfft)[..., : self.samples]
+        return traces / sampling.gain(self.start + sampling.dt * np.arange(self.samples))
 
 
 def spectra(slices: Slices, tile: Tile) -> list[np.ndarray]:
     """Return down and up on the receivers of `tile`, with the shots at their own strength."""
     stacks = [linalg.to_host(stack) for stack in slices.load(nodes=tile.own)]
-    gains = Treatment.from_arrays(slices.learnt[0]).shot_gains.astype(np.float32)
+    gains = Findings(slices.learnt[0])[Gains].shots.astype(np.float32)
     return [stack / gains for stack in stacks] if len(gains) else stacks
 
 
@@ -112,9 +114,9 @@ class InPieces(InStores):
 
     def planned(self, problem: Any) -> plan.Step:
         job, count = self.job, max(map(len, self.chunks))
-        assert job.setting is not None
-        columns = max(len(t.columns[0]) for t in job.setting.tiles) if job.large else job.width
-        peak = 6 * footprint.COMPLEX * count * job.sources * max(columns, job.setting.leaf)
+        assert job.acquisition is not None
+        columns = max(len(t.columns[0]) for t in job.acquisition.tiles) if job.large else job.width
+        peak = 6 * footprint.COMPLEX * count * job.sources * max(columns, job.acquisition.leaf)
         plan.require("Separating", max(peak, 5 * _BLOCK_BYTES), self.machine, "lower fmax")
         disk = 2 * footprint.COMPLEX * len(job.sampling.bins) * job.sources * job.width
         return plan.fit(

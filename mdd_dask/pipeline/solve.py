@@ -4,6 +4,8 @@ from dataclasses import replace
 from operator import getitem
 from typing import Any
 
+import numpy as np
+
 from mdd_dask import linalg, methods
 from mdd_dask.linalg import Array
 from mdd_dask.methods import batched, time_domain
@@ -61,7 +63,7 @@ def by_panels(graph: Graph, flow: Flow, chunk: range, settled: Any, at_once: int
     return graph.add("compress-join", _join, *parts, at_once=at_once, gpu=gpu)
 
 
-def hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
+def _hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
     """Return the rows of each (source, receiver) field that are held out, and zero them there."""
     rows: list[Array | None] = [None] * len(fields)
     for number, field in enumerate(fields):
@@ -74,6 +76,17 @@ def hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
 
 def _cut(problem: Problem, calibration: Calibration | None) -> Cut:
     return Cut.of(problem.options, calibration.absolute if calibration else 0.0)
+
+
+def compress_pilot(down: Array, up: Array, posed: Job) -> System:
+    """Compress a whole slice as `by_panels` does a large one, without its held-out shots."""
+    problem, held = posed.pilot, _hold_out(posed, down, up)
+    system = methods.compress(down, up, problem, _cut(problem, None))
+    if not posed.held_out:
+        return system
+    orders = map(np.concatenate, (problem.receivers, problem.virtuals))
+    w, b = (linalg.take(rows, order, axis=1) for rows, order in zip(held, orders, strict=True))
+    return replace(system, held=(w, b))
 
 
 def _compress(slices: Slices, calibration: Calibration) -> list[System]:
@@ -94,7 +107,7 @@ def _compress_panel(
         index = sum(len(members) > 0 for members in posed.groups[:index])
     stacks = slices.load(nodes=problem.panels[index])
     w, b = (None if stack is None else stack[0].T for stack in stacks)
-    held = [None, None] if calibration else hold_out(posed, w, b)
+    held = [None, None] if calibration else _hold_out(posed, w, b)
     panel = methods.method_of(problem).compress(w, b, index, problem, _cut(problem, calibration))
     if guard is not None and w is not None:
         share = panel.rank / max(map(len, problem.receivers))

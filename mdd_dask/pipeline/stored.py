@@ -61,7 +61,11 @@ class InStores(Keeping):
         self.steps = [self.ingest.step, *self.steps] if self.ingest else self.steps
         self.spectra, self.progress = StoredSpectra(survey, offset, virtuals), running.progress
         self.store = Store(location, self.kind)
-        if found := self.store.check(digest, running.overwrite):
+        found = self.store.check(digest, running.overwrite) or {}
+        # Before format 3, conditioning learnt other things. Such work is kept only if it is whole.
+        outdated = found.get("learnt") and found["format_version"] < 3
+        self.inherited = bool(outdated and found["complete"])
+        if found and not outdated:
             # Factors that rest on other findings must not be mixed with new ones.
             with suppress(StoreError):
                 learnt = read_learnt(self.store, len(job.steps), found)
@@ -77,6 +81,15 @@ class InStores(Keeping):
 
     def gather(self, label: str, units: list[Unit], at_once: int) -> Any:
         return run_units(label, units, at_once, self.machine, self.progress)
+
+    def finished(self) -> Solution | None:
+        if not self.inherited:
+            return None
+        stored = SolutionStore.open(self.store.location)
+        checks = [single("verify", _rows, chunk) for chunk in stored.chunks()]
+        if any(rows is None for rows in self.gather("verify", checks, self.step.at_once)):
+            return None
+        return Solution(stored.description, stored.chunks(), stored.report())
 
     def keep(self, flow: Any, settled: Any, solver: Solver) -> Solution:
         """Solve the chunks that the store lacks."""

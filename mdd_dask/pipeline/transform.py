@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning import drift
-from mdd_dask.conditioning import preview as previewing
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.spread import evenly
+from mdd_dask.conditioning.traces import drift, source_type
+from mdd_dask.conditioning.traces import preview as previewing
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.arrays.samples import MemorySamples
 from mdd_dask.io.common.selection import Selection
@@ -15,7 +17,7 @@ from mdd_dask.options.conditioning import IN_TIME
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.survey import fourier
-from mdd_dask.survey.clusters import cluster_size, spread
+from mdd_dask.survey.clusters import cluster_size
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Index, Samples, Survey, Wavefield
 
@@ -99,36 +101,57 @@ def band_of(sampling: Sampling) -> slice:
     return ALL if sampling.dt else slice(sampling.bins.start, sampling.bins.stop)
 
 
-def is_open(sampling: Sampling, band: Band, steps: frozenset[str]) -> bool:
-    """Return whether the data have a say in the transform: in the band, or by some `steps`."""
-    return sampling.dt is not None and (band.fmax is None or bool(steps & set(IN_TIME)))
+def _corrects(acquisition: Acquisition) -> bool:
+    """Return whether point sources may have to be turned into lines."""
+    stated = acquisition.source_type == "point" and len(acquisition.axes) == 1
+    return stated or acquisition.tests_source
+
+
+def is_open(sampling: Sampling, band: Band, acquisition: Acquisition) -> bool:
+    """Return whether the data have a say in the transform: in the band, or by some steps."""
+    edits = acquisition.steps & set(IN_TIME) or _corrects(acquisition)
+    return sampling.dt is not None and (band.fmax is None or bool(edits))
 
 
 def preview(
-    graph: Graph, survey: Survey, sampling: Sampling, band: Band, steps: frozenset[str]
+    graph: Graph, survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition
 ) -> Any:
-    """Add the task that settles `sampling` on a sample of the traces."""
-    samples = []
-    for field in (survey.down, survey.up) if steps else (survey.down,):
-        sources, receivers, _ = field.samples.shape
-        rows, columns = spread(sources, _BAND_SHOTS), spread(receivers, _BAND_RECEIVERS)
-        samples.append(selection(graph, field, rows, columns))
-    return graph.add("band", _choose, refs(samples), sampling, band, steps, at_once=2)
+    """Add the tasks that settle `sampling` on a sample of the traces."""
+    shots, *receivers = acquisition.ranks
+    fields = (survey.down, survey.up) if acquisition.steps else (survey.down,)
+    samples = [
+        selection(graph, field, evenly(shots, _BAND_SHOTS), evenly(rank, _BAND_RECEIVERS))
+        for field, rank in zip(fields, receivers, strict=False)
+    ]
+    chosen = graph.add("band", _choose, refs(samples), sampling, band, acquisition, at_once=2)
+    if not _corrects(acquisition):
+        return chosen
+    rows, columns, excerpt = source_type.excerpt(acquisition)
+    samples = [
+        selection(graph, field, rows, columns) for field in fields[: 1 + acquisition.tests_source]
+    ]
+    return graph.add("sources", _correct, refs(samples), survey.down.t0, chosen, excerpt, at_once=2)
 
 
 def _choose(
-    fields: list[Samples], sampling: Sampling, band: Band, steps: frozenset[str]
+    fields: list[Samples], sampling: Sampling, band: Band, acquisition: Acquisition
 ) -> Sampling:
-    if not steps:
-        return fourier.choose_band(fields[0].read(), sampling, band)
-    return previewing.preview(fields[0].read(), fields[1].read(), sampling, band, steps)
+    if acquisition.steps:
+        return previewing.preview(fields[0].read(), fields[1].read(), sampling, band, acquisition)
+    return sampling if band.fmax else fourier.choose_band(fields[0].read(), sampling, band)
 
 
-def settle(survey: Survey, sampling: Sampling, band: Band, steps: frozenset[str]) -> Sampling:
+def _correct(
+    fields: list[Samples], start: float, sampling: Sampling, excerpt: Acquisition
+) -> Sampling:
+    return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
+
+
+def settle(survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition) -> Sampling:
     """Settle the transform now, reading a few traces."""
-    if is_open(sampling, band, steps):
+    if is_open(sampling, band, acquisition):
         graph = Graph()
-        (sampling,) = graph.compute([preview(graph, survey, sampling, band, steps)])
+        (sampling,) = graph.compute([preview(graph, survey, sampling, band, acquisition)])
     frequencies = sampling.frequencies
     log.info("Band %.3g to %.3g Hz, %d frequencies.", *frequencies[[0, -1]], len(frequencies))
     return sampling

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from mdd_dask import methods
 from mdd_dask.api.keywords import takes
+from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.errors import InputError
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.problem import Problem
@@ -67,7 +68,9 @@ def survey_map(request: SurveyMap) -> Figure:
 
 def _slices(survey: Survey, sampling: Sampling, frequency: float | None) -> tuple[float, list[Any]]:
     """Return the frequency nearest to the one asked for, and `W` and `B` there."""
-    have = transform.settle(survey, sampling, Band(), frozenset()).frequencies
+    shots, top = survey.down.samples.shape[0], float(sampling.frequencies[-1])
+    unconditioned = Acquisition(survey.geometry, shots, top, frozenset())
+    have = transform.settle(survey, sampling, Band(), unconditioned).frequencies
     check_number("frequency", frequency)
     if frequency is not None and frequency > sampling.frequencies.max() * 1.01:
         raise InputError(f"frequency must be at most {sampling.frequencies.max():g} Hz.")

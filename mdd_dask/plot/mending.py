@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.separation import conditioned
-from mdd_dask.conditioning import geophone
-from mdd_dask.conditioning.account import LEFT_OUT
+from mdd_dask.conditioning.editing.states import LEFT_OUT
 from mdd_dask.errors import InputError
 from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
 from mdd_dask.options.drawing import Gather
@@ -60,7 +59,11 @@ def conditioning(request: Mending) -> Figure:
     if not alone:
         asked = request.part(Deconvolve)
         if found is not None:
-            known = {name: found.attrs[name] for name in (*WATER, "fields") if name in found.attrs}
+            known = {
+                name: found.attrs[name]
+                for name in (*WATER, "fields", "source_type")
+                if name in found.attrs
+            }
             skip = set(STEPS) - {*found.attrs["conditioning"].split(), "geophone"}
             asked = replace(asked, skip=skip, **known)
         fields, given = _in_time(asked)
@@ -136,8 +139,10 @@ def separation(request: Separation) -> Figure:
     traces = found["node"].values.transpose(0, 2, 1)[:, :, None]
     spectrum = np.square(abs(np.fft.rfft(traces[0], axis=0))).sum(axis=(1, 2))
     wavelength = speed * spectrum.sum() / (spectrum @ np.fft.rfftfreq(len(time), time[1] - time[0]))
-    where = sources, receivers[[node]], geophone.APERTURES[1] * wavelength
-    falling, rising = (geophone.vertical_sum(each, *where)[:, 0] for each in traces)
+    # A tapered sum over the shots within seven wavelengths leaves the vertical waves.
+    away = np.hypot(*(sources - receivers[node]).T)
+    taper = np.cos(np.pi / 2 * np.minimum((away - away.min()) / (7 * wavelength), 1)) ** 2
+    falling, rising = traces[:, :, 0] @ taper
     known = found["receiver_depth"].values
     closest = (
         np.nanargmin(np.hypot(*(receivers - receivers[node]).T) + 0 * known)

@@ -56,10 +56,16 @@ def try_out(
     return Trial(dampings * scales[0] ** 2, unit * np.array(errors), unit * linalg.energy(up))
 
 
-def missed(trials: list[Trial], dampings: np.ndarray) -> np.ndarray | None:
-    """Return the share of the energy that is not predicted at each of `dampings`, if known."""
+def least_missed(trials: list[Trial]) -> float | None:
+    """Return the share of the energy that no damping predicts, at a typical frequency."""
+    shares = [trial.errors.min() / trial.energy for trial in trials if trial.energy]
+    return float(np.median(shares)) if shares else None
+
+
+def missed(trials: list[Trial], damping: float) -> float | None:
+    """Return the share of all the energy that is not predicted at `damping`, if that is known."""
     if not (energy := sum(trial.energy for trial in trials)):
         return None
-    where = np.log(np.maximum(dampings, 1e-300))
+    where = np.log(max(damping, 1e-300))
     logs = [np.interp(where, np.log(t.dampings), np.log(t.errors + 1e-12 * energy)) for t in trials]
-    return np.exp(logs).sum(axis=0) / energy
+    return float(np.exp(logs).sum() / energy)

@@ -12,12 +12,16 @@ FINE_STEPS = 40
 def largest_squared(matrices: Array, steps: int) -> np.ndarray:
     """Return `s_max^2` of each of a (count, m, n) stack of matrices near unit size, from below."""
     xp = linalg.namespace(matrices)
-    count, _, size = matrices.shape
+    count = len(matrices)
     steps = min(steps, *matrices.shape[1:]) + 1
-    # Noise has a share of every direction; the constant favours the smooth ones that waves have.
-    start = np.random.default_rng(0).standard_normal(2 * size, np.float32).view(np.complex64) + 1
-    q = xp.zeros((count, 1, size), np.complex64) + linalg.beside(matrices, start)
-    q *= 1 / float(np.linalg.norm(start))
+    # The strongest row starts close, and the columns' sizes give every direction a share.
+    # Neither depends on the order of the rows or the columns.
+    power = abs(matrices) ** 2
+    rows, columns = (power.sum(axis=axis, keepdims=True) for axis in (2, 1))
+    strongest = (rows > 0.999 * rows.max(axis=1, keepdims=True)).astype(np.complex64).swapaxes(1, 2)
+    q = (strongest @ matrices).conj() + xp.sqrt(columns * (0.1 / matrices.shape[1]))
+    q *= 1 / xp.maximum(xp.sqrt((abs(q) ** 2).sum(axis=2, keepdims=True)), 1e-30)
+    del power
     previous, beta = xp.zeros_like(q), xp.zeros((count, 1, 1), np.float32)
     tridiagonal = xp.zeros((count, steps + 1, steps + 1), np.float32)
     for step in range(steps):

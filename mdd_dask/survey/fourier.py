@@ -21,6 +21,9 @@ _TILE_SAMPLES = 2**18
 _BAND_EDGE = 1e-5
 # The share of the lags that short records can show: up follows the direct wave, which takes time.
 _RESTORED = 0.75
+# In seconds: the correction of point sources is level before, so that it spares the wavelet.
+_NEAREST = 0.06
+_EDITS = "drift", "decay", "restored", "shot_time"
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Sampling:
 
     `bins` index `axis`, the frequencies of an FFT of length `nfft` or those of the input. The
     result has `samples` samples, of which the first `lead` lie at negative lags. Each trace loses
-    a polynomial of `drift` terms and is multiplied by `exp(-decay t)`, which the result undoes.
+    a polynomial of `drift` terms and is multiplied by `exp(-decay t)`, which the result undoes
+    over the share `restored` of its lags. Point sources on a line fired at `shot_time` seconds.
     """
 
     axis: np.ndarray
@@ -40,6 +44,8 @@ class Sampling:
     samples: int = 0
     drift: int = 0
     decay: float = 0.0
+    restored: float = _RESTORED
+    shot_time: float | None = None
 
     @classmethod
     def of(cls, survey: Survey, band: Band, padded: bool = False) -> "Sampling":
@@ -97,15 +103,23 @@ class Sampling:
         """Return what `from_json` needs."""
         sizes = {"dt": self.dt, "nfft": self.nfft, "lead": self.lead, "samples": self.samples}
         given: dict[str, Any] = {} if self.dt else {"axis": self.axis.tolist()}
-        given |= {name: value for name in ("drift", "decay") if (value := getattr(self, name))}
+        given |= {n: getattr(self, n) for n in _EDITS if getattr(self, n) != getattr(Sampling, n)}
         return sizes | given | {"bins": [self.bins.start, self.bins.stop]}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Sampling":
         dt = saved["dt"]
         axis = np.fft.rfftfreq(saved["nfft"], dt) if dt else np.array(saved["axis"])
-        sizes = saved["nfft"], saved["lead"], saved["samples"], saved.get("drift", 0)
-        return cls(axis, range(*saved["bins"]), dt, *sizes, saved.get("decay", 0.0))
+        sizes = saved["nfft"], saved["lead"], saved["samples"]
+        edits = {name: saved[name] for name in _EDITS if name in saved}
+        return cls(axis, range(*saved["bins"]), dt, *sizes, **edits)
+
+    def gain(self, time: np.ndarray) -> np.ndarray:
+        """Return what multiplies the traces at each `time`."""
+        gain = np.exp(-self.decay * time)
+        if self.shot_time is not None:
+            gain *= np.sqrt(np.maximum(time - self.shot_time, _NEAREST))
+        return gain.astype(np.float32)
 
 
 def choose_band(traces: np.ndarray, sampling: Sampling, band: Band) -> Sampling:
@@ -140,9 +154,7 @@ def to_frequency(traces: np.ndarray, t0: float, sampling: Sampling, out: np.ndar
     band = slice(sampling.bins.start, sampling.bins.stop)
     step = _tile_rows(sources, sampling.nfft)
     padded = np.zeros((min(step, receivers), sources, sampling.nfft), np.float32)
-    gain: Any = np.float32(sampling.dt)
-    if sampling.decay:
-        gain = gain * np.exp(-sampling.decay * (t0 + sampling.dt * np.arange(samples)), dtype="f4")
+    gain = np.float32(sampling.dt) * sampling.gain(t0 + sampling.dt * np.arange(samples))
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, receivers, step):
             tile = traces[:, start : start + step].swapaxes(0, 1)
@@ -177,4 +189,4 @@ def to_time(pieces: Sequence[np.ndarray], sampling: Sampling) -> Iterator[tuple[
 def _restoring(sampling: Sampling) -> np.ndarray:
     """Return the gain that undoes the decay. It stops rising where the records say nothing."""
     time = sampling.time
-    return np.exp(sampling.decay * np.minimum(time, _RESTORED * time[-1]), dtype=np.float32)
+    return np.exp(sampling.decay * np.minimum(time, sampling.restored * time[-1]), dtype=np.float32)

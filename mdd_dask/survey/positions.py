@@ -92,6 +92,11 @@ def line_order(points: np.ndarray, scattered: bool = True) -> np.ndarray | None:
     return order if line else None
 
 
+def ranks(points: np.ndarray | None, count: int) -> np.ndarray:
+    """Return each point's place in `sort_order`. Unknown `points` keep the order they have."""
+    return np.arange(count) if points is None or count < 2 else np.argsort(sort_order(points))
+
+
 def sort_order(points: np.ndarray, scattered: bool = True) -> np.ndarray:
     """Return the order along a line, or for an area by x and then by y."""
     if (order := line_order(points, scattered)) is not None:

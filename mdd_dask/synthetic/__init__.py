@@ -1,8 +1,8 @@
 """Surveys with a known answer, and the score of an estimate against that answer."""
 
-from mdd_dask.synthetic.accuracy import score
+from mdd_dask.synthetic.accuracy import score, scores
 from mdd_dask.synthetic.field_file import write_segy
 from mdd_dask.synthetic.flaws import spoil
 from mdd_dask.synthetic.surveys import ocean_bottom, subsalt
 
-__all__ = ["ocean_bottom", "score", "spoil", "subsalt", "write_segy"]
+__all__ = ["ocean_bottom", "score", "scores", "spoil", "subsalt", "write_segy"]

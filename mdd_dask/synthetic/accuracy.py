@@ -3,14 +3,22 @@
 import math
 
 import numpy as np
+import scipy.fft
+import scipy.special
 import xarray as xr
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.values import check_number
 from mdd_dask.survey.wavelet import Wavelet
+from mdd_dask.survey.weights import distance_along, integration_weights
 from mdd_dask.synthetic.dataset import blocks
+from mdd_dask.synthetic.layered import WATER_VELOCITY
 
 _SPACE = ("receiver", "virtual_source")
+# In degrees from the vertical: waves count fully up to the first, and not beyond the second.
+_ANGLES = 35.0, 50.0
+# In seconds after the seabed's reflection.
+_LATER = 0.15
 
 
 def score(estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 15.0) -> float:
@@ -37,6 +45,56 @@ def score(estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 1
             true, misfit = wavelet.apply(true), wavelet.apply(misfit)
         signal += np.square(abs(true), dtype=float).sum()
         error += np.square(abs(misfit), dtype=float).sum()
+    return _decibels(signal, error)
+
+
+def scores(
+    estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 15.0
+) -> dict[str, float]:
+    """Return three scores in decibels, of traces that lie on the truth's `receiver_x` (and `_y`).
+
+    `whole` is `score`. `angles` counts the waves that migration uses: within 35 degrees of the
+    vertical, fading to none at 50. `later` counts those from 0.15 s after the seabed's reflection.
+    """
+    whole = score(estimate, truth, peak=peak)
+    placed = "receiver_x" in truth.coords and truth.sizes["receiver"] == truth.sizes[_SPACE[1]]
+    if not (placed and truth.sizes.get("time", 0) > 1):
+        raise InputError("scores needs traces in time, receiver_x and all virtual sources.")
+    ours, theirs = _shared_samples(estimate["time"].values, truth["time"].values, "time")
+    true, found = (each.transpose(*_SPACE, "time").values for each in (truth, estimate))
+    pair = np.array([true[..., theirs], found[..., ours] - true[..., theirs]], np.float32)
+    time, x = truth["time"].values[theirs], truth["receiver_x"].values
+    dt, places = (
+        float(time[1] - time[0]),
+        np.column_stack([x, truth.coords.get("receiver_y", 0 * x)]),
+    )
+    if wavelet := Wavelet.of(peak, None, dt, len(time)):
+        pair = wavelet.apply(pair)
+    offsets = np.linalg.norm(places[:, None] - places, axis=2)
+    steep = np.square(_steep(pair, dt, places, offsets), dtype=float)
+    later = steep * (time > _LATER + offsets[..., None] / WATER_VELOCITY)
+    angles, late = (_decibels(*each.sum(axis=(1, 2, 3))) for each in (steep, later))
+    return {"whole": whole, "angles": angles, "later": late}
+
+
+def _steep(pair: np.ndarray, dt: float, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Keep the steep waves along both axes of (2, receiver, virtual source, time) traces."""
+    line, samples = distance_along(places) is not None, pair.shape[-1]
+    sines, step = np.linspace(0, math.sin(math.radians(_ANGLES[1])), 64, False, retstep=True)
+    sines += step / 2
+    fade = np.cos(np.interp(np.degrees(np.arcsin(sines)), _ANGLES, (0, np.pi / 2))) ** 2 * step
+    metres, weights = np.linspace(0, offsets.max(), 1024), integration_weights(places)
+    spectra = np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(pair, 2 * samples), -1, 0))
+    for both, hertz in zip(spectra, scipy.fft.rfftfreq(2 * samples, dt), strict=True):
+        k = 2 * np.pi * hertz / WATER_VELOCITY
+        phases = np.outer(k * metres, sines)
+        waves = np.cos(phases) if line else scipy.special.j0(phases) * (k * sines / 2)
+        mixing = (np.interp(offsets, metres, waves @ fade) * weights * k / np.pi).astype("c8")
+        both[:] = mixing @ both @ mixing.T
+    return scipy.fft.irfft(np.moveaxis(spectra, 0, -1))[..., :samples]
+
+
+def _decibels(signal: float, error: float) -> float:
     if not (signal > 0 and math.isfinite(signal + error)):
         raise InputError("The truth is all zero, or a value is not finite. Check both arrays.")
     return 10 * math.log10(signal / error) if error else math.inf

@@ -67,6 +67,9 @@ def _format(survey: xr.Dataset, kind: Any) -> RecordFormat:
         raise InputError("The survey's times do not rise by one dt. Select them with a slice.")
     job = job_id(sources, receivers, time, depths, _records(survey, slice(1)))
     channels = receivers.repeat(2, axis=0)
+    if slope := np.radians(survey.attrs.get("slope", 0)):
+        for name in _DEPTHS[1:]:
+            depths[name] += np.tan(slope) * channels[:, 0]
     return RecordFormat(kind, channels, sources, dt, float(time[0]), len(time), job, **depths)
 
 

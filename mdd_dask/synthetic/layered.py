@@ -1,6 +1,6 @@
 """Plane waves in acoustic layers below water with a free surface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ ABSORPTION = 0.1
 _THINNEST = 10.0
 # How far above the seabed receivers of pressure and velocity stand, in metres.
 SENSOR_HEIGHT = 10.0
+# Seconds from one pulse of an air gun's bubble to the next.
+_BUBBLE_PERIOD = 0.11
 # The place among the fields of the one that has no source.
 RESPONSE = 2
 
@@ -28,12 +30,14 @@ def vertical_wavenumber(omega: complex, velocity: float, k: np.ndarray) -> np.nd
 class Earth:
     """Water over `layers` of (thickness m, velocity m/s, density kg/m^3), the last one endless.
 
-    The receivers lie at `water_depth`. With `sensors`, the first layer is more water.
+    The receivers lie at `water_depth`. With `sensors`, the first layer is more water. Each
+    pulse of the guns is followed by one that is `bubble` times as strong.
     """
 
     water_depth: float
     layers: tuple[tuple[float, ...], ...]
     sensors: bool = False
+    bubble: float = 0.0
 
     @classmethod
     def of(cls, water_depth: float, layers: Any) -> "Earth":
@@ -66,7 +70,12 @@ class Earth:
                 f"Give a water_depth of at least {least:g} m."
             )
         water = SENSOR_HEIGHT, WATER_VELOCITY, WATER_DENSITY
-        return Earth(self.water_depth - SENSOR_HEIGHT, (water, *self.layers), sensors=True)
+        depth = self.water_depth - SENSOR_HEIGHT
+        return replace(self, water_depth=depth, layers=(water, *self.layers), sensors=True)
+
+    def bubbles(self, frequency: complex) -> complex:
+        """Return the spectrum of the train of pulses."""
+        return 1 / (1 - self.bubble * np.exp(-2j * np.pi * frequency * _BUBBLE_PERIOD))
 
     @property
     def fastest(self) -> float:
@@ -102,7 +111,7 @@ class Earth:
         direct = np.exp(-1j * kz * (self.water_depth - SOURCE_DEPTH)) / (2j * kz)
         ghost = 1 - np.exp(-2j * kz * SOURCE_DEPTH)
         multiples = 1 + r * response + (r + response) * np.exp(-2j * kz * self.water_depth)
-        down = direct * ghost * (1 + r) / multiples
+        down = self.bubbles(frequency) * direct * ghost * (1 + r) / multiples
         up = down * response
         if not self.sensors:
             return np.stack([down, up, response])

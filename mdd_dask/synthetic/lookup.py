@@ -30,14 +30,16 @@ class _Layered:
     earth: Earth
     sources: Spread
     receivers: Spread
+    point_sources: bool
 
-    def _extent(self) -> tuple[int, float]:
-        """Return the number of horizontal axes, and a bound in metres on every offset."""
+    def _extent(self, field: int) -> tuple[int, float]:
+        """Return along how many axes a field spreads, and a bound in metres on every offset."""
         receivers = self.receivers.positions.T.copy()
         points = np.hstack([self.sources.positions.T, receivers])
         ahead = points.max(axis=1) - receivers.min(axis=1)
         behind = receivers.max(axis=1) - points.min(axis=1)
-        return len(points), float(np.linalg.norm(np.maximum(ahead, behind))) + 1
+        axes = 2 if self.point_sources and field != RESPONSE else len(points)
+        return axes, float(np.linalg.norm(np.maximum(ahead, behind))) + 1
 
     def _points(self, field: int, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         first = self.receivers if field == RESPONSE else self.sources
@@ -54,7 +56,7 @@ class LayeredTraces(_Layered):
         self, field: int, rows: np.ndarray, columns: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
         with _BUILDING:
-            table = trace_table(self.earth, self.record, *self._extent())
+            table = trace_table(self.earth, self.record, *self._extent(field))
         first, second = self._points(field, rows, columns)
         out = np.empty((len(rows), len(columns), len(samples)), np.float32)
         whole = np.array_equal(samples, np.arange(self.record.samples))
@@ -77,7 +79,7 @@ class LayeredSpectra(_Layered):
     def __call__(
         self, field: int, rows: np.ndarray, columns: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
-        axes, reach = self._extent()
+        axes, reach = self._extent(field)
         first, second = self._points(field, rows, columns)
         out = np.empty((len(rows), len(columns), len(samples)), np.complex64)
         for number, sample in enumerate(samples):

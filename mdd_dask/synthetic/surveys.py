@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.values import check_number
-from mdd_dask.synthetic.dataset import survey
+from mdd_dask.synthetic.dataset import Model, survey
 from mdd_dask.synthetic.layered import SOURCE_DEPTH, Earth
 from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
 from mdd_dask.synthetic.one_way import Subsalt
 from mdd_dask.synthetic.record import Record
 from mdd_dask.synthetic.spread import spreads
+from mdd_dask.synthetic.wedge import Wedge
 
 _LAYERS = (
     (180.0, 1800.0, 1700.0),
@@ -39,11 +41,14 @@ def ocean_bottom(
     water_depth: float = 300.0,
     layers: Sequence[Sequence[float]] = _LAYERS,
     fields: str = "separated",
+    slope: float = 0.0,
+    bubble: float = 0.0,
+    source_type: str | None = None,
     shuffle: bool = False,
     noise: float = 0.0,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Return a lazy ocean-bottom survey over flat acoustic layers, with its true response.
+    """Return a lazy ocean-bottom survey over plane acoustic layers, with its true response.
 
     The fields are the pressure just below the seabed, with the source ghost and every multiple.
     On an endless spread, with `weight` the length or area of a receiver's cell,
@@ -64,6 +69,11 @@ def ocean_bottom(
         fields: "pz" lifts the receivers into the water, 10 m above the seabed, so that the response
             holds the seabed. It adds their pressure `p` and vertical velocity `vz`, in m/s and
             positive down.
+        slope: Degrees by which the seabed and the layers deepen with x, from `water_depth` at
+            x = 0. It needs "pz", line sources and traces in time.
+        bubble: The strength, below 1, of each pulse of the guns' bubble over the one before.
+        source_type: "point" gives a line the sources that real ones have. Its `reflectivity`
+            stays that of line sources, which a solve along it estimates.
         shuffle: Put sources and receivers in a random order.
         noise: The RMS of white noise on `down` and `up`, as a fraction of the RMS of `up`.
             `p` gets as much, and `vz` as much over the water's impedance.
@@ -74,7 +84,11 @@ def ocean_bottom(
         time), which has no wavelet. They are float32, or complex64 over `frequency`.
     """
     _check(noise, seed, spacing=spacing, peak=peak, water_depth=water_depth)
-    earth = Earth.of(water_depth, layers)
+    _require("bubble", bubble)
+    _require("slope", slope, -30)
+    if bubble >= 1 or slope > 30:
+        raise InputError("bubble must lie below 1, and slope within 30 degrees of level.")
+    earth = replace(Earth.of(water_depth, layers), bubble=bubble)
     depths = None
     if fields == "pz":
         earth = earth.with_sensors()
@@ -82,19 +96,26 @@ def ocean_bottom(
             "source_depth": SOURCE_DEPTH,
             "receiver_depth": float(earth.water_depth),
             "water_depth": float(water_depth),
+            **({"slope": float(slope)} if slope else {}),
         }
     elif fields != "separated":
         raise InputError(f"fields={fields!r} is unknown. Choose from separated or pz.")
     layout = spreads(sources, receivers, spacing, seed if shuffle else None)
+    line, points = len(layout[0].centre) == 1, source_type == "point"
+    if source_type not in (None, "point", "line" if line else None):
+        raise InputError(f"source_type={source_type!r} cannot apply. Give point, or leave it out.")
+    if slope and not (line and depths and frequencies is None and not points):
+        raise InputError('slope needs fields="pz", line sources on a line, and traces in time.')
     if frequencies is None:
         record = _record(samples, dt, fmax, peak)
         time = "time", dt * np.arange(samples)
-        traces = LayeredTraces(earth, *layout, record)
+        traces: Model = LayeredTraces(earth, *layout, points, record)
+        traces = Wedge(earth, *layout, record, math.radians(slope)) if slope else traces
         return survey(traces, layout, time, peak, noise, seed, depths)
     if fmax is not None:
         raise InputError("fmax limits traces, and frequencies asks for spectra. Give only one.")
     hertz = _frequencies(frequencies)
-    model = LayeredSpectra(earth, *layout, tuple(hertz.tolist()), peak)
+    model = LayeredSpectra(earth, *layout, points, tuple(hertz.tolist()), peak)
     return survey(model, layout, ("frequency", hertz), peak, noise, seed, depths)
 
 

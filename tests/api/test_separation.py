@@ -82,11 +82,16 @@ def test_a_store_resumes_and_is_not_written_twice(survey, separated, tmp_path, m
 def test_large_slices_are_separated_by_tile(tmp_path, monkeypatch):
     monkeypatch.setattr(footprint, "_LARGE", 100)
     survey = slices(60, 500, (12,), fields="pz")
-    with pytest.warns(MddWarning, match="cannot be calibrated without"):
-        lazy = mdd_dask.separate(*pair(survey)).compute()
-    stored = mdd_dask.separate(*pair(survey), tmp_path / "fields.zarr", skip="geophone")
+    lazy = mdd_dask.separate(*pair(survey)).compute()
+    stored = mdd_dask.separate(*pair(survey), tmp_path / "fields.zarr")
     assert decibels(stored["up"], lazy["up"]) > 60
     assert decibels(lazy["up"], survey["up"]) > 20
+
+
+def test_without_source_positions_vz_is_taken_as_it_is_labelled(survey):
+    with pytest.warns(MddWarning, match="cannot be calibrated without"):
+        found = mdd_dask.separate(*(f.values for f in pair(survey)), dt=DT, dr=20.0).compute()
+    assert decibels(found["up"].values, survey["up"].values) > 15
 
 
 def titles(figure):

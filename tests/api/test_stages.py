@@ -81,7 +81,7 @@ def test_stores_open_in_xarray_and_carry_a_version(survey, solution):
     mdd_dask.export(solution, survey.with_name("out.zarr"))
     with warnings.catch_warnings(action="error"):
         for path in (survey, solution, survey.with_name("out.zarr")):
-            assert opened(path).attrs["format_version"] == 2
+            assert opened(path).attrs["format_version"] == 3
     saved = json.loads((solution / "zarr.json").read_text())
     saved["attributes"]["format_version"] = 3
     (solution / "zarr.json").write_text(json.dumps(saved))

@@ -5,21 +5,17 @@ import pytest
 import scipy.integrate
 from reference import decibels
 
-from mdd_dask.conditioning import (
-    drift,
-    kernel,
-    outliers,
-    scattered,
-    separation,
-    short_records,
-    virtual_nodes,
-)
-from mdd_dask.conditioning.gains import Roughness
-from mdd_dask.conditioning.gaps import Filler
-from mdd_dask.conditioning.grid import Grid
-from mdd_dask.conditioning.kernel import Side
-from mdd_dask.conditioning.prediction import Predictor
-from mdd_dask.conditioning.spread import Spread, plane
+from mdd_dask.conditioning.calibration.gains import Roughness
+from mdd_dask.conditioning.editing import outliers
+from mdd_dask.conditioning.editing.gaps import Filler
+from mdd_dask.conditioning.examination import acts, examined
+from mdd_dask.conditioning.model import plain
+from mdd_dask.conditioning.model.plain import Side
+from mdd_dask.conditioning.model.prediction import Plain, Predictor
+from mdd_dask.conditioning.regularisation import virtual_nodes
+from mdd_dask.conditioning.regularisation.grid import Grid
+from mdd_dask.conditioning.spread import Spread, plane, reach_of
+from mdd_dask.conditioning.traces import drift, short_records
 
 HERTZ, STEP, SLOWNESS = 15.0, 20.0, 1 / 1500
 K = 2 * np.pi * HERTZ * SLOWNESS
@@ -50,7 +46,7 @@ def test_the_covariance_is_the_mean_of_plane_waves(axes):
         return 2 * disc[0] / (np.pi * K**2)
 
     points = np.array([0, 7.0, 45, 160])[:, None] * np.ones(axes) / np.sqrt(axes)
-    found = kernel.covariance(points[:1], points, K)[0]
+    found = plain.covariance(points[:1], points, K)[0]
     np.testing.assert_allclose(found, [mean(d) for d in (0, 7, 45, 160)], atol=1e-6)
 
 
@@ -73,7 +69,8 @@ def test_uneven_receivers_predict_plane_waves_on_a_grid(counts):
     even = lattice(*counts)
     uneven = even + np.random.default_rng(0).uniform(-7, 7, even.shape)
     out = np.empty_like(waves(even))
-    Predictor(side(uneven), even, np.full(len(counts), STEP), False)([waves(uneven)], HERTZ, [out])
+    steps, model = np.full(len(counts), STEP), Plain(side(uneven), even, [waves(uneven)])
+    Predictor(uneven, even, steps, reach_of(steps))(model, [waves(uneven)], HERTZ, [out], False)
     assert decibels(out, waves(even)) > 40
 
 
@@ -82,14 +79,6 @@ def test_taps_interpolate_plane_waves(counts):
     grid = Grid.over(Spread.of(plane(lattice(*counts))))
     wanted = grid.points.mean(axis=0) + np.random.default_rng(0).uniform(-40, 40, (9, len(counts)))
     assert decibels(waves(grid.points) @ grid.taps(wanted).matrix(len(grid)), waves(wanted)) > 40
-
-
-@pytest.mark.parametrize(("counts", "least"), [((80,), 30), ((18, 18), 25)])
-def test_obliquity_divides_plane_waves_by_their_cosine(counts, least):
-    known = lattice(*counts)
-    wanted = known.mean(axis=0, keepdims=True)
-    found = waves(known) @ separation.obliquity(HERTZ, side(known), 300.0, known, wanted, 0.0)
-    assert decibels(found, waves(wanted) / np.sqrt(1 - SINES[:, None] ** 2)) > least
 
 
 def test_virtual_nodes_are_exact_over_flat_ground():
@@ -101,6 +90,18 @@ def test_virtual_nodes_are_exact_over_flat_ground():
     mix = virtual_nodes.mixing(nodes[:, :1], wanted[:, :1])
     borrower = virtual_nodes.Borrower(Spread.of(shots), side(shots[:, :1]), nodes, wanted, mix)
     assert decibels(borrower(gathers(nodes), HERTZ), gathers(wanted)) > 60
+
+
+def test_virtual_nodes_do_not_ring_at_the_last_shots():
+    def gathers(nodes):
+        return np.exp(0.5j * K * (shots[:, :1] - nodes[:, 0])).astype(np.complex64, order="F")
+
+    shots, nodes, wanted = (
+        plane(x) for x in (lattice(50), lattice(20) * 2.5, lattice(19) * 2.5 + 23)
+    )
+    mix = virtual_nodes.mixing(nodes[:, :1], wanted[:, :1])
+    borrower = virtual_nodes.Borrower(Spread.of(shots), side(shots[:, :1]), nodes, wanted, mix)
+    assert decibels(borrower(gathers(nodes), HERTZ), borrower.taper * gathers(wanted)) > 40
 
 
 def test_polarities_and_gains_undo_those_of_the_receivers():
@@ -144,23 +145,24 @@ def test_only_records_that_end_in_signal_are_damped():
     assert short_records.choose(arrivals(0.5, 1.1, 2.2), 0.008) > 0
 
 
-def test_scattered_gaps_are_filled_at_once_and_a_clump_is_left():
-    points = lattice(16, 14)
-    truth = waves(points)
-    gaps = np.random.default_rng(0).random(truth.shape) < 0.05
-    gaps[0] = (points < 6 * STEP).all(axis=1)
-    field = truth * ~gaps
-    remaining = scattered.fill(field, gaps, side(points), HERTZ, 1e-4)
-    filled = gaps & ~remaining
-    assert remaining[0].sum() == 36 and filled.sum() > 0.8 * gaps[1:].sum()
-    assert decibels(field[filled], truth[filled]) > 35
-    assert not field[remaining].any()
+def test_frequencies_are_examined_where_the_signal_is():
+    power = np.zeros(100)
+    power[20:80] = 1
+    assert examined(power).tolist() == [24, 34, 44, 54, 64, 74]
+    assert examined(power[:23]).tolist() == [20, 21, 22]
+
+
+def test_a_step_acts_on_a_clear_gain_in_any_unit():
+    for unit in (1e-20, 1.0, 1e20):
+        assert acts(unit * np.ones(2), unit * np.array([0.5, 1.1]))
+        assert not acts(unit, 0.95 * unit)
 
 
 def test_a_spike_among_many_shots_is_found():
     shots, points = lattice(40, 30), lattice(9, 8)
     field = np.asfortranarray(waves(shots).T @ waves(points).conj() / 4)
     recorded, sides = np.ones(field.shape, bool), (side(shots), side(points))
+    sides = *sides, tuple(map(np.arange, field.shape))
     assert not outliers.find({HERTZ: field}, recorded, *sides).any()
     field[700, 30] += 20
     assert np.argwhere(outliers.find({HERTZ: field}, recorded, *sides)).tolist() == [[700, 30]]

@@ -5,13 +5,11 @@ import numpy as np
 from mdd_dask.io.inputs import probes
 from mdd_dask.io.traces.samples import MISSING, TraceSamples
 from mdd_dask.options.reading import option
-from mdd_dask.survey.positions import as_complex
+from mdd_dask.survey import offset_limit
 from mdd_dask.survey.wavefield import Wavefield
 
 # From this share of missing traces on, the cause may be stations that were split in two.
 _MANY = 0.01
-# Fewer traces than this may be the farthest ones by chance.
-_LEAST_BEYOND = 3
 
 
 def gap_notes(field: Wavefield, silent: np.ndarray | None) -> list[str]:
@@ -57,10 +55,8 @@ def _offset_limit(field: Wavefield, silent: np.ndarray) -> tuple[float, np.ndarr
     """Return the largest offset with signal and the traces beyond it, if there are several."""
     if field.sources is None or field.receivers is None:
         return None
-    shots, receivers = as_complex(field.sources), as_complex(field.receivers)
-    rows = zip(shots, silent, strict=True)
-    limit = max(np.abs(receivers[~row] - shot).max(initial=0) for shot, row in rows)
-    # Limits are mostly set on rounded offsets, so the farthest trace kept has equals that are not.
-    beyond = silent & np.array([np.abs(receivers - shot) > 0.99 * limit for shot in shots])
-    enough = np.count_nonzero(beyond) >= max(_LEAST_BEYOND, 0.1 * np.count_nonzero(silent))
-    return (float(limit), beyond) if enough else None
+    limit = offset_limit.find(field.sources, field.receivers, silent.__getitem__)
+    if np.isnan(limit):
+        return None
+    rows = [offset_limit.beyond(shot, field.receivers, limit) for shot in field.sources[:, None]]
+    return limit, silent & np.concatenate(rows)

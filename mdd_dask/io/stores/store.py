@@ -15,7 +15,7 @@ from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, unshared, write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FACTORS = "factors"
 LEARNT = f"{FACTORS}/learnt.npz"
 _SHOWN = "source", "receiver", "virtual_source", "time", "frequency"
@@ -52,10 +52,13 @@ def is_sound(read: Callable[[], Any]) -> bool:
 
 
 def another_job(location: Location, version: int = FORMAT_VERSION) -> StoreError:
-    older = " It was begun without conditioning: to finish it, add --no-conditioning."
+    older = {
+        1: " It was begun without conditioning: to finish it, add --no-conditioning.",
+        2: " An earlier release wrote it, which may have chosen another band or decay.",
+    }
     return StoreError(
         f"{location} holds the output of another job: the inputs or the options differ. Pass "
-        "overwrite (--overwrite) to replace it, or choose another name." + older * (version < 2)
+        "overwrite (--overwrite) to replace it, or choose another name." + older.get(version, "")
     )
 
 

@@ -15,12 +15,13 @@ _CENTIMETRES = 100
 class RecordFormat(GatherFormat):
     """A gather for each shot. `receivers` lists each station twice: for its P and then its Vz.
 
-    The shots take the place of the virtual sources. Depths are in metres below the surface.
+    The shots take the place of the virtual sources. Depths are in metres below the surface. On a
+    slope they are those of each channel, and the water's depth at the shots is left out.
     """
 
     source_depth: float
-    receiver_depth: float
-    water_depth: float
+    receiver_depth: float | np.ndarray
+    water_depth: float | np.ndarray
 
     def _offsets(self, sources: np.ndarray) -> np.ndarray:
         stations = replace(self, receivers=self.receivers[::2])
@@ -41,11 +42,11 @@ class RecordFormat(GatherFormat):
         depths = {
             "receiver_elevation": -self.receiver_depth,
             "source_depth": self.source_depth,
-            "source_water_depth": self.water_depth,
+            "source_water_depth": 0 if np.ndim(self.water_depth) else self.water_depth,
             "receiver_water_depth": self.water_depth,
         }
         return {
             "trace_id": np.resize(_TRACE_IDS, len(self.receivers)),
             "elevation_scalar": -_CENTIMETRES,
-            **{name: round(depth * _CENTIMETRES) for name, depth in depths.items()},
+            **{name: np.round(depth * _CENTIMETRES) for name, depth in depths.items()},
         }

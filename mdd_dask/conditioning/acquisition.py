@@ -1,0 +1,240 @@
+"""What conditioning knows before it has seen a sample: the geometry, the options and the tiles."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdd_dask.conditioning.model.water import VELOCITY
+from mdd_dask.conditioning.regularisation.grid import MOST_RINGS, Grid
+from mdd_dask.conditioning.spread import Spread, halo, plane, reach_of, tiles
+from mdd_dask.conditioning.tile import Columns, Tile
+from mdd_dask.errors import InputError
+from mdd_dask.survey import clusters
+from mdd_dask.survey.positions import nearest, ranks
+from mdd_dask.survey.taps import Taps
+from mdd_dask.survey.wavefield import Geometry
+from mdd_dask.survey.weights import integration_weights
+
+# Virtual nodes need shots that are at least this many times denser than the real nodes.
+_DENSER = 1.45
+# The last tenth of a band holds too little energy to need them.
+_ALIASING = 1.1
+# Virtual nodes lie this share of half the shortest wavelength apart.
+_FINEST = 0.65
+_CENTRAL = 200
+_DENSITY = 1000.0
+_MOST_POINTS = 10**6
+
+
+@dataclass(frozen=True)
+class StatedWater:
+    """What the user said about the water, in SI units. `depths` are those of the receivers."""
+
+    velocity: float | None = None
+    density: float | None = None
+    depths: np.ndarray | None = None
+
+    @property
+    def speed(self) -> float:
+        return self.velocity or VELOCITY
+
+    def impedance(self, velocity: float) -> float:
+        return velocity * (self.density or _DENSITY)
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """A survey of `sources` shots with signal up to at most `fmax` hertz.
+
+    `steps` name what may be done. With `pz`, the fields are pressure and vertical velocity.
+    `grid` is the step in metres of a result on an even grid.
+    """
+
+    geometry: Geometry
+    sources: int
+    fmax: float
+    steps: frozenset[str]
+    pz: bool = False
+    water: StatedWater = StatedWater()
+    source_type: str | None = None
+    grid: float | None = None
+    in_time: bool = True
+    leaf: int = 480
+
+    @cached_property
+    def shots(self) -> Spread | None:
+        return Spread.of(self.geometry.sources)
+
+    @cached_property
+    def spreads(self) -> tuple[Spread | None, Spread | None]:
+        """The receivers of each field, or None where there are too few."""
+        first = Spread.of(self.geometry.receivers)
+        return first, first if self.colocated else Spread.of(self.geometry.virtual_sources)
+
+    @cached_property
+    def ranks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order by position of the shots, and of each field's receivers."""
+        first, second = self.geometry.receivers, self.geometry.virtual_sources
+        shots = ranks(self.geometry.sources, self.sources)
+        return shots, ranks(first, len(first)), ranks(second, len(second))
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The directions on the map along which waves travel: one if all lies on a line."""
+        spread = self.spreads[0]
+        return spread.axes if spread and (not self.shots or self.shots.line) else np.eye(2)
+
+    @property
+    def tests_source(self) -> bool:
+        """Whether the data are to tell point sources from line sources."""
+        able = self.pz and self.in_time and self.geometry.sources is not None
+        conditioned = bool(self.steps - {"geophone"})
+        return able and conditioned and len(self.axes) == 1 and not self.source_type
+
+    @cached_property
+    def colocated(self) -> bool:
+        return self.geometry.colocated
+
+    @cached_property
+    def everything(self) -> Columns:
+        return np.arange(len(self.geometry.receivers)), np.arange(
+            len(self.geometry.virtual_sources)
+        )
+
+    @cached_property
+    def emphasis(self) -> np.ndarray:
+        """The weights over those that the map implies: 1, but for a slope or the user's own."""
+        return self.geometry.weights / integration_weights(self.geometry.receivers)
+
+    def divisions(self, frequency: float, slowness: float) -> np.ndarray:
+        """Return into how many steps virtual nodes must cut each step between the real ones."""
+        shots, nodes = self.shots, self.spreads[0]
+        if not (shots and nodes and "nodes" in self.steps) or (shots.line and not nodes.line):
+            return np.ones(1)
+        room = nodes.steps / shots.steps.max()
+        aliasing = nodes.steps * 2 * frequency * slowness
+        needed = np.minimum(np.ceil(aliasing / _FINEST), np.maximum(np.round(room), 2))
+        return np.where((room < _DENSER) | (aliasing < _ALIASING), 1, needed)
+
+    @cached_property
+    def most_divisions(self) -> np.ndarray:
+        return self.divisions(self.fmax, 1 / self.water.speed) if self.colocated else np.ones(1)
+
+    @property
+    def width(self) -> int:
+        """The most grid points within the spread."""
+        return len(self.geometry.receivers) * int(self.most_divisions.prod())
+
+    @cached_property
+    def bounds(self) -> Grid | None:
+        """The largest grid that the solve may run on, or None if it stays on the receivers."""
+        spread = self.spreads[0]
+        if not (spread and self.colocated and self.steps & {"grid", "ends", "nodes"}):
+            return None
+        return Grid.over(spread, self.most_rings, spread.steps / self.most_divisions)
+
+    @property
+    def most_rings(self) -> int:
+        """How far the ends may be extended, in grid points."""
+        spread = self.spreads[0]
+        if spread is None or "ends" not in self.steps:
+            return 0
+        return min(MOST_RINGS[len(spread.steps)], self.width // 4)
+
+    def on_grid(self, grid: Grid | None) -> Geometry:
+        """Return the geometry of a solve on `grid`, or on the receivers."""
+        if not (grid and (spread := self.spreads[0])):
+            return self.geometry
+        places = spread.on_map(grid.points)
+        closest = nearest(plane(grid.points), plane(spread.points))[1]
+        weights = grid.steps.prod() * self.emphasis[closest]
+        return Geometry(self.geometry.sources, places, places, weights)
+
+    @cached_property
+    def _asked(self) -> Grid | None:
+        if self.grid is None:
+            return None
+        if not (self.colocated and (spread := self.spreads[0])):
+            raise InputError(
+                "grid (--grid) needs up on all the receivers of down, and at least three of them. "
+                "Leave it out, or solve for all virtual sources."
+            )
+        if np.prod(np.ptp(spread.points, axis=0) / self.grid + 1) > _MOST_POINTS:
+            raise InputError(f"grid={self.grid:g} has over a million points. Give it in metres.")
+        return Grid.over(spread, steps=np.full(len(spread.steps), float(self.grid)), slack=0.05)
+
+    @cached_property
+    def output(self) -> Geometry:
+        """Where the result lies."""
+        return self.on_grid(self._asked)
+
+    def way_back(self, grid: Grid | None, smooth: bool) -> Taps | None:
+        """Return what takes a solution on `grid`, or on the receivers, to `output`."""
+        if not ((spread := self.spreads[0]) and (grid or self._asked)):
+            return None
+        wanted = (self._asked or spread).points
+        if grid:
+            return grid.taps(wanted)
+        grid = Grid.over(spread)
+        if not smooth or len(grid) > len(spread) or (slots := grid.slots(spread.points)) is None:
+            raise InputError(
+                "grid (--grid) cannot apply: these receivers do not predict each other, so nothing "
+                "is known between them. Leave it out, or lower fmax if the band is aliased."
+            )
+        taps = grid.taps(wanted)
+        return Taps(np.argsort(slots)[taps.index], taps.weights)
+
+    @cached_property
+    def _anchors(self) -> tuple[np.ndarray, clusters.Clusters]:
+        """The points within the spread that mark out the tiles, and those of each."""
+        spread, grid = self.spreads[0], self.bounds
+        points = (
+            grid.points[grid.inside]
+            if grid
+            else spread.points
+            if spread
+            else self.geometry.receivers
+        )
+        return plane(points), tiles(points, self.leaf)
+
+    def owners(self, points: np.ndarray) -> np.ndarray:
+        """Return the number of the tile that each of `points` lies in."""
+        anchors, groups = self._anchors
+        if len(groups) == 1:
+            return np.zeros(len(points), int)
+        return clusters.labels(groups)[nearest(plane(points), anchors)[1]]
+
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        (anchors, groups), (spread, other) = self._anchors, self.spreads
+        if len(groups) == 1 or spread is None:
+            return [Tile(0, self.everything, self.everything)]
+        owners, found = self.owners(spread.points), []
+        count = len(self.everything[1])
+        apart = tiles(other.points, math.ceil(count / len(groups))) if other else [np.arange(count)]
+        for number, group in enumerate(groups):
+            own = np.flatnonzero(owners == number)
+            region = np.concatenate([anchors[group, : len(spread.steps)], spread.points[own]])
+            columns = halo(region, spread.points, spread.steps, reach_of(spread.steps))
+            second = apart[number] if number < len(apart) else np.arange(0)
+            pairs = [(each, each if self.colocated else second) for each in (own, columns)]
+            found.append(Tile(number, *pairs))
+        return found
+
+    @cached_property
+    def bare_tiles(self) -> list[Tile]:
+        """The tiles that have receivers, without their halos."""
+        return [Tile(t.number, t.own, t.own) for t in self.tiles if any(map(len, t.own))]
+
+    @cached_property
+    def centre(self) -> Tile:
+        """The receivers that stand for all, where the data are first examined."""
+        if len(self.tiles) == 1:
+            return self.tiles[0]
+        first, second = (
+            spread.central(_CENTRAL) if spread else everyone
+            for spread, everyone in zip(self.spreads, self.everything, strict=True)
+        )
+        return Tile(-1, (first, second), (first, second))

@@ -1,0 +1,1 @@
+"""What the instruments and the water do to the records."""

@@ -1,0 +1,107 @@
+"""The step `geophone`: what turns the vertical sensor's records into `rho c Vz`.
+
+With `s = 2 pi i f + decay`, that is `(a + b / s + c / s^2) exp(s delay + i phase)`. A flat sensor
+has only `a`, an accelerometer only `b`, and a coil all three.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask.conditioning.examination import acts
+from mdd_dask.conditioning.findings import Values, empty
+from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
+from mdd_dask.errors import InputError
+
+# In seconds.
+_DELAYS = np.linspace(-0.02, 0.02, 801)
+
+
+@dataclass(frozen=True)
+class Geophone:
+    """The `terms` a, b and c, the `delay` and the `phase`, and whether they were `fitted`."""
+
+    terms: np.ndarray = empty(3)
+    delay: float = 0.0
+    phase: float = 0.0
+    fitted: bool = False
+
+    def factors(self, frequencies: np.ndarray, decay: float) -> np.ndarray:
+        s = 2j * np.pi * frequencies + decay
+        return _powers(s) @ self.terms * np.exp(s * self.delay + 1j * self.phase)
+
+
+def _powers(s: np.ndarray) -> np.ndarray:
+    # No sensor is restored below 1 Hz, where it has recorded nothing.
+    inverse = s.conj() / np.maximum(abs(s), 2 * np.pi) ** 2
+    return inverse[:, None] ** np.arange(3)
+
+
+def as_labelled(ratio: float, impedance: float) -> Geophone:
+    """Take Vz in m/s, or in the unit of pressure, whichever the `ratio` of P to it bears out."""
+    for gain in (impedance, 1.0):
+        if 0.2 < ratio / gain < 5:
+            return Geophone(np.array([gain, 0, 0]))
+    raise InputError(
+        f"The pressure is {ratio:.3g} times Vz, which is thus not in m/s. Calibrating it needs the "
+        "step geophone and source positions. Give those, or scale Vz to m/s."
+    )
+
+
+def _responses(free: Fitted, impedance: float) -> Iterator[Geophone]:
+    """Yield responses that are close to the `free` factors, the simplest first."""
+    estimate, frequencies = free.estimate, free.gathers[0].frequencies
+    s, factors = 2j * np.pi * frequencies + estimate.layer.decay, estimate.factors
+    weights = 1 / np.sqrt(estimate.variances.sum(axis=1))
+
+    def closest(used: list[int], delays: np.ndarray, turned: bool = False) -> Geophone:
+        shapes = _powers(s)[:, used] * (np.exp(np.outer(delays, s)) * weights / factors)[..., None]
+        phases = -np.angle(shapes.sum(axis=(1, 2))) * turned
+        phases -= np.pi * np.round(phases / np.pi)
+        shapes = shapes * np.exp(1j * phases)[:, None, None]
+        design, wanted = np.hstack([shapes.real, shapes.imag]), np.append(weights, 0 * weights)
+        values = np.linalg.pinv(design) @ wanted
+        best = np.linalg.norm((design @ values[..., None])[..., 0] - wanted, axis=1).argmin()
+        terms = np.zeros(3)
+        terms[used] = values[best]
+        return Geophone(terms, float(delays[best]), float(phases[best]), True)
+
+    flat = closest([0], np.zeros(1))
+    gain = min((impedance, 1.0), key=lambda each: abs(np.log(abs(flat.terms[0]) / each + 1e-300)))
+    yield replace(flat, terms=np.array([np.copysign(gain, flat.terms[0]), 0, 0]))
+    yield from (flat, closest([1], np.zeros(1)), closest([0], _DELAYS))
+    if len(frequencies) > 2:
+        yield from (closest([1], _DELAYS), closest([0, 1, 2], np.zeros(1)))
+        yield from (closest([0], _DELAYS, turned=True), closest([0, 1, 2], _DELAYS))
+
+
+def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[Geophone, Fitted]:
+    """Go from simple responses to rich ones, until a `free` factor is no clearly better."""
+    frequencies, decay = free.gathers[0].frequencies, free.estimate.layer.decay
+
+    def fit(response: Geophone) -> Fitted:
+        estimate = free.estimate.with_factors(response.factors(frequencies, decay))
+        return Fitted.of(free.gathers, estimate, rounds=2)
+
+    responses = _responses(free, impedance)
+    best = fit(chosen := next(responses)).improved(refit)
+    while acts(best.errors, free.errors) and (response := next(responses, None)):
+        if acts(best.errors, (fitted := fit(response)).errors):
+            chosen, best = response, fitted.improved(refit)
+    return chosen, best
+
+
+def describe(values: Values) -> str:
+    gains = values["geophone_gain"]
+    if np.isnan(values["ghost_fit"]) or not values.get("geophone_fitted", True):
+        return f"not calibrated: a unit of Vz is taken as {np.median(gains):.3g} m/s"
+    size, coil = np.median(np.abs(gains)), values.get("geophone_frequency", 0)
+    kind = f"a {coil:.1f} Hz coil, " if 0 < coil < np.inf else ""
+    unit = f"an accelerometer, {size:.3g} m/s^2" if coil == np.inf else f"{kind}{size:.3g} m/s"
+    parts = [f"{unit} for a unit", "reversed" if np.median(gains) < 0 else "positive down"]
+    parts += [f"{1e3 * values['geophone_delay']:.1f} ms late"] * bool(values["geophone_delay"])
+    parts += [f"turned by {values['geophone_phase']:.0f} degrees"] * bool(values["geophone_phase"])
+    if scatter := np.log(np.abs(gains)).std().round(3):
+        parts.append(f"gains that vary by {scatter:.0%}")
+    return ", ".join(parts)

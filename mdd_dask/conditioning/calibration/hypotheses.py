@@ -1,0 +1,151 @@
+"""Explain a patch by the simplest sensors and sea that fit it, or refuse the components.
+
+No source is assumed, so a Vz that is free at each frequency can pass off a wrong depth as right.
+It is therefore held flat while the ghost is sought, wherever the data allow that.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import depths, geophone
+from mdd_dask.conditioning.calibration.patch import Patch
+from mdd_dask.conditioning.examination import acts
+from mdd_dask.conditioning.model.fitting import GOOD, Fitted, Unknowns
+from mdd_dask.conditioning.model.likelihood import Estimate
+from mdd_dask.conditioning.model.water import Layer
+from mdd_dask.errors import InputError
+
+# In metres: where the search for the guns' depth starts, and receivers of which nothing is known.
+GUNS, DEEP = 8.0, 300.0
+# A fit that leaves this share of the ghost of sparse nodes has not found it.
+_ALONE = 0.25
+# What the seabed reflects at first sight. It makes P stronger and Vz weaker.
+_SEABED = 0.2
+
+
+def shared() -> Unknowns:
+    """Return the unknowns of the water and the guns."""
+    return dict.fromkeys(("gun_depth", "velocity", "loss"), np.eye(1))
+
+
+def free_response(patch: Patch) -> Unknowns:
+    return dict.fromkeys(("amplitude", "phase"), np.eye(len(patch.across.frequencies)))
+
+
+def start(patch: Patch, layer: Layer, depth: np.ndarray | float = DEEP) -> Estimate:
+    places = np.column_stack([patch.positions, np.broadcast_to(depth, len(patch.positions))])
+    return Estimate.of(layer, places, len(patch.across.frequencies))
+
+
+def ratios(patch: Patch) -> np.ndarray:
+    """Return P over Vz at each frequency: the ratio of their sizes, at their mean phase."""
+    p, vz = np.split(patch.across.values.astype(complex), 2, axis=2)
+    if not (p.any() and vz.any()):
+        raise InputError("No receiver has both pressure and vertical velocity in the band.")
+    sizes = [np.linalg.norm(each, axis=(1, 2)) + 1e-300 for each in (p, vz)]
+    return sizes[0] / sizes[1] * np.exp(1j * np.angle((p * vz.conj()).sum(axis=(1, 2))))
+
+
+def as_labelled(patch: Patch, acquisition: Acquisition) -> geophone.Geophone:
+    water = acquisition.water
+    return geophone.as_labelled(float(np.median(abs(ratios(patch)))), water.impedance(water.speed))
+
+
+def seabeds(
+    patch: Patch, first: Estimate, stated: np.ndarray | None, free: Unknowns
+) -> Iterator[Fitted]:
+    """Fit the depths as they are stated, and then as the data alone show them."""
+    if stated is not None:
+        placed = first.moved("depth", stated[patch.receivers] - first.nodes["depth"])
+        yield depths.directed(patch, depths.refined(patch, placed, free), free)
+    placed = depths.focused(patch, first)
+    placed = depths.by_the_ghost(patch, placed, free) if first.layer.surface else placed
+    yield depths.directed(patch, depths.refined(patch, placed, free), free)
+
+
+def misfits(patch: Patch, fitted: Fitted) -> bool:
+    """Return whether much of the ghost is left unexplained, or is missing."""
+    # Over the shots of a lone node, the ground changes too.
+    most = _ALONE if patch.alone else GOOD / 2
+    loose = fitted.loosened().loose if fitted.loose >= GOOD else fitted.loose
+    return loose + math.expm1(-fitted.estimate.layer.loss) ** 2 > most
+
+
+def best(patch: Patch, fits: Iterable[Fitted]) -> Fitted:
+    """Go through `fits` until one explains the ghost. A later one must be clearly better."""
+    found = None
+    for fitted in fits:
+        if found is None or acts(found.errors, fitted.errors):
+            found = fitted
+            if not misfits(patch, found):
+                break
+    assert found is not None
+    return found
+
+
+def _sensors(
+    patch: Patch, acquisition: Acquisition, decay: float
+) -> list[tuple[np.ndarray, Unknowns]]:
+    """Return the factors on Vz to start from, each with its unknowns, the likeliest first."""
+    if "geophone" not in acquisition.steps:
+        return [(as_labelled(patch, acquisition).factors(patch.across.frequencies, decay), {})]
+    seen = ratios(patch) * (1 - _SEABED) / (1 + _SEABED)
+    turns = (seen / abs(seen)).real
+    gain = np.full(len(seen), np.copysign(np.median(abs(seen)), turns.sum()))
+    both = [(gain, {"amplitude": np.ones((len(seen), 1))}), (seen, free_response(patch))]
+    # Reverberation turns the phase by less than 60 degrees, and most coils by more.
+    return both if (turns * np.sign(gain)).min() > 0.5 else both[::-1]
+
+
+def explain(patch: Patch, acquisition: Acquisition, decay: float, free: Unknowns) -> Fitted:
+    """Fit the water layer to a patch, below a sea surface or else with none."""
+
+    def fits() -> Iterator[Fitted]:
+        for factors, response in _sensors(patch, acquisition, decay):
+            yield from seabeds(
+                patch, start(patch, sea).with_factors(factors), stated, free | response
+            )
+            open_water = start(patch, replace(sea, surface=False, image=-0.5)).with_factors(factors)
+            unknowns = {name: design for name, design in free.items() if name != "loss"}
+            yield from seabeds(
+                patch, open_water, stated, unknowns | response | {"image": np.eye(1)}
+            )
+
+    sea, stated = Layer(acquisition.water.speed, GUNS, decay=decay), acquisition.water.depths
+    return best(patch, fits())
+
+
+def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -> None:
+    """Refuse inputs that are not P and then Vz, unless `fitted` has borne them out."""
+    layer = fitted.estimate.layer
+    if layer.surface and not (misfits(patch, fitted) or np.ptp(abs(fitted.estimate.factors)) > 0):
+        return
+    # Energy flows down at every shot, and sideways in a direction that depends on the shot.
+    flows = np.concatenate([_flows(each.values) for each in patch.gathers])
+    if np.median(flows) < 0.5:
+        raise InputError(
+            "The second input does not behave as vertical velocity: it keeps no phase with the "
+            "pressure from shot to shot. It may be a horizontal component. Check the inputs and "
+            "their positions, or pass skip=geophone (--skip geophone) for a Vz in m/s, positive "
+            "down."
+        )
+    other = patch.exchanged()
+    factors, response = _sensors(other, acquisition, layer.decay)[0]
+    first = start(other, Layer(layer.velocity, GUNS, decay=layer.decay)).with_factors(factors)
+    exchanged = next(seabeds(other, first, acquisition.water.depths, shared() | response))
+    if acts(fitted.errors, exchanged.errors) and not misfits(other, exchanged):
+        raise InputError(
+            "The first input behaves as vertical velocity and the second as pressure. Pressure "
+            "comes first: exchange them."
+        )
+
+
+def _flows(values: np.ndarray) -> np.ndarray:
+    """Return the net flow of energy over the gross one, along each shot's row of receivers."""
+    p, vz = np.split(values.astype(complex), 2, axis=2)
+    flow = p * vz.conj()
+    return (abs(flow.sum(axis=2)) / (abs(flow).sum(axis=2) + 1e-300)).ravel()

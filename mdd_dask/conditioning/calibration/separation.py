@@ -1,0 +1,133 @@
+"""Apply the fitted water layer to P and Vz, and tell of it."""
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import gains, geophone
+from mdd_dask.conditioning.calibration.geophone import Geophone
+from mdd_dask.conditioning.calibration.instruments import Instruments
+from mdd_dask.conditioning.calibration.water_layer import WaterLayer
+from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.conditioning.findings import Entry, Findings, Values, decibels
+from mdd_dask.conditioning.model.plain import distances
+from mdd_dask.conditioning.model.water import FLOOR, Separation
+from mdd_dask.conditioning.regularisation.denoise import NOISY, Noise
+from mdd_dask.conditioning.regularisation.virtual_nodes import Borrowing
+from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.linalg import Array
+
+# In dB.
+_POOR_GHOST = 6.0
+
+
+def calibrate(
+    stacks: list[Array], frequencies: np.ndarray, columns: np.ndarray, found: Findings
+) -> None:
+    """Turn the stacks of the receivers `columns` into P and `rho c Vz`, in place."""
+    nodes, response = found[Instruments], found[Geophone].factors(frequencies, found[Timing].decay)
+    both = nodes.gains[columns, None]
+    factors = both, both * nodes.geophones[columns, None] * response[:, None, None]
+    moved = linalg.together(stacks[0], [each.astype(np.complex64) for each in factors])
+    for stack, each in zip(stacks, moved, strict=True):
+        stack *= each
+
+
+def _places(acquisition: Acquisition, found: Findings, points: np.ndarray) -> np.ndarray:
+    """Return (x, y, depth) of receivers by number, or of `points` in the spread's frame.
+
+    Those lie on the plane that fits the receivers around each.
+    """
+    spread, depths = acquisition.spreads[0], found[Instruments].depths
+    assert spread is not None
+    if points.ndim == 1:
+        return np.column_stack([spread.map[points], depths[points]])
+    known, where = spread.points / spread.steps, points / spread.steps
+    away = distances(where, known)
+    reach = 2 + away.min(axis=1, keepdims=True)
+    near = np.flatnonzero((away < 4 * reach).any(axis=0))
+    weights = np.exp(-np.square(away[:, near] / reach))
+    design = np.column_stack([np.ones(len(near)), known[near] - where.mean(axis=0)])
+    normal = np.einsum("pr,ri,rj->pij", weights, design, design, optimize=True)
+    planes = np.linalg.pinv(normal, hermitian=True) @ (weights * depths[near] @ design)[..., None]
+    fitted = planes[:, 0, 0] + (planes[:, 1:, 0] * (where - where.mean(axis=0))).sum(axis=1)
+    return np.column_stack([spread.on_map(points), np.maximum(fitted, 1)])
+
+
+def model(
+    acquisition: Acquisition, found: Findings, known: np.ndarray, wanted: np.ndarray
+) -> Separation:
+    """Return what separates from the places `known` to those `wanted`, as `_places` takes them."""
+    own = found[WaterLayer]
+    variances = own.variances.copy()
+    if "denoise" not in acquisition.steps:
+        variances[:, 1:] = FLOOR
+    if found[Borrowing].used:
+        # What borrowing gets wrong is noise too.
+        variances[:, 1:] += found[Borrowing].error
+    here, there = (_places(acquisition, found, each) for each in (known, wanted))
+    fitted = own.layer(found[Timing].decay), found[Spectrum].examined, variances
+    return Separation(*fitted, acquisition.geometry.sources, here, there, acquisition.axes)
+
+
+def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
+    if not acquisition.pz:
+        return {}
+    own, response, nodes = found[WaterLayer], found[Geophone], found[Instruments]
+    if not len(nodes.depths):
+        nodes = Instruments(*np.full((3, len(acquisition.geometry.receivers)), np.nan))
+    a, b, c = response.terms
+    coil = np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf
+    unit = (a or b) / acquisition.water.impedance(own.velocity)
+    noise = found[Noise].share
+    placed, station = acquisition.geometry.sources is not None, ("station",)
+    edits = gains.variables(acquisition, found)
+    return {
+        name: edits[name]._replace(values=edits[name].values * nodes.gains)
+        for name in ("down_gain", "up_gain")
+    } | {
+        "noise": Entry(noise, "share of the energy of up that is noise"),
+        "denoised": Entry(noise > NOISY and "denoise" in acquisition.steps, "1 if it was removed"),
+        "geophone_gain": Entry(unit * nodes.geophones, "m/s for a unit of Vz", station),
+        "geophone_fitted": Entry(response.fitted, "1 if the response of Vz was fitted"),
+        "geophone_frequency": Entry(coil, "hertz of a coil; infinite for an accelerometer"),
+        "geophone_delay": Entry(response.delay, "seconds by which Vz lagged the pressure"),
+        "geophone_phase": Entry(np.degrees(response.phase), "degrees by which it lagged too"),
+        "receiver_depth": Entry(nodes.depths * (placed or np.nan), "metres, as fitted", station),
+        "water_speed": Entry(own.velocity, "m/s in the water"),
+        "water_measured": Entry(placed and not acquisition.water.velocity, "1 if that was fitted"),
+        "water_speed_shown": Entry(own.shown, "m/s that fit the data best"),
+        "sea_surface": Entry(own.surface, "1 if the records hold its ghost"),
+        "ghost_fit": Entry(decibels(own.loose), "dB to which up explains the late down"),
+    }
+
+
+def remarks(values: Values) -> dict[str, str]:
+    if "ghost_fit" not in values:
+        return {}
+    origin = "from the direct wave" if values["water_measured"] else "not measured"
+    water = f"{values['water_speed']:.0f} m/s, {origin}"
+    if np.isfinite(fit := values["ghost_fit"]):
+        low, high = (f"{each:.0f}" for each in np.nanquantile(values["receiver_depth"], [0, 1]))
+        depth = low if low == high else f"{low} to {high}"
+        if values.get("sea_surface", True):
+            water += f"; receivers {depth} m deep; the ghost fits to {fit:.1f} dB"
+        else:
+            water += f"; no sea surface in the records; the direct wave fits to {fit:.1f} dB"
+    return {"geophone": geophone.describe(values), "water": water}
+
+
+def cautions(values: Values, steps: frozenset[str]) -> list[str]:
+    fit = values.get("ghost_fit", np.inf)
+    if "geophone" in steps and np.isnan(fit):
+        return [
+            "The geophone cannot be calibrated without source positions. If Vz is in m/s and "
+            "positive down, pass skip=geophone (--skip geophone)."
+        ]
+    doubt = "The water layer fits poorly, so the separation is in doubt. See `mdd-dask plot "
+    found = [doubt + "separation`."] * bool(fit <= _POOR_GHOST)
+    if abs((shown := values.get("water_speed_shown", np.nan)) - values.get("water_speed", 0)) > 10:
+        found.append(
+            f"The data show water of {shown:.0f} m/s. Check water_velocity, or leave it out."
+        )
+    return found

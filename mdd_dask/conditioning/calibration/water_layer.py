@@ -1,0 +1,124 @@
+"""The rounds that fit the water layer to P and Vz: at the centre, and then under every receiver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import geophone, hypotheses, instruments
+from mdd_dask.conditioning.calibration.geophone import Geophone
+from mdd_dask.conditioning.calibration.instruments import Instruments
+from mdd_dask.conditioning.calibration.patch import RECEIVERS, Patch
+from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.conditioning.findings import Findings, empty
+from mdd_dask.conditioning.model.fitting import Fitted
+from mdd_dask.conditioning.model.water import Layer
+from mdd_dask.conditioning.regularisation.denoise import Noise
+from mdd_dask.conditioning.spread import tiles
+from mdd_dask.conditioning.tile import Source, Tile
+from mdd_dask.conditioning.traces.timing import Timing
+
+
+@dataclass(frozen=True)
+class WaterLayer:
+    """The fields of a `Layer`, the `variances` at the examined frequencies, and a typical `loose`.
+    `shown` is the velocity by the data, even if another is stated.
+    """
+
+    velocity: float = np.nan
+    gun_depth: float = hypotheses.GUNS
+    image: float = -1.0
+    surface: bool = True
+    degree: int = 0
+    loss: float = 0.0
+    variances: np.ndarray = empty(0, 3)
+    loose: float = np.nan
+    shown: float = np.nan
+
+    def layer(self, decay: float) -> Layer:
+        return Layer(
+            self.velocity, self.gun_depth, self.image, self.surface, decay, self.degree, self.loss
+        )
+
+
+def centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Patch:
+    assert acquisition.spreads[0] is not None
+    own = tile.own[0][acquisition.spreads[0].central(RECEIVERS, tile.own[0])]
+    return Patch.of(source, tile, own, acquisition, found)
+
+
+def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
+    """Find what all receivers share: the water, the guns and the response of Vz."""
+    patch, water = centre(source, tile, acquisition, found), acquisition.water
+    decay, count = found[Timing].decay, len(acquisition.geometry.receivers)
+    if patch.across.guns is None:
+        return found.plus(*_without_guns(patch, acquisition, decay))
+    shared, smooth = hypotheses.shared(), {"depth": patch.surfaces(1)}
+    fitted = hypotheses.explain(patch, acquisition, decay, shared)
+    if not fitted.estimate.layer.surface:
+        del shared["loss"]
+    if "geophone" in acquisition.steps:
+        hypotheses.require_components(patch, fitted, acquisition)
+        free = shared | hypotheses.free_response(patch)
+        fitted = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
+        impedance = water.impedance(fitted.estimate.layer.velocity)
+        response, fitted = geophone.simplest(fitted, impedance, shared | smooth)
+    else:
+        fitted = instruments.refined(patch, fitted, acquisition, shared)
+        response = hypotheses.as_labelled(patch, acquisition)
+    estimate = fitted.estimate
+    shown = estimate.layer.velocity
+    if water.velocity:
+        # A wrong value must not spoil the calibration too, so it comes last. Travel times stay.
+        estimate = estimate.moved("depth", estimate.nodes["depth"] * (water.velocity / shown - 1))
+        estimate = estimate.moved("velocity", water.velocity - shown)
+    fitted = replace(fitted, estimate=estimate).loosened()
+    estimate, layer = fitted.estimate, fitted.estimate.layer
+    fields = layer.velocity, layer.gun_depth, layer.image, layer.surface, layer.degree, layer.loss
+    own = WaterLayer(*fields, estimate.variances, fitted.loose, shown)
+    noise = Noise(float(np.median(estimate.variances[:, 1:])))
+    return found.plus(own, response, noise, Instruments.of(patch, estimate, count))
+
+
+def _without_guns(
+    patch: Patch, acquisition: Acquisition, decay: float
+) -> tuple[WaterLayer, Geophone, Instruments]:
+    """With no direct wave to fit, down is as random as up, and Vz is taken as it is labelled."""
+    water, ones = acquisition.water, np.ones(len(acquisition.geometry.receivers))
+    response = hypotheses.as_labelled(patch, acquisition)
+    own = WaterLayer(water.speed, surface=False)
+    nodes = Instruments(
+        ones * (hypotheses.DEEP if water.depths is None else water.depths), ones, ones
+    )
+    start = hypotheses.start(patch, own.layer(decay), nodes.depths[patch.receivers])
+    start = start.with_factors(response.factors(patch.across.frequencies, decay))
+    variances = Fitted.of(patch.gathers, start).loosened().estimate.variances
+    return replace(own, variances=variances), response, nodes
+
+
+def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Instruments:
+    """Find the depths and the gains of the receivers that the centre did not hold."""
+    known, own, decay = found[Instruments], found[WaterLayer], found[Timing].decay
+    assert acquisition.spreads[0] is not None
+    factors = found[Geophone].factors(found[Spectrum].examined, decay)
+    for group in tiles(acquisition.spreads[0].points[tile.own[0]], RECEIVERS):
+        if not np.isnan(known.depths[tile.own[0][group]]).any():
+            continue
+        patch = Patch.of(source, tile, tile.own[0][group], acquisition, found)
+        start = hypotheses.start(patch, own.layer(decay)).with_factors(factors)
+        # A seabed that is level with the centre's is the first guess where headers give none.
+        stated = acquisition.water.depths
+        level = np.full(len(known.depths), np.nanmedian(found[Instruments].depths))
+        fitted = hypotheses.best(
+            patch, hypotheses.seabeds(patch, start, level if stated is None else stated, {})
+        )
+        fitted = instruments.refined(patch, fitted, acquisition, {})
+        known = known.filled(Instruments.of(patch, fitted.estimate, len(known.depths)))
+    return known
+
+
+def join(seen: list[Instruments], acquisition: Acquisition, found: Findings) -> Findings:
+    known = seen[0]
+    for each in seen[1:]:
+        known = known.filled(each)
+    return found.plus(known)

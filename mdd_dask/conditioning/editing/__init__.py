@@ -1,0 +1,1 @@
+"""Bad traces, gaps and offset limits."""

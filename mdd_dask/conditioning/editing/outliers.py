@@ -1,0 +1,147 @@
+"""Find traces that neither neighbouring receivers nor neighbouring shots can explain.
+
+A wrong gain shows along one side only, and so does the echo of a bad trace in its neighbours.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing.gaps import shot_tiles
+from mdd_dask.conditioning.findings import empty
+from mdd_dask.conditioning.model.medium import GATHERS, SMOOTH
+from mdd_dask.conditioning.model.plain import Side
+from mdd_dask.conditioning.spread import evenly
+
+# A trace is bad when its error has this share of the energy that was predicted for it.
+HARMFUL = 0.25
+# Below this share it is harmless, unless most of a gather has it and this many times the usual.
+_HARMLESS, _UNUSUAL = 0.05, 8.0
+# Errors this far below the worst may be its echoes, and wait until it is killed.
+_ECHO = 0.05
+_NEGLIGIBLE = 1e-2
+# Rows that are checked at a time.
+_ROWS = 1024
+
+Slices = dict[float, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The `traces` that are killed, as (field, source, receiver), and the `shots` left out."""
+
+    traces: np.ndarray = empty(0, 3, dtype=np.int32)
+    shots: np.ndarray = empty(dtype=np.int32)
+
+    @classmethod
+    def of(cls, traces: np.ndarray, acquisition: Acquisition) -> "Outliers":
+        """Leave out the shots that have too many bad `traces` to be predicted."""
+        spoilt = np.zeros(acquisition.sources, bool)
+        for which, columns in enumerate(acquisition.everything):
+            counts = np.bincount(traces[traces[:, 0] == which, 1], minlength=len(spoilt))
+            spoilt |= counts > max(SMOOTH * len(columns), 2)
+        return cls(traces[~spoilt[traces[:, 1]]].astype(np.int32), np.flatnonzero(spoilt))
+
+    def of_field(self, which: int) -> tuple[np.ndarray, np.ndarray]:
+        _, shots, receivers = self.traces[self.traces[:, 0] == which].T
+        return shots, receivers
+
+    def of_shots(self, shots: np.ndarray) -> "Outliers":
+        """Return the traces of some rising `shots`, numbered among those."""
+        traces = self.traces[np.isin(self.traces[:, 1], shots)]
+        traces[:, 1] = np.searchsorted(shots, traces[:, 1])
+        return Outliers(traces)
+
+
+def _power(values: np.ndarray) -> np.ndarray:
+    size = np.abs(values)
+    return np.square(size, out=size)
+
+
+def _check(slices: Slices, side: Side, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the energy of each trace's error, and of what the other columns predict for it."""
+    shape = next(iter(slices.values())).shape
+    error, predicted = (np.zeros(shape, np.float32, order="F") for _ in range(2))
+    for group in groups:
+        place = slice(None) if len(groups) == 1 else group
+        for frequency, field in slices.items():
+            rough = side[group].roughness(frequency)
+            part, certainty = linalg.take(field, group, axis=1), rough.diagonal()
+            # The ends are predicted less well, and must not stand out for that.
+            trust, rough = np.minimum(certainty / np.median(certainty), 1), rough / certainty
+            for start in range(0, len(part), _ROWS):
+                rows = slice(start, start + _ROWS)
+                left = linalg.product(part[rows], rough)
+                error[rows, place] += _power(left) * trust
+                predicted[rows, place] += _power(np.subtract(part[rows], left, out=left))
+    return error, predicted
+
+
+def find(
+    slices: Slices,
+    recorded: np.ndarray,
+    shots: Side | None,
+    receivers: Side | None,
+    ranks: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """Return the worst of the `recorded` traces. `slices` have typical traces of unit size."""
+    bad = np.zeros_like(recorded)
+    columns = np.arange(recorded.shape[1])
+    errors: list[tuple[np.ndarray, np.ndarray]] = []
+    for axis, side in ((1, receivers), (0, shots)):
+        usable = {f: z for f, z in slices.items() if side and side.resolves(f)}
+        if side is None or not usable:
+            continue
+        if errors and len(recorded) > _ROWS:
+            # Only the receivers with a suspect need the second opinion.
+            columns = np.flatnonzero(errors[0][0].any(axis=0))
+            columns = np.union1d(columns, evenly(ranks[1], GATHERS // 2))
+            errors = [(errors[0][0][:, columns], errors[0][1][:, columns])]
+        live = linalg.take(recorded, columns, axis=1)
+        if not axis:
+            usable = {f: np.asfortranarray(linalg.take(z, columns, 1).T) for f, z in usable.items()}
+        groups = [columns] if axis else shot_tiles(side)
+        error, predicted = (a if axis else a.T for a in _check(usable, side, groups))
+        some = evenly(ranks[0], GATHERS)
+        usual = np.median(error[some][live[some]]) if live[some].any() else 0
+        floor = max((6 + 24 / len(usable)) * usual, _NEGLIGIBLE * len(usable))
+        if error.max() < min(floor, max(_UNUSUAL * usual, _NEGLIGIBLE)):
+            if axis:
+                return bad
+        elif axis or not errors:
+            bad |= _gathers(error, predicted, recorded, axis, evenly(ranks[axis], GATHERS))
+        suspect = live & (error > floor)
+        if axis and len(recorded) > _ROWS and shots:
+            suspect &= error >= _HARMLESS * predicted
+        if not (suspect.any() or bad.any()):
+            return bad
+        errors.append((np.where(suspect, error, 0), predicted))
+    if not errors:
+        return bad
+    error, predicted = np.min(errors, axis=0)
+    error[error < HARMFUL * predicted] = 0
+    if len(errors) == 1:
+        # With one side only, a bad trace is told from its echoes by being the worst.
+        worst = (error > 0) & (error == error.max(axis=int(receivers is not None), keepdims=True))
+    else:
+        worst = error > _ECHO * error.max()
+    bad[:, columns] |= worst
+    return bad
+
+
+def _gathers(
+    error: np.ndarray, predicted: np.ndarray, recorded: np.ndarray, axis: int, some: np.ndarray
+) -> np.ndarray:
+    """Return the gathers that are rough all along `axis`, judged on `some` traces."""
+    mean = error.mean(axis=axis, keepdims=True)
+    # A median is at most twice the mean, and takes far longer to find.
+    if 2 * mean.max() <= _NEGLIGIBLE:
+        return np.zeros_like(recorded)
+    typical, signal = (
+        np.median(linalg.take(a, some, axis), axis, keepdims=True) for a in (error, predicted)
+    )
+    noisy = (typical > _UNUSUAL * np.median(typical)) & (typical > _HARMLESS * signal)
+    steady = typical > 0.2 * mean
+    return noisy & steady & (typical > _NEGLIGIBLE) & recorded

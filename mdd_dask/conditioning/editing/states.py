@@ -1,0 +1,99 @@
+"""The state of every trace, as the result records it."""
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing.gaps import Gaps
+from mdd_dask.conditioning.editing.outliers import Outliers
+from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values
+from mdd_dask.conditioning.model.medium import FEWEST, hindrance
+from mdd_dask.conditioning.regularisation.grid import Grid
+from mdd_dask.conditioning.spread import evenly, plane
+from mdd_dask.survey.positions import nearest
+
+RECORDED, ABSENT, BAD, LEFT_OUT = range(4)
+_STATES = "0 recorded, 1 absent, 2 bad, 3 in a shot that was left out"
+# Zeroing this share of the traces puts an error of -20 dB into a field.
+_HARMFUL_GAPS = 0.01
+
+
+def of_shots(
+    acquisition: Acquisition, found: Findings, which: int, shots: np.ndarray
+) -> np.ndarray:
+    """Return the (shot, receiver) states of a field, for some rising `shots`."""
+    gaps, bad = found[Gaps], found[Outliers]
+    if not (gaps.counts[which] or len(bad.traces) or len(bad.shots)):
+        return np.broadcast_to(np.int8(RECORDED), (len(shots), len(acquisition.everything[which])))
+    states = gaps.absent(acquisition, which)(shots).astype(np.int8)
+    states[bad.of_shots(shots).of_field(which)] = BAD
+    states[np.isin(shots, bad.shots)] = LEFT_OUT
+    return states
+
+
+def to_hold_out(acquisition: Acquisition, found: Findings, large: bool) -> np.ndarray:
+    """Return a tenth of the live shots, at most 24, from the central half of them.
+
+    The waves of the others go down mostly beyond the receivers.
+    """
+    shots = np.setdiff1d(np.arange(acquisition.sources), found[Outliers].shots)
+    # The pilots of a large slice may be its solution, so they can spare only a hundredth.
+    count = min(
+        len(shots) // 100 if large else max(len(shots) // 10, 2 * (len(shots) >= FEWEST)), 24
+    )
+    rank = acquisition.ranks[0]
+    sources, receivers = acquisition.geometry.sources, acquisition.geometry.receivers
+    if sources is not None:
+        widths = receivers.std(axis=0)
+        away = np.abs(sources[shots] - receivers.mean(axis=0)) / np.maximum(widths, 1e-9)
+        away = away[:, widths > 0.01 * widths.max()].max(axis=1, initial=0)
+        shots = shots[np.lexsort((rank[shots], away.round(6)))[: (len(shots) + 1) // 2]]
+    return np.sort(shots[evenly(rank[shots], count)]) if count else shots[:0]
+
+
+def recorded(
+    acquisition: Acquisition, found: Findings, shots: np.ndarray, grid: Grid | None
+) -> np.ndarray:
+    """Return which traces of up, on `grid` or the receivers, stand for a live, recorded one."""
+    live = of_shots(acquisition, found, 1, shots) == RECORDED
+    if not (grid and (spread := acquisition.spreads[0])):
+        return live
+    away, closest = nearest(plane(grid.points / grid.steps), plane(spread.points / grid.steps))
+    return live[:, closest] & (away < 0.6) & grid.inside
+
+
+def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
+    shots, receivers = np.arange(acquisition.sources), acquisition.geometry.receivers
+    down, up = (of_shots(acquisition, found, which, shots) for which in (0, 1))
+    # An offset limit halves the offsets of the response. Without one, all are supported.
+    reach = np.fmin(found[Gaps].limit / 2, np.hypot(*np.ptp(receivers, axis=0)))
+    return {
+        "down_state": Entry(down, _STATES, ("source", "station")),
+        "up_state": Entry(up, _STATES, ("source", "up_station")),
+        "supported_offset": Entry(reach, "metres up to which the data support R"),
+    }
+
+
+def _count(values: Values, state: int) -> int:
+    return int(np.sum(values["down_state"] == state) + np.sum(values["up_state"] == state))
+
+
+def outcomes(values: Values) -> Outcomes:
+    absent, bad, reason = _count(values, ABSENT), _count(values, BAD), hindrance(values)
+    shots = np.count_nonzero(values["down_state"][:, 0] == LEFT_OUT)
+    killed = (bad or shots) and f"{bad} bad trace(s) killed, {shots} shot(s) left out"
+    filled = absent + bad and not reason and f"{absent + bad} trace(s) of both fields interpolated"
+    return {
+        "outliers": (killed, reason or "none found"),
+        "gaps": (filled, reason if absent or bad else "there are none"),
+    }
+
+
+def cautions(values: Values, steps: frozenset[str]) -> list[str]:
+    share = _count(values, ABSENT) / (values["down_state"].size + values["up_state"].size)
+    if share <= _HARMFUL_GAPS or ("gaps" in steps and not hindrance(values)):
+        return []
+    why = "no trace predicts its neighbours" if "gaps" in steps else "that step is skipped"
+    return [
+        f"{share:.0%} of the traces are absent and stay zero, because {why}. That is enough to "
+        "spoil the result: interpolate them first, or lower fmax if the band is aliased."
+    ]

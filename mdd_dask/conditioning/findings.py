@@ -1,0 +1,51 @@
+"""What the steps found. Each has a small frozen dataclass of numbers and plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+Record = TypeVar("Record")
+# The variables of a result, by name.
+Values = Mapping[str, Any]
+# For each step: what it did, if anything, and otherwise why not.
+Outcomes = dict[str, tuple[Any, str]]
+
+
+class Entry(NamedTuple):
+    """A variable of the result."""
+
+    values: Any
+    meaning: str
+    dims: tuple[str, ...] = ()
+
+
+def empty(*shape: int, dtype: Any = float) -> Any:
+    """Return the default of an array in a record: it is empty until something is found."""
+    return field(default_factory=lambda: np.zeros(shape or 0, dtype))
+
+
+def decibels(share: float) -> float:
+    return float(-10 * np.log10(np.maximum(share, 1e-12)))
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All records as flat `arrays`, which a store can hold. `found[Gaps]` is that of `gaps`."""
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __getitem__(self, kind: type[Record]) -> Record:
+        prefix = f"{kind.__name__}."
+        own = {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
+        return kind(**{name: a if a.ndim else a.item() for name, a in own.items()})
+
+    def plus(self, *records: Any) -> "Findings":
+        """Return the findings with `records` in place of any earlier ones of their kinds."""
+        new = {
+            f"{type(record).__name__}.{name}": np.asarray(value)
+            for record in records
+            for name, value in vars(record).items()
+        }
+        return Findings(self.arrays | new)

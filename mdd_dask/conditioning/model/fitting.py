@@ -1,0 +1,123 @@
+"""Raise the likelihood of the water layer over some of its unknowns, by Gauss-Newton steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask.conditioning.model.likelihood import (
+    Estimate,
+    Fit,
+    Gathers,
+    likeliest_response,
+    likeliest_variances,
+)
+from mdd_dask.conditioning.model.water import FLOOR
+
+# For each quantity of an `Estimate`, the (entry, unknown) matrix that gives its change.
+Unknowns = dict[str, np.ndarray]
+
+# The spread of each quantity before the data are seen, in its own unit. It bounds a step.
+_SPREADS = dict.fromkeys(("x", "y", "depth"), 20.0) | {
+    "velocity": 30.0,
+    "gun_depth": 5.0,
+    "loss": 0.1,
+}
+# In nats for each sample.
+_SETTLED = 3e-3
+# The `loose` of a good fit. It may rise no further while anything else is fitted: otherwise the
+# likeliest Vz is one that hides the seabed's reflection, and leaves its ghost unexplained.
+GOOD = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """An `estimate`, and its `fits` at some frequencies, for each set of `gathers`."""
+
+    gathers: list[Gathers]
+    estimate: Estimate
+    fits: list[list[Fit]]
+
+    @classmethod
+    def of(
+        cls,
+        gathers: list[Gathers],
+        estimate: Estimate,
+        numbers: Sequence[int] | None = None,
+        rounds: int = 0,
+        loosest: float = GOOD,
+    ) -> "Fitted":
+        """Evaluate some frequencies, after some `rounds` of fitting their variances."""
+        variances = estimate.variances.copy()
+        fits = [[Fit(g, n, estimate) for g in gathers] for n in numbers or range(len(variances))]
+        for own in fits:
+            for _ in range(rounds):
+                variances[own[0].number] = found = likeliest_variances(own, loosest)
+                for fit in own:
+                    fit.assume(found)
+        return cls(gathers, replace(estimate, variances=variances), fits)
+
+    def loosened(self) -> "Fitted":
+        """Return the fits with the variances that the data show, however poor they are."""
+        return Fitted.of(self.gathers, self.estimate, self.numbers, 6, 1 / FLOOR)
+
+    @property
+    def numbers(self) -> list[int]:
+        return [own[0].number for own in self.fits]
+
+    def at(self, numbers: Sequence[int]) -> "Fitted":
+        return replace(self, fits=[own for own in self.fits if own[0].number in numbers])
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The variance of what is not predicted, at each frequency."""
+        return np.exp([np.mean([fit.cost for fit in own]) for own in self.fits])
+
+    @property
+    def cost(self) -> float:
+        return float(np.log(self.errors).mean())
+
+    @property
+    def loose(self) -> float:
+        """The unexplained downgoing waves over those that rise, at a typical frequency."""
+        return float(np.median(self.estimate.variances[self.numbers, 0]))
+
+    def with_free_response(self) -> Estimate:
+        """Return the estimate with the likeliest factor on Vz at each frequency."""
+        factors = self.estimate.factors
+        factors[self.numbers] *= [likeliest_response(own) for own in self.fits]
+        return self.estimate.with_factors(factors)
+
+    def _step(self, unknowns: Unknowns) -> np.ndarray:
+        spreads = [np.full(d.shape[1], _SPREADS.get(name, 0.5)) for name, d in unknowns.items()]
+        precision = np.concatenate(spreads) ** -2
+        matrix, gradient = np.diag(precision), np.zeros(len(precision))
+        for fit in (fit for own in self.fits for fit in own):
+            sensors = np.tile(fit.gathers.nodes, 2)
+            entries = dict.fromkeys(self.estimate.nodes, sensors)
+            entries |= dict.fromkeys(self.estimate.response, 0 * sensors + fit.number)
+            designs = {n: d[entries.get(n, 0 * sensors)].astype("f4") for n, d in unknowns.items()}
+            own, slope = fit.normal_equations(designs)
+            matrix, gradient = matrix + own, gradient + slope
+        step = -np.linalg.solve(matrix, gradient)
+        return step / max(1, np.abs(step * np.sqrt(precision)).max())
+
+    def _after(self, unknowns: Unknowns, step: np.ndarray) -> "Fitted":
+        estimate, edges = self.estimate, np.cumsum([d.shape[1] for d in unknowns.values()])
+        for (name, design), part in zip(unknowns.items(), np.split(step, edges[:-1]), strict=True):
+            estimate = estimate.moved(name, design @ part)
+        return Fitted.of(self.gathers, estimate, self.numbers, rounds=2)
+
+    def improved(self, unknowns: Unknowns, most: int = 12) -> "Fitted":
+        """Step until the likelihood has settled."""
+        best = self
+        for _ in range(most if unknowns else 0):
+            step = best._step(unknowns)
+            new = best._after(unknowns, step)
+            if not new.cost < best.cost:
+                new = best._after(unknowns, step / 4)
+            gain = best.cost - new.cost
+            best = new if gain > 0 else best
+            if not gain > _SETTLED:
+                break
+        return best

@@ -1,0 +1,225 @@
+"""The likelihood of P and Vz under the water layer, at one frequency.
+
+Each shot has its own strength, so with `r` its row less the direct wave, a sample costs
+
+    log(r K^-1 r^H / n) + (log det K - log det of what calibrates the row) / n
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.model.water import FLOOR, Covariance, Layer, Waves, duals
+
+# What moves a node, in metres, and what belongs to the `Layer`.
+_PLACE = "x", "y", "depth"
+# The steps of the numerical derivatives, which turn a phase by about a hundredth.
+_NUDGES = dict.fromkeys((*_PLACE, "gun_depth"), 0.03) | {
+    "velocity": 0.1,
+    "image": 0.01,
+    "loss": 0.01,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Gathers:
+    """The (frequency, shot, sensor) `values`, of P and then of Vz, along `axes` on the map.
+
+    Each column lies `shifts` from one of the `nodes`. So the gather of a single node over its
+    shots can stand for one shot over a spread, as it does where the ground changes little.
+    """
+
+    values: np.ndarray
+    frequencies: np.ndarray
+    guns: np.ndarray | None
+    nodes: np.ndarray
+    shifts: np.ndarray
+    axes: np.ndarray
+
+    def exchanged(self) -> "Gathers":
+        return replace(self, values=np.roll(self.values, len(self.nodes), axis=2))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """All that the likelihood depends on.
+
+    For each node: `x`, `y` and `depth`; the logarithms of what multiplies both sensors, `gain`,
+    and Vz alone, `geophone`. For each frequency: the logarithm `amplitude + i phase` of what
+    multiplies Vz, and the `variances`.
+    """
+
+    layer: Layer
+    nodes: dict[str, np.ndarray]
+    response: dict[str, np.ndarray]
+    variances: np.ndarray = field(repr=False)
+
+    @classmethod
+    def of(cls, layer: Layer, places: np.ndarray, frequencies: int) -> "Estimate":
+        nodes = dict(zip(_PLACE, places.T, strict=True))
+        nodes |= dict.fromkeys(("gain", "geophone"), np.zeros(len(places)))
+        response = dict.fromkeys(("amplitude", "phase"), np.zeros(frequencies))
+        return cls(layer, nodes, response, np.full((frequencies, 3), 0.1))
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.column_stack([self.nodes[name] for name in _PLACE])
+
+    @property
+    def factors(self) -> np.ndarray:
+        """What multiplies Vz at each frequency."""
+        return np.exp(self.response["amplitude"] + 1j * self.response["phase"])
+
+    def with_factors(self, factors: np.ndarray) -> "Estimate":
+        logs = np.log(factors.astype(complex))
+        return replace(self, response={"amplitude": logs.real, "phase": logs.imag})
+
+    def moved(self, name: str, change: np.ndarray | float) -> "Estimate":
+        if name in self.nodes:
+            values = self.nodes[name] + change
+            values = np.maximum(values, 1) if name == "depth" else values
+            return replace(self, nodes=self.nodes | {name: values})
+        if name in self.response:
+            return replace(self, response=self.response | {name: self.response[name] + change})
+        value = getattr(self.layer, name) + np.ravel(change)[0]
+        value = max(value, {"gun_depth": 1, "loss": 0}.get(name, value))
+        changed: dict[str, Any] = {name: value}
+        return replace(self, layer=replace(self.layer, **changed))
+
+
+class Fit:
+    """How well `estimate` explains the `number`-th frequency of `gathers`."""
+
+    def __init__(self, gathers: Gathers, number: int, estimate: Estimate) -> None:
+        self.gathers, self.number, self.estimate = gathers, number, estimate
+        self.frequency, nodes = float(gathers.frequencies[number]), gathers.nodes
+        k = estimate.layer.wavenumber(self.frequency)
+        self.waves = Waves.over(self._places(estimate), gathers.axes, k)
+        self.covariance, self.direct = self._covariance(estimate), self._direct(estimate)
+        places = self._places(estimate)
+        self.patterns = np.tile(estimate.layer.patterns(gathers.guns, places, gathers.axes), 2)
+        gains = np.exp(estimate.nodes["gain"][nodes])
+        vertical = gains * np.exp(estimate.nodes["geophone"][nodes]) * estimate.factors[number]
+        self.factors = np.append(gains, vertical)
+        self.rows = gathers.values[number] * self.factors.astype(np.complex64)
+        self.is_vz = np.arange(2 * len(nodes)) >= len(nodes)
+        self.assume(estimate.variances[number])
+
+    def _places(self, estimate: Estimate) -> np.ndarray:
+        return estimate.places[self.gathers.nodes] + self.gathers.shifts
+
+    def _covariance(self, estimate: Estimate) -> Covariance:
+        places = self._places(estimate)
+        return Covariance.of(self.waves.sensed(estimate.layer, self.frequency, places))
+
+    def _direct(self, estimate: Estimate) -> np.ndarray:
+        guns, line = self.gathers.guns, len(self.gathers.axes) == 1
+        return estimate.layer.direct(self.frequency, guns, self._places(estimate), line)
+
+    def assume(self, variances: np.ndarray) -> None:
+        """Evaluate the likelihood for these `variances`."""
+        self.variances, count = variances, len(self.is_vz)
+        self.inverse, volume = self.covariance.inverse(variances)
+        self.finders, self.mixing = duals(self.direct * self.patterns, self.inverse)
+        self.amplitudes = self._radiated(self.rows)
+        rest = self.rows - self.amplitudes * self.direct
+        self.weighed = linalg.product(rest, self.inverse)
+        self.strengths = np.maximum((rest * self.weighed.conj()).real.mean(axis=1), 1e-20)
+        self.cost = np.log(self.strengths).mean() + volume / count
+        self.cost -= 2 * np.log(abs(self.factors)).mean()
+
+    def _radiated(self, rows: np.ndarray) -> np.ndarray:
+        """Return the amplitude of the direct wave that each shot sent to each sensor."""
+        found = (self.finders * rows).sum(axis=2).T[:, None] @ self.mixing
+        return (found.transpose(2, 0, 1) * self.patterns).sum(axis=0)
+
+    def _whitened(self) -> np.ndarray:
+        return self.weighed / np.sqrt(self.strengths)[:, None]
+
+    def variance_evidence(self) -> np.ndarray:
+        """Return what each of the four terms of `K` explains, and what it is expected to."""
+        z = self._whitened()
+        seen = linalg.inner(z, z) / len(z)
+        sides = [
+            [(each * part.conj()).real.sum() for part in self.covariance.parts]
+            + list(each.diagonal().real.reshape(2, -1).sum(axis=1))
+            for each in (seen, self.inverse)
+        ]
+        return np.maximum(sides, 1e-12)
+
+    def response_evidence(self) -> np.ndarray:
+        """Return `<p, v>` and `<v, v>` of the rows' two parts, weighed as in the cost."""
+        parts = self.rows * ~self.is_vz, self.rows * self.is_vz
+        p, v = (part - self._radiated(part) * self.direct for part in parts)
+        weighed = linalg.product(v, self.inverse).conj() / self.strengths[:, None]
+        return np.array([(p * weighed).mean(), (v * weighed).mean()])
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        """`K^-1` times the covariance of the sensors with the amplitudes of all waves."""
+        waves = [self.covariance.ghosted, np.float32(self.variances[0]) * self.covariance.loose]
+        return linalg.product(self.inverse, np.vstack(waves).conj().T)
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return linalg.product(self.rows - self.amplitudes * self.direct, self._gain)
+
+    def tangent(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return how the residual, and half the log determinant, follow `name` at each sensor."""
+        if name not in _NUDGES:
+            change = {"gain": self.is_vz | True, "phase": 1j * self.is_vz}.get(name, self.is_vz)
+            return self.rows * change.astype(np.complex64), -change.real.astype(float)
+        nudge = _NUDGES[name]
+        moved, volume = self.estimate.moved(name, nudge), np.zeros(len(self.is_vz))
+        change = self._direct(moved) - self.direct
+        if name == "gun_depth":
+            # Deeper guns are mainly louder, which the amplitudes take up.
+            power = np.square(abs(self.direct)).sum(axis=1)
+            change -= ((change * self.direct.conj()).sum(axis=1) / power)[:, None] * self.direct
+        change = self.amplitudes * change
+        if name not in ("gun_depth", "image"):
+            new, old = self._covariance(moved), self.covariance
+            waves = np.vstack([new.ghosted - old.ghosted, new.loose - old.loose])
+            change += linalg.product(self._mean, waves)
+            volume = (self._gain * waves.T).real.sum(axis=1)
+        return change * np.float32(-1 / nudge), volume / nudge
+
+    def normal_equations(self, designs: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return Gauss-Newton's matrix and the gradient, for (sensor, unknown) `designs`."""
+        weights, z = 1 / np.sqrt(self.strengths)[:, None], self._whitened().conj()
+        tangents, gradient, taken = [], [], []
+        for name, design in designs.items():
+            tangent, volume = self.tangent(name)
+            tangents.append(tangent := np.asfortranarray(tangent * weights))
+            gradient.append(((tangent * z).real.sum(axis=0) + len(z) * volume) @ design)
+            # Each shot's direct wave is fitted anew, and takes up its share of a change.
+            taken.append(linalg.product((tangent * self.finders).reshape(-1, len(design)), design))
+        pairs, inverse = list(zip(tangents, designs.values(), strict=True)), self.inverse.conj()
+        blocks = [[np.zeros((a.shape[1], b.shape[1])) for _, b in pairs] for _, a in pairs]
+        for i, (first, a) in enumerate(pairs):
+            for j, (second, b) in enumerate(pairs[: i + 1]):
+                blocks[i][j] = a.T @ (linalg.inner(first, second) * inverse).real @ b
+                blocks[j][i] = blocks[i][j].T
+        shares = np.hstack(taken)
+        return np.block(blocks) - (shares.conj().T @ shares).real, np.concatenate(gradient)
+
+
+def likeliest_variances(fits: list[Fit], loosest: float) -> np.ndarray:
+    """Return better variances for `fits` of one frequency: a step of MacKay's iteration."""
+    seen, expected = np.sum([fit.variance_evidence() for fit in fits], axis=0)
+    ratios = seen / expected
+    found = np.clip(
+        fits[0].variances * ratios[1:] / ratios[0], FLOOR, [loosest, 1 / FLOOR, 1 / FLOOR]
+    )
+    return np.maximum(found, FLOOR * (1 + found[0]))
+
+
+def likeliest_response(fits: list[Fit]) -> complex:
+    """Return the further factor on Vz that suits `fits` of one frequency best."""
+    cross, power = np.mean([fit.response_evidence() for fit in fits], axis=0)
+    power = max(power.real, 1e-20)
+    size = (abs(cross) + np.sqrt(abs(cross) ** 2 + 2 * power)) / (2 * power)
+    return -size * np.exp(1j * np.angle(cross))

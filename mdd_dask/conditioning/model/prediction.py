@@ -1,0 +1,123 @@
+"""Predict fields at other points: their mean given the known ones, `Z K^-1 K(known, wanted)`.
+
+One product denoises, puts uneven receivers on an even grid and extends the ends. With the
+covariance of the water layer in place of the plain one, it separates too.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.model.plain import Side, covariance, modes
+from mdd_dask.conditioning.spread import ON_LATTICE, halo, plane, tiles
+from mdd_dask.linalg import Array
+from mdd_dask.survey.positions import nearest
+
+_TILE = 200
+_ALIASED_NU = 1e-2
+
+Tiles = list[tuple[np.ndarray, np.ndarray]]
+
+
+class Model(Protocol):
+    def __call__(
+        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
+    ) -> list[Array]:
+        """Return the means at some `wanted` points, given (shot, `known` point) `fields`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """The model of fields that are only smooth. Host `samples` of them show their noise."""
+
+    side: Side
+    points: np.ndarray
+    samples: list[np.ndarray]
+
+    def __call__(
+        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
+    ) -> list[Array]:
+        here, there = self.side.points[known], self.points[wanted]
+        # Beyond Nyquist's wavenumber, an honest prediction would fade between the receivers.
+        limit = (math.pi if here.shape[1] == 1 else 2 * math.sqrt(math.pi)) / self.side.step
+        wavenumber = min(self.side.wavenumber(frequency), limit)
+        found = modes(here, wavenumber)
+        some = (linalg.balance(linalg.take(each, known, axis=1))[0] for each in self.samples)
+        powers = (np.square(abs(linalg.product(each, found.vectors))).sum(axis=0) for each in some)
+        nu = max(map(found.likeliest_nu, powers))
+        if not self.side.resolves(frequency):
+            # Nothing lies outside the band of the waves, so noise cannot be told from signal.
+            nu = min(nu, _ALIASED_NU)
+        # Shrinking the signal too, as the likeliest value does, would dim the response.
+        gains = (1 + nu * found.values.sum() / np.square(found.values).sum()) / (found.values + nu)
+        rotated = linalg.product(found.vectors.T, covariance(here, there, wavenumber))
+        operator = linalg.product(found.vectors * gains.astype(np.float32), rotated)
+        operator = linalg.beside(fields[0], operator)
+        return [linalg.product(field, operator) for field in fields]
+
+
+class Predictor:
+    """Predicts the `wanted` points by tiles, each from the `known` ones within `reach` steps."""
+
+    def __init__(
+        self, known: np.ndarray, wanted: np.ndarray, steps: np.ndarray, reach: float
+    ) -> None:
+        self.known, self.wanted, self.steps, self.reach = known, wanted, steps, reach
+        away, self.twins = nearest(plane(wanted / steps), plane(known / steps))
+        self.shared = away <= ON_LATTICE * math.sqrt(len(steps))
+        if len(np.unique(self.twins[self.shared])) < 0.9 * min(len(wanted), len(known)) / 2:
+            self.shared[:] = False
+
+    def _tiles(self, among: np.ndarray) -> Tiles:
+        groups = tiles(self.wanted[among], _TILE)
+        if len(self.steps) == 1:
+            # The two ends of a line are far apart, and so are better predicted one by one.
+            ordered = [g[np.argsort(self.wanted[among[g], 0])] for g in groups]
+            steps = [np.diff(self.wanted[among[g], 0]) / self.steps[0] for g in ordered]
+            cuts = [np.flatnonzero(each > 2 * self.reach) + 1 for each in steps]
+            groups = [
+                np.sort(p) for g, c in zip(ordered, cuts, strict=True) for p in np.split(g, c)
+            ]
+        around = self.known, self.steps, self.reach
+        return [(halo(self.wanted[among[g]], *around), among[g]) for g in groups]
+
+    @cached_property
+    def everywhere(self) -> Tiles:
+        return self._tiles(np.arange(len(self.wanted)))
+
+    @cached_property
+    def elsewhere(self) -> Tiles:
+        return self._tiles(np.flatnonzero(~self.shared))
+
+    def __call__(
+        self, model: Model, fields: list[Array], frequency: float, outs: list[Array], keep: bool
+    ) -> None:
+        """Write into the (source, wanted) `outs`. With `keep`, recorded values stay as they are."""
+        for known, wanted in self.elsewhere if keep else self.everywhere:
+            means = model([linalg.take(f, known, axis=1) for f in fields], frequency, known, wanted)
+            for out, mean in zip(outs, means, strict=True):
+                _put(out, wanted, mean)
+        if keep and self.shared.any():
+            for field, out in zip(fields, outs, strict=True):
+                _copy(field, self.twins[self.shared], out, np.flatnonzero(self.shared))
+
+
+def _copy(field: Array, these: np.ndarray, out: Array, columns: np.ndarray) -> None:
+    """Copy columns: run by run where that spares the CPU a large temporary array."""
+    if len(field) < 1024 or not isinstance(field, np.ndarray):
+        _put(out, columns, linalg.take(field, these, axis=1))
+        return
+    breaks = np.flatnonzero((np.diff(these) != 1) | (np.diff(columns) != 1)) + 1
+    for source, target in zip(np.split(these, breaks), np.split(columns, breaks), strict=True):
+        _put(out, target, linalg.take(field, source, axis=1))
+
+
+def _put(out: Array, columns: np.ndarray, values: Array) -> None:
+    if columns[-1] - columns[0] == len(columns) - 1:
+        out[:, int(columns[0]) : int(columns[-1]) + 1] = values
+    else:
+        out.T[linalg.beside(out, columns)] = values.T

@@ -1,0 +1,213 @@
+"""The water layer. With z down from the sea surface, the pressure of a shot is
+
+    a direct wave                                    known but for the shot's own directivity
+    + sum u (exp(i kz z) - exp(-i kz z)) exp(i kx x)   each upgoing wave, with its ghost
+    + sum d exp(-i kz z) exp(i kx x)                   what a flat sea and a small gun leave out
+
+and `rho c Vz = (i / k) dP/dz`. Let `u` and `d` be random, with variances 1 and `loose`. A shot's
+row `[P, rho c Vz]`, less its direct wave, then has the covariance
+
+    K = A^H A + loose F^H F + diag(noise of P, noise of Vz)
+
+where the rows of `A` and `F` are the plane waves of the second and the third term.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.model import direct_wave
+from mdd_dask.conditioning.model.direct_wave import phasor
+from mdd_dask.linalg import Array
+
+VELOCITY = 1500.0
+# No variance is taken to be less, against the largest: single precision must invert `K`.
+FLOOR = 1e-4
+# The plane waves repeat after this many widths of a patch, on a line and on an area.
+_PERIOD = {1: 4.0, 2: 2.0}
+# In metres. Evanescent waves fade as if they came from the surface, or from this far off.
+_NEAR_FIELD = 60.0
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Water of `velocity`, with or without a `surface`, in records damped by `exp(-decay t)`.
+
+    The guns lie at `gun_depth`, and their images above the surface have the strength `image`.
+    Each shot's directivity is a polynomial of `degree`. The ghost loses `loss` nepers.
+    """
+
+    velocity: float
+    gun_depth: float
+    image: float = -1.0
+    surface: bool = True
+    decay: float = 0.0
+    degree: int = 0
+    loss: float = 0.0
+
+    def wavenumber(self, frequency: float) -> complex:
+        # A trace of loss keeps it from 0, and picks the roots that decay.
+        return (2 * math.pi * frequency - 1j * max(self.decay, 0.01)) / self.velocity
+
+    def direct(
+        self, frequency: float, guns: np.ndarray | None, places: np.ndarray, line: bool
+    ) -> np.ndarray:
+        """Return the (shot, sensor) direct waves, which are unknown without `guns`."""
+        if guns is None:
+            return np.zeros((1, 2 * len(places)), np.complex64)
+        source = guns, self.gun_depth, self.image
+        return direct_wave.sensed(self.wavenumber(frequency), *source, places, line).T
+
+    def patterns(self, guns: np.ndarray | None, places: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Return the (term, shot, place) terms of the directivity."""
+        if guns is None or not self.degree:
+            return np.ones((1, 1, len(places)), np.float32)
+        return direct_wave.directivity(guns, places, axes, self.degree)
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """Plane waves on a patch of seabed through `origin`, whose `normal` points down.
+
+    They have the (wave, 3) wavenumbers `along` it, and the amplitudes `weights`.
+    """
+
+    origin: np.ndarray
+    normal: np.ndarray
+    along: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def over(cls, places: np.ndarray, axes: np.ndarray, k: complex) -> "Waves":
+        """Cover (count, 3) `places`, which spread along one or two `axes` on the map."""
+        origin = places.mean(axis=0)
+        flat = (places - origin)[:, :2] @ axes.T
+        slopes = np.linalg.lstsq(flat, places[:, 2] - origin[2], rcond=0.01)[0]
+        frame = np.linalg.qr(np.vstack([np.column_stack([axes, slopes]), [0, 0, 1]]).T)[0].T
+        normal = frame[-1] * np.sign(frame[-1, 2])
+        near = np.clip(places[:, 2].min(), 1, _NEAR_FIELD) + ((places - origin) @ normal).max()
+        # They end where they have faded to a twentieth.
+        edge = math.hypot(k.real, 3 / near)
+        counts = np.ceil(_PERIOD[len(axes)] * (np.ptp(flat, axis=0) + near) * edge / math.pi)
+        each = [edge * (2 * np.arange(n) + 1 - n) / n for n in counts]
+        along = np.stack(np.meshgrid(*each), axis=-1).reshape(-1, len(axes)) @ frame[:-1]
+        along = along[np.square(along).sum(axis=1) <= edge**2]
+        fading = np.sqrt(np.maximum(np.square(along).sum(axis=1) - k.real**2, 0))
+        # At low frequencies they would move the geophone far more than the hydrophone.
+        weights = np.exp(-near * fading) / np.maximum(fading / abs(k), 1)
+        return cls(origin, normal, along, (weights / np.linalg.norm(weights)).astype("f4"))
+
+    def sensed(self, layer: Layer, frequency: float, places: np.ndarray) -> np.ndarray:
+        """Return the upgoing waves, their ghosts and the loose waves: (3, wave, sensor)."""
+        k = layer.wavenumber(frequency)
+        across = -1j * np.sqrt(np.square(self.along).sum(axis=1) - k**2)[:, None] * self.normal
+        rising = self.along + across
+        vectors = np.stack([rising, rising * [1, 1, -1], self.along - across])
+        origins = np.array([self.origin, self.origin * [1, 1, -1], self.origin])
+        exponents = (1j * vectors).astype("c8") @ (places.T - origins[..., None]).astype("c8")
+        p = phasor(exponents)
+        ghost = -math.exp(-layer.loss) * layer.surface
+        p *= np.outer(np.array([1, ghost, 1], "f4"), self.weights)[..., None]
+        return np.concatenate([p, p * (vectors[..., 2:] / -k).astype("c8")], axis=2)
+
+
+def _hermitian(waves: np.ndarray) -> np.ndarray:
+    return linalg.inner(waves, waves)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """`K`, from the (wave, sensor) matrices `A` of the `ghosted` and `F` of the `loose` waves."""
+
+    ghosted: np.ndarray
+    loose: np.ndarray
+
+    @classmethod
+    def of(cls, sensed: np.ndarray) -> "Covariance":
+        return cls(np.asfortranarray(sensed[0] + sensed[1]), np.asfortranarray(sensed[2]))
+
+    @cached_property
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        return _hermitian(self.ghosted), _hermitian(self.loose)
+
+    def inverse(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return `K^-1` and `log det K`, given `loose` and the noise of P and of Vz."""
+        matrix = self.parts[0] + np.float32(variances[0]) * self.parts[1]
+        # Rounding grows with the largest eigenvalue, where all sensors move as one.
+        rounding = np.finfo(np.float32).eps * np.abs(matrix).sum(axis=0).max()
+        noise = np.maximum(variances[1:], max(FLOOR * (1 + variances[0]), 4 * rounding))
+        matrix[np.diag_indices_from(matrix)] += noise.repeat(len(matrix) // 2)
+        return linalg.invert_positive(matrix)
+
+
+def duals(terms: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Make the (term, shot, sensor) waves of each shot orthonormal under `K^-1`.
+
+    Return what finds the amplitudes of the new ones in a row, and the (shot, new, term) mixing.
+    """
+    weighed = linalg.product(terms.reshape(-1, len(inverse)), inverse).reshape(terms.shape).conj()
+    weighed = weighed.swapaxes(0, 1)
+    normal = (terms.swapaxes(0, 1) @ weighed.swapaxes(1, 2)).astype(complex)
+    values, vectors = np.linalg.eigh(normal)
+    values = abs(values) + FLOOR * abs(values).sum(axis=1, keepdims=True) * (len(terms) > 1)
+    mixing = (vectors.conj().swapaxes(1, 2) / np.sqrt(values + 1e-30)[..., None]).astype("c8")
+    return (mixing.conj() @ weighed).swapaxes(0, 1), mixing
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """Predicts down and up at the `wanted` places from P and `rho c Vz` at the `known` ones.
+
+    The `variances` were found at the frequencies `examined`.
+    """
+
+    layer: Layer
+    examined: np.ndarray
+    variances: np.ndarray
+    guns: np.ndarray | None
+    known: np.ndarray
+    wanted: np.ndarray
+    axes: np.ndarray
+
+    def __call__(
+        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
+    ) -> list[Array]:
+        """Return the means of both fields, given the (shot, `known` receiver) `fields`."""
+        here, there, layer = self.known[known], self.wanted[wanted], self.layer
+        axes = heading(here, self.axes)
+        waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
+        covariance = Covariance.of(waves.sensed(layer, frequency, here))
+        variances = np.exp(
+            [np.interp(frequency, self.examined, v) for v in np.log(self.variances.T)]
+        )
+        inverse, _ = covariance.inverse(variances)
+        up, ghost, loose = waves.sensed(layer, frequency, there)[..., : len(there)]
+        cross = linalg.inner(covariance.ghosted, np.hstack([ghost, up]))
+        cross[:, : len(there)] += np.float32(variances[0]) * linalg.inner(covariance.loose, loose)
+        operator, line = linalg.product(inverse, cross), len(axes) == 1
+        arrived, falling = (
+            layer.direct(frequency, self.guns, p, line)[:, : n * len(p)]
+            * np.tile(layer.patterns(self.guns, p, axes), n)
+            for p, n in ((here, 2), (there, 1))
+        )
+        finders, mixing = duals(arrived, inverse)
+        mixed = [(mixing @ each.swapaxes(0, 1)).swapaxes(0, 1) for each in (arrived, falling)]
+        operator, finders, arrived, falling = linalg.together(
+            fields[0], [operator, finders, *mixed]
+        )
+        rows = linalg.join_columns(fields)
+        amplitudes = (finders * rows).sum(axis=2, keepdims=True)
+        both = linalg.product(rows - (amplitudes * arrived).sum(axis=0), operator)
+        return [both[:, : len(there)] + (amplitudes * falling).sum(axis=0), both[:, len(there) :]]
+
+
+def heading(places: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the `axes` of an area, or the course of a line where it passes `places`."""
+    if len(axes) == 2 or len(places) < 2:
+        return axes
+    ends = (places[:, :2] @ axes[0]).argsort()[[0, -1]]
+    course = np.diff(places[ends, :2], axis=0)
+    return course / np.linalg.norm(course)

@@ -1,0 +1,1 @@
+"""The grid of the solve, its ends, and virtual nodes."""

@@ -1,0 +1,94 @@
+"""Take edited fields from their receivers to the points of the solve."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import separation
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.model import medium
+from mdd_dask.conditioning.model.plain import Side
+from mdd_dask.conditioning.model.prediction import Plain, Predictor
+from mdd_dask.conditioning.regularisation.denoise import Noise
+from mdd_dask.conditioning.regularisation.gridding import Gridding
+from mdd_dask.conditioning.regularisation.virtual_nodes import Borrower, Borrowing, mixing
+from mdd_dask.conditioning.spread import evenly, halo, reach_of
+from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.linalg import Array
+
+
+class Placing:
+    """From the receivers `columns` to the points `wanted`, which are receivers too if `in_place`.
+
+    Pressure and vertical velocity become down and up on the way.
+    """
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        found: Findings,
+        columns: np.ndarray,
+        wanted: np.ndarray,
+        in_place: bool = False,
+    ) -> None:
+        self.acquisition, self.found = acquisition, found
+        self.columns, self.wanted = columns, wanted
+        self.spread, self.grid = acquisition.spreads[0], found[Gridding].grid(acquisition)
+        self.places = self.spread if in_place else self.grid or self.spread
+        self.borrowed = found[Borrowing].used
+
+    @cached_property
+    def _tools(self) -> tuple[Borrower | None, Side, Predictor]:
+        acquisition, spread, grid = self.acquisition, self.spread, self.grid
+        assert spread is not None and self.places is not None
+        shots, side = medium.sides(acquisition, self.found, 0)
+        known, points = spread.points[self.columns], self.places.points[self.wanted]
+        steps, borrower = spread.steps, None
+        if self.borrowed:
+            assert grid and shots and acquisition.shots
+            inner, steps, side = grid.points[grid.inside], grid.steps, shots
+            inner = inner[halo(points, inner, steps, reach_of(steps))]
+            turned = known @ spread.axes, inner @ spread.axes
+            borrower = Borrower(acquisition.shots, shots, *turned, mixing(known, inner))
+            known = inner
+        slowness = side.slowness if side else 1 / acquisition.water.speed
+        side = Side(known, steps.min(), slowness, self.found[Timing].decay)
+        # Each receiver has two sensors, so half the halo holds as many.
+        reach = reach_of(steps) / (1 + acquisition.pz)
+        return borrower, side, Predictor(known, points, steps, reach)
+
+    def __call__(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
+        acquisition, found = self.acquisition, self.found
+        denoise = found[Noise].removed or self.borrowed
+        if self.places is self.spread and not (found[Noise].removed or acquisition.pz):
+            index = np.searchsorted(self.columns, self.wanted)
+            whole = len(index) == len(self.columns)
+            return stacks if whole else [s.take(linalg.beside(s, index), axis=1) for s in stacks]
+        borrower, side, predictor = self._tools
+        shape = len(frequencies), len(self.wanted), stacks[0].shape[2]
+        outs = [linalg.namespace(stack).empty(shape, np.complex64) for stack in stacks]
+        if acquisition.pz:
+            separation.calibrate(stacks, frequencies, self.columns, found)
+            known = side.points if borrower else self.columns
+            wanted = self.wanted if self.places is self.spread else predictor.wanted
+            water = separation.model(acquisition, found, known, wanted)
+        elif not borrower:
+            samples = [self._sample(stack) for stack in stacks]
+        for f, frequency in enumerate(frequencies.tolist()):
+            fields, targets = [stack[f].T for stack in stacks], [out[f].T for out in outs]
+            fields = [borrower(field, frequency) for field in fields] if borrower else fields
+            if acquisition.pz:
+                predictor(water, fields, frequency, targets, keep=False)
+                continue
+            some = [self._sample(z.T) for z in fields] if borrower else [s[f] for s in samples]
+            model = Plain(side, predictor.wanted, [each.T for each in some])
+            predictor(model, fields, frequency, targets, not (denoise and side.resolves(frequency)))
+        return outs
+
+    def _sample(self, stack: Array) -> np.ndarray:
+        """Return some shots of (..., receiver, source) spectra on the host, in one transfer."""
+        rank = self.acquisition.ranks[0]
+        shots = evenly(rank, 48) if stack.shape[-1] == len(rank) else np.arange(stack.shape[-1])
+        return linalg.to_host(stack[..., linalg.beside(stack, shots)]).copy()

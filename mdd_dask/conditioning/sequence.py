@@ -1,0 +1,96 @@
+"""The order of the steps: the rounds that find, what is applied, and what the result says."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import gains, separation, water_layer
+from mdd_dask.conditioning.editing import inspection, states
+from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, decibels
+from mdd_dask.conditioning.model import medium
+from mdd_dask.conditioning.regularisation import choice, denoise, gridding, virtual_nodes
+from mdd_dask.conditioning.tile import Source, Tile
+from mdd_dask.conditioning.traces import drift, short_records, source_type, timing
+from mdd_dask.options.conditioning import STEPS
+
+# In dB: the error of prediction has half the energy of the shots.
+_POOR_PREDICTION = 3.0
+
+
+@dataclass(frozen=True)
+class Round:
+    """A task may `examine` each of the `tiles`, and one then `concludes` from all that they saw."""
+
+    name: str
+    tiles: Callable[[Acquisition], list[Tile]]
+    examine: Callable[[Source, Tile, Acquisition, Findings], Any]
+    conclude: Callable[[list[Any], Acquisition, Findings], Findings] | None = None
+    of_pz: bool = False
+
+
+def _centre(acquisition: Acquisition) -> list[Tile]:
+    return [acquisition.centre]
+
+
+ROUNDS = (
+    Round("medium", _centre, inspection.at_centre),
+    Round("flaws", attrgetter("bare_tiles"), inspection.in_tile, inspection.join),
+    Round("water", _centre, water_layer.at_centre, of_pz=True),
+    Round("depths", attrgetter("bare_tiles"), water_layer.in_tile, water_layer.join, of_pz=True),
+    Round("nodes", _centre, choice.propose),
+    Round("ends", choice.tiles, choice.try_out, choice.decide),
+)
+
+
+def variables(
+    acquisition: Acquisition, found: Findings, missed: float | None = None
+) -> dict[str, Entry]:
+    """Return what a result records. `missed` is the share of held-out shots not predicted."""
+    geometry, entries = acquisition.geometry, {}
+    for dim, points in (("source", geometry.sources), ("station", geometry.receivers)):
+        for axis, values in zip("xy", [] if points is None else points.T, strict=False):
+            entries[f"{dim}_{axis}"] = Entry(values, "as recorded, in metres", (dim,))
+    for step in (timing, medium, states, gains, denoise, virtual_nodes, gridding, separation):
+        entries |= step.variables(acquisition, found)
+    held_out = np.nan if missed is None else decibels(missed)
+    entries["held_out"] = Entry(held_out, "dB to which held-out shots are predicted")
+    return {
+        name: e._replace(values=np.asarray(e.values, np.int8 if len(e.dims) == 2 else float))
+        for name, e in entries.items()
+    }
+
+
+def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
+    """Return what each step did, or why it did nothing, from the variables of a result."""
+    told = source_type.remarks(values)
+    if set(steps) - {"geophone"}:
+        outcomes: Outcomes = {}
+        for step in (drift, short_records, states, gains, virtual_nodes, gridding):
+            outcomes |= step.outcomes(values)
+        told |= medium.remarks(values)
+        for name in (name for name in STEPS if name in outcomes):
+            done, why = outcomes[name]
+            told[name] = done or f"nothing done: {why}" if name in steps else "skipped"
+    told |= separation.remarks(values)
+    if np.isfinite(values["held_out"]):
+        told["trust"] = (
+            f"held-out shots are predicted to {values['held_out']:.1f} dB; offsets up to "
+            f"{values['supported_offset']:.0f} m are supported"
+        )
+    return told
+
+
+def cautions(values: Values, steps: Collection[str]) -> list[str]:
+    """Return what is wrong with the data and could not be put right."""
+    each = (step.cautions(values, frozenset(steps)) for step in (states, virtual_nodes, separation))
+    found = [caution for own in each for caution in own]
+    if values["held_out"] < _POOR_PREDICTION:
+        found.append(
+            f"Held-out shots are predicted to only {values['held_out']:.1f} dB, so the data are "
+            "too noisy, too sparse or not a pair. Do not trust the result."
+        )
+    return found

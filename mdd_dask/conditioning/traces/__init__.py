@@ -1,0 +1,1 @@
+"""What is done in time, trace by trace, before the transform."""

@@ -1,0 +1,38 @@
+"""What was done to the traces while they were in time, which the transform applies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.findings import Entry, Findings
+from mdd_dask.survey.fourier import Sampling
+
+IN_FREQUENCY = "the input is in frequency"
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The fields of `Sampling` with these names. Line sources have no `shot_time`."""
+
+    drift: int = 0
+    decay: float = 0.0
+    shot_time: float = np.nan
+
+    @classmethod
+    def of(cls, sampling: Sampling) -> "Timing":
+        shot_time = np.nan if sampling.shot_time is None else sampling.shot_time
+        return cls(sampling.drift, sampling.decay, shot_time)
+
+
+def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
+    timing = found[Timing]
+    return {
+        "in_time": Entry(acquisition.in_time, "1 if the input was in time"),
+        "drift_terms": Entry(timing.drift, "terms of the polynomial taken from each trace"),
+        "decay": Entry(timing.decay, "per second, with which the records were damped"),
+        "shot_time": Entry(timing.shot_time, "seconds; point sources were corrected from then on"),
+        "on_line": Entry(len(acquisition.axes) == 1, "1 if shots and receivers lie on a line"),
+        "source_tested": Entry(acquisition.tests_source, "1 if the data told the kind of source"),
+        "source_stated": Entry(bool(acquisition.source_type), "1 if source_type was given"),
+    }
