@@ -20,6 +20,8 @@ CANDIDATES = 10.0 ** np.linspace(-5, -0.5, 37)
 _TYPICAL = 0.007
 # Above this damping the solution changes less only because it vanishes.
 _MOST = 3e-2
+# Where this share of the data is not predicted, their noise outweighs the errors that are fitted.
+_NOISY = 0.1
 # The share of the data's energy below which a single-precision misfit is rounding.
 _MISFIT_FLOOR = 1e-6
 # A few frequencies cannot tell values of GCV apart that differ by this share.
@@ -106,9 +108,11 @@ def choose(
     wiener = np.abs(np.log(CANDIDATES / max(_TYPICAL * missed, CANDIDATES[0]))).argmin()
     start = max(start, int(wiener))
     change = (damping**2 * inverse**4) @ power
-    # A change that falls all the way has not settled, and is no reason to leave the start.
-    rising = np.flatnonzero((np.diff(change) > 0) & (CANDIDATES[:-1] < _MOST))
-    ahead = change[start : rising.max(initial=start) + 1]
+    allowed = np.flatnonzero(CANDIDATES < _MOST)
+    if reciprocity or missed > _NOISY:
+        # The start suits these, unless the change settles: one that falls all the way has not.
+        allowed = allowed[np.diff(change)[allowed] > 0]
+    ahead = change[start : allowed.max(initial=start) + 1]
     # Reciprocity steadies the solution, so within twice the least change is settled enough.
     steps = np.argmax(ahead <= (1 + reciprocity) * ahead.min())
     return Calibration(largest, float(CANDIDATES[start + steps]), tuple(change.tolist()))

@@ -63,9 +63,14 @@ def least_missed(trials: list[Trial]) -> float | None:
 
 
 def missed(trials: list[Trial], damping: float) -> float | None:
-    """Return the share of all the energy that is not predicted at `damping`, if that is known."""
-    if not (energy := sum(trial.energy for trial in trials)):
-        return None
+    """Return the share of the energy that is not predicted at `damping`, if that is known.
+
+    It is a mean in decibels: where the shots alias, one that is left out may be missed by far.
+    """
     where = np.log(max(damping, 1e-300))
-    logs = [np.interp(where, np.log(t.dampings), np.log(t.errors + 1e-12 * energy)) for t in trials]
-    return float(np.exp(logs).sum() / energy)
+    logs = [
+        np.interp(where, np.log(t.dampings), np.log(t.errors / t.energy + 1e-12))
+        for t in trials
+        if t.energy
+    ]
+    return float(np.exp(np.mean(logs))) if logs else None

@@ -31,13 +31,14 @@ class Earth:
     """Water over `layers` of (thickness m, velocity m/s, density kg/m^3), the last one endless.
 
     The receivers lie at `water_depth`. With `sensors`, the first layer is more water. Each
-    pulse of the guns is followed by one that is `bubble` times as strong.
+    pulse of the guns is followed by one that is `bubble` times as strong. They fire at `delay`.
     """
 
     water_depth: float
     layers: tuple[tuple[float, ...], ...]
     sensors: bool = False
     bubble: float = 0.0
+    delay: float = 0.0
 
     @classmethod
     def of(cls, water_depth: float, layers: Any) -> "Earth":
@@ -73,9 +74,10 @@ class Earth:
         depth = self.water_depth - SENSOR_HEIGHT
         return replace(self, water_depth=depth, layers=(water, *self.layers), sensors=True)
 
-    def bubbles(self, frequency: complex) -> complex:
+    def pulses(self, frequency: complex) -> complex:
         """Return the spectrum of the train of pulses."""
-        return 1 / (1 - self.bubble * np.exp(-2j * np.pi * frequency * _BUBBLE_PERIOD))
+        s = -2j * np.pi * frequency
+        return np.exp(s * self.delay) / (1 - self.bubble * np.exp(s * _BUBBLE_PERIOD))
 
     @property
     def fastest(self) -> float:
@@ -111,7 +113,7 @@ class Earth:
         direct = np.exp(-1j * kz * (self.water_depth - SOURCE_DEPTH)) / (2j * kz)
         ghost = 1 - np.exp(-2j * kz * SOURCE_DEPTH)
         multiples = 1 + r * response + (r + response) * np.exp(-2j * kz * self.water_depth)
-        down = self.bubbles(frequency) * direct * ghost * (1 + r) / multiples
+        down = self.pulses(frequency) * direct * ghost * (1 + r) / multiples
         up = down * response
         if not self.sensors:
             return np.stack([down, up, response])

@@ -43,6 +43,7 @@ def ocean_bottom(
     fields: str = "separated",
     slope: float = 0.0,
     bubble: float = 0.0,
+    delay: float = 0.0,
     source_type: str | None = None,
     shuffle: bool = False,
     noise: float = 0.0,
@@ -72,6 +73,8 @@ def ocean_bottom(
         slope: Degrees by which the seabed and the layers deepen with x, from `water_depth` at
             x = 0. It needs "pz", line sources and traces in time.
         bubble: The strength, below 1, of each pulse of the guns' bubble over the one before.
+        delay: Seconds from the start of the record to the wavelet's peak. In shallow water,
+            records with none begin within the direct wave.
         source_type: "point" gives a line the sources that real ones have. Its `reflectivity`
             stays that of line sources, which a solve along it estimates.
         shuffle: Put sources and receivers in a random order.
@@ -85,10 +88,11 @@ def ocean_bottom(
     """
     _check(noise, seed, spacing=spacing, peak=peak, water_depth=water_depth)
     _require("bubble", bubble)
+    _require("delay", delay)
     _require("slope", slope, -30)
     if bubble >= 1 or slope > 30:
         raise InputError("bubble must lie below 1, and slope within 30 degrees of level.")
-    earth = replace(Earth.of(water_depth, layers), bubble=bubble)
+    earth = replace(Earth.of(water_depth, layers), bubble=bubble, delay=delay)
     depths = None
     if fields == "pz":
         earth = earth.with_sensors()

@@ -93,7 +93,7 @@ class Wedge:
 
         guns = self.sources.positions[:, 0] + 1j * SOURCE_DEPTH
         first, image = (_hankel(0, k, abs(places[:, None] - g)) for g in (guns, guns.conj()))
-        source = -0.25j * ricker(frequency, self.record.peak) * self.earth.bubbles(frequency)
+        source = -0.25j * ricker(frequency, self.record.peak) * self.earth.pulses(frequency)
         away = abs(places.conj()[:, None] - places)
         ghost = 1j * k * step * cosine * places.imag[:, None] * _hankel(1, k, away) / away
         system = np.eye(len(along), dtype="c8") - (ghost * taper).astype("c8") @ reflection

@@ -50,10 +50,11 @@ def test_the_velocity_of_the_water_is_measured(speed):
     assert "from the direct wave" in mdd_dask.summarise(found)
 
 
-def test_a_stated_velocity_and_shallow_water_are_not_measured(survey):
+def test_a_stated_velocity_is_kept_and_shallow_water_is_measured(survey):
     stated = mdd_dask.separate(*pair(survey), water_velocity=1510).compute()
+    shallow = mdd_dask.separate(*pair(line(fields="pz", water_depth=40.0, delay=0.12))).compute()
+    assert stated["water_speed"] == 1510 and abs(shallow["water_speed"] - 1500) < 12
     shallow = mdd_dask.separate(*pair(line(fields="pz", water_depth=40.0))).compute()
-    assert [float(each["water_speed"]) for each in (stated, shallow)] == [1510, 1500]
     # Its records start within the direct wave, which is no drift.
     assert not shallow["drift_terms"]
 

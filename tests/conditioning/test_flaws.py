@@ -130,7 +130,7 @@ def test_exact_discrete_data_lose_nothing(level):
 def test_a_few_virtual_sources_lose_nothing():
     options = {"virtual_sources": [3, 20]}
     before, after = (solve(pair(line()), conditioning=c, **options) for c in (False, True))
-    assert score(after, line()) > score(before, line()) - 0.5
+    assert score(after, line()) > score(before, line()) - 0.5 > 6
     assert "does not lie on all the receivers" in said(after)["ends"]
     with pytest.raises(InputError, match="all the receivers of down"):
         solve(pair(line()), grid=10, **options)

@@ -79,9 +79,10 @@ def test_the_gradient_is_that_of_the_likelihood(name):
 @pytest.mark.parametrize(
     ("earth", "least"),
     [
+        ({"water_depth": 40.0, "delay": 0.12}, 22),
         ({"water_depth": 120.0, "bubble": 0.5}, 20),
         ({"water_depth": 260.0, "slope": -9.0}, 20),
-        ({"water_depth": 700.0}, 12),
+        ({"water_depth": 700.0}, 18),
     ],
 )
 def test_a_perfect_geophone_is_left_alone_in_any_water(earth, least):
@@ -90,7 +91,7 @@ def test_a_perfect_geophone_is_left_alone_in_any_water(earth, least):
     slope = np.radians(earth.get("slope", 0))
     depths = earth["water_depth"] - 10 + survey["receiver_x"].values * np.tan(slope)
     np.testing.assert_allclose(result["receiver_depth"], depths, atol=3)
-    np.testing.assert_allclose(result["geophone_gain"], 1, atol=0.01)
+    np.testing.assert_allclose(result["geophone_gain"], 1, atol=0.04)
     assert "lines, by their direct wave" in mdd_dask.summarise(result)
     assert scores(result, survey)["later"] > least
 

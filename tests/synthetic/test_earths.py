@@ -63,3 +63,10 @@ def test_each_score_sees_only_its_own_errors():
     signs = truth["receiver_x"].copy(data=(-1.0) ** np.arange(41))
     rough = scores(usual + 0.1 * truth * signs, truth)
     assert rough["angles"] > rough["whole"] + 10
+
+
+def test_a_delay_shifts_the_fields_and_not_the_response():
+    options = {"samples": 120, "dt": 0.008, "fields": "pz"}
+    plain, late = (ocean_bottom(5, 4, delay=d, **options).load() for d in (0, 0.08))
+    assert decibels(late["vz"].values[..., 10:], plain["vz"].values[..., :-10]) > 50
+    assert np.array_equal(late["reflectivity"], plain["reflectivity"])

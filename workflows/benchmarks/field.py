@@ -10,7 +10,7 @@ import xarray as xr
 import mdd_dask
 from benchmarks import modelled, peer
 from benchmarks.measure import row
-from benchmarks.modelled import DT, score
+from benchmarks.modelled import DT, score, three_scores
 from mdd_dask import synthetic
 from mdd_dask.synthetic.flaws import FLAWS
 
@@ -86,43 +86,45 @@ def _stretched(survey: xr.Dataset, factor: float) -> xr.Dataset:
 
 
 def separation(folder: Path, quick: bool) -> None:
-    """scores in dB from one raw file of pressure and vertical velocity"""
+    """scores in dB from pressure and vertical velocity"""
 
-    def compare(name: str, survey: xr.Dataset, unit: float = 1, **options: Any) -> None:
-        path = folder / "raw.sgy"
-        synthetic.write_segy(survey.assign(vz=unit * survey["vz"]), path, overwrite=True)
-        ours = solve(path, path, fields="pz", **options)
-        # PyLops calibrates nothing and reads no headers, so it always gets Vz in m/s.
-        theirs = (
-            score(peer.mdd(peer.decompose(survey)), survey) if unit == 1 and not options else np.nan
-        )
-        scores(
-            name, score(ours["reflectivity"], survey), ours["ghost_fit"], ours["held_out"], theirs
-        )
+    def compare(name: str, survey: xr.Dataset, with_peer: bool = False, **options: Any) -> None:
+        inputs: Any = survey["p"], survey["vz"]
+        if "receiver_depth" in survey.attrs:
+            inputs = [folder / "raw.sgy"] * 2
+            synthetic.write_segy(survey, inputs[0], overwrite=True)
+        ours = solve(*inputs, fields="pz", **options)
+        theirs = score(peer.mdd(peer.decompose(survey)), survey) if with_peer else np.nan
+        scores(name, *three_scores(ours["reflectivity"], survey), ours["ghost_fit"], theirs)
 
     raw = modelled.line("raw2d", quick)
-    row(raw.attrs["name"], "default", "ghost_fit", "held_out", "PyLops")
-    compare("as recorded", raw)
+    row(raw.attrs["name"], "whole", "angles", "later", "ghost_fit", "PyLops, whole")
+    compare("as recorded", raw, with_peer=True)
     if quick:
         return
-    compare("Vz in counts", raw, 4e9)
-    compare("Vz in counts, reversed", raw, -4e9)
+    compare("Vz in counts, reversed", raw.assign(vz=-4e9 * raw["vz"]))
     compare("Vz 2 ms late", raw.assign(vz=_delayed(raw["vz"], 0.002)))
     gains = np.random.default_rng(0).normal(1, 0.15, (raw.sizes["receiver"], 1))
     compare("geophone gains that vary by 15%", raw.assign(vz=raw["vz"] * gains.astype(np.float32)))
-    depths = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"
-    compare("no depths in the headers", raw, headers=dict.fromkeys(depths, "none"))
     for velocity in (1480, 1520):
         compare(f"water_velocity={velocity}, for 1500", raw, water_velocity=velocity)
     for velocity in (1470, 1540):
         compare(f"stretched to water of {velocity} m/s", _stretched(raw, velocity / 1500))
-    compare("mixed flaws", synthetic.spoil(raw, "mixed").assign(up=raw["up"]))
-    row("Synthetic", "default", "ghost_fit", "held_out", "PyLops")
-    for depth in (40, 100, 300, 600):
-        survey = synthetic.ocean_bottom(81, 61, samples=400, dt=DT, water_depth=depth, fields="pz")
-        compare(f"{depth} m of water", survey.load())
+    compare("mixed flaws", synthetic.spoil(raw, "mixed").assign(up=raw["up"]), with_peer=True)
+    row("Other lines, with no depths stated")
+    for name in ("shallow2d", "slope2d", "deep2d", "elastic2d"):
+        survey = modelled.line(name, quick)
+        compare(survey.attrs["name"], survey)
+    row("Synthetic")
+    for depth in (35, 100, 300, 600, 1000):
+        survey = modelled.modelled(81, 61, samples=400, water_depth=depth)
+        compare(f"{depth} m of water", survey, with_peer=True)
         ideal = solve(survey["down"], survey["up"])["reflectivity"]
-        scores(f"{depth} m, from the true down and up", score(ideal, survey))
+        scores(f"{depth} m, from the true down and up", *three_scores(ideal, survey))
+    for depth in (50, 200, 500):
+        survey = modelled.modelled(81, 61, samples=400, water_depth=depth, source_type="point")
+        compare(f"{depth} m, point sources", survey)
+        compare(f"{depth} m, point sources taken as lines", survey, source_type="line")
 
 
 def nodes(folder: Path, quick: bool) -> None:
@@ -143,7 +145,7 @@ def nodes(folder: Path, quick: bool) -> None:
             for options in ({"conditioning": False}, {}, {"grid": 15})
         )
         before, after, between = (score(r["reflectivity"], survey) for r in (plain, ours, gridded))
-        later = score(ours["reflectivity"], survey, later=True)
+        later = three_scores(ours["reflectivity"], survey)[2]
         scores(
             f"nodes every {15 * every} m", before, after, later, ours["node_prediction"], between
         )

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.findings import Values, empty
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.errors import InputError
@@ -86,8 +85,8 @@ def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[Geophone,
 
     responses = _responses(free, impedance)
     best = fit(chosen := next(responses)).improved(refit)
-    while acts(best.errors, free.errors) and (response := next(responses, None)):
-        if acts(best.errors, (fitted := fit(response)).errors):
+    while free.beats(best) and (response := next(responses, None)):
+        if (fitted := fit(response)).beats(best):
             chosen, best = response, fitted.improved(refit)
     return chosen, best
 

@@ -4,7 +4,6 @@ No source is assumed, so a Vz that is free at each frequency can pass off a wron
 It is therefore held flat while the ghost is sought, wherever the data allow that.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -14,15 +13,15 @@ from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import depths, geophone
 from mdd_dask.conditioning.calibration.patch import Patch
 from mdd_dask.conditioning.examination import acts
-from mdd_dask.conditioning.model.fitting import GOOD, Fitted, Unknowns
+from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate
 from mdd_dask.conditioning.model.water import Layer
 from mdd_dask.errors import InputError
 
 # In metres: where the search for the guns' depth starts, and receivers of which nothing is known.
 GUNS, DEEP = 8.0, 300.0
-# A fit that leaves this share of the ghost of sparse nodes has not found it.
-_ALONE = 0.25
+# A fit that leaves this share of the ghost has not found it: of a spread, and of sparse nodes.
+_MISFIT = 0.05, 0.25
 # What the seabed reflects at first sight. It makes P stronger and Vz weaker.
 _SEABED = 0.2
 
@@ -70,16 +69,14 @@ def seabeds(
 def misfits(patch: Patch, fitted: Fitted) -> bool:
     """Return whether much of the ghost is left unexplained, or is missing."""
     # Over the shots of a lone node, the ground changes too.
-    most = _ALONE if patch.alone else GOOD / 2
-    loose = fitted.loosened().loose if fitted.loose >= GOOD else fitted.loose
-    return loose + math.expm1(-fitted.estimate.layer.loss) ** 2 > most
+    return fitted.unexplained[0] > _MISFIT[bool(patch.alone)]
 
 
 def best(patch: Patch, fits: Iterable[Fitted]) -> Fitted:
     """Go through `fits` until one explains the ghost. A later one must be clearly better."""
     found = None
     for fitted in fits:
-        if found is None or acts(found.errors, fitted.errors):
+        if found is None or fitted.beats(found):
             found = fitted
             if not misfits(patch, found):
                 break
@@ -105,15 +102,15 @@ def explain(patch: Patch, acquisition: Acquisition, decay: float, free: Unknowns
     """Fit the water layer to a patch, below a sea surface or else with none."""
 
     def fits() -> Iterator[Fitted]:
-        for factors, response in _sensors(patch, acquisition, decay):
-            yield from seabeds(
-                patch, start(patch, sea).with_factors(factors), stated, free | response
-            )
-            open_water = start(patch, replace(sea, surface=False, image=-0.5)).with_factors(factors)
-            unknowns = {name: design for name, design in free.items() if name != "loss"}
-            yield from seabeds(
-                patch, open_water, stated, unknowns | response | {"image": np.eye(1)}
-            )
+        sensors = _sensors(patch, acquisition, decay)
+        for factors, response in sensors:
+            first = start(patch, sea).with_factors(factors)
+            yield from seabeds(patch, first, stated, free | response)
+        # With no ghost to hold it, a free Vz would explain anything.
+        factors, response = next(each for each in sensors if "phase" not in each[1])
+        first = start(patch, replace(sea, surface=False, image=-0.5)).with_factors(factors)
+        unknowns = {name: design for name, design in free.items() if name != "loss"}
+        yield from seabeds(patch, first, stated, unknowns | response | {"image": np.eye(1)})
 
     sea, stated = Layer(acquisition.water.speed, GUNS, decay=decay), acquisition.water.depths
     return best(patch, fits())

@@ -142,7 +142,7 @@ class Inspection:
         return changed
 
     def _acquit(self) -> None:
-        """Restore the traces that turn out to be close to what replaces them."""
+        """Restore the traces that are close to what replaces them, or in the near field."""
         if not any(bad.any() for bad in self.bad):
             return
         gains = self.found[Gains]
@@ -153,6 +153,10 @@ class Inspection:
             new = self.edited[which][:, j, i].astype(complex)
             error = np.square(abs(self.stacks[which][:, j, i] * factors - new)).sum(axis=0)
             close = error < 0.1 * outliers.HARMFUL * np.square(abs(new)).sum(axis=0)
+            guns, spread = self.acquisition.geometry.sources, self.acquisition.spreads[which]
+            if guns is not None and spread:
+                where = guns, spread.map[self.columns[which]], spread.steps.min()
+                bad &= ~outliers.near_field(bad, self.stacks[which], *where)
             bad[i[close], j[close]] = False
         self._edit()
 

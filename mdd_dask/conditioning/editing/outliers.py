@@ -12,7 +12,7 @@ from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.editing.gaps import shot_tiles
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.medium import GATHERS, SMOOTH
-from mdd_dask.conditioning.model.plain import Side
+from mdd_dask.conditioning.model.plain import Side, distances
 from mdd_dask.conditioning.spread import evenly
 
 # A trace is bad when its error has this share of the energy that was predicted for it.
@@ -22,6 +22,8 @@ _HARMLESS, _UNUSUAL = 0.05, 8.0
 # Errors this far below the worst may be its echoes, and wait until it is killed.
 _ECHO = 0.05
 _NEGLIGIBLE = 1e-2
+# The near field of a shot is sought within this many steps.
+_RINGS = 6
 # Rows that are checked at a time.
 _ROWS = 1024
 
@@ -129,6 +131,26 @@ def find(
         worst = error > _ECHO * error.max()
     bad[:, columns] |= worst
     return bad
+
+
+def near_field(
+    suspect: np.ndarray, stack: np.ndarray, guns: np.ndarray, places: np.ndarray, step: float
+) -> np.ndarray:
+    """Return the traces so close to their shots that many are `suspect`, as in shallow water.
+
+    Their neighbours cannot predict them. But one that is far louder than the rest is not spared.
+    """
+    spared, (shots, receivers) = np.zeros_like(suspect), np.nonzero(suspect)
+    rings = (np.linalg.norm(guns[shots] - places[receivers], axis=1) / step + 0.5).astype(int)
+    counts = np.bincount(rings[rings < _RINGS], minlength=_RINGS)
+    if counts.max() < _RINGS:
+        return spared
+    rings = (distances(guns, places) / step + 0.5).astype(int)
+    common = counts > SMOOTH * np.bincount(rings[rings < _RINGS], minlength=_RINGS)
+    if (near := rings <= np.flatnonzero(common).max(initial=-1)).any():
+        power = np.square(abs(stack.T[near]), dtype=float).sum(axis=1)
+        spared[near] = power < _UNUSUAL * np.quantile(power, 0.9)
+    return spared
 
 
 def _gathers(

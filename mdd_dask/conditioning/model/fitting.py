@@ -1,10 +1,13 @@
 """Raise the likelihood of the water layer over some of its unknowns, by Gauss-Newton steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.likelihood import (
     Estimate,
     Fit,
@@ -27,7 +30,9 @@ _SPREADS = dict.fromkeys(("x", "y", "depth"), 20.0) | {
 _SETTLED = 3e-3
 # The `loose` of a good fit. It may rise no further while anything else is fitted: otherwise the
 # likeliest Vz is one that hides the seabed's reflection, and leaves its ghost unexplained.
-GOOD = 0.1
+GOOD = 0.01
+# The most by which that lowers the errors all the same, in deep water and short records.
+_HIDING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,18 @@ class Fitted:
     def loose(self) -> float:
         """The unexplained downgoing waves over those that rise, at a typical frequency."""
         return float(np.median(self.estimate.variances[self.numbers, 0]))
+
+    @cached_property
+    def unexplained(self) -> tuple[float, float]:
+        """The share of the ghost that is loose or lost, and the noise against the rising waves."""
+        fitted = self.loosened() if self.loose >= GOOD else self
+        noise = np.median(fitted.estimate.variances[self.numbers, 1:].sum(axis=1))
+        return fitted.loose + math.expm1(-self.estimate.layer.loss) ** 2, float(noise)
+
+    def beats(self, other: "Fitted") -> bool:
+        """Return whether this is clearly likelier, and not by hiding the seabed's reflection."""
+        hides = sum(self.unexplained) > sum(other.unexplained)
+        return acts(other.errors, self.errors * (_HIDING if hides else 1))
 
     def with_free_response(self) -> Estimate:
         """Return the estimate with the likeliest factor on Vz at each frequency."""

@@ -105,9 +105,11 @@ def are_points(
 
     if (as_lines := explained(sources[0])).loose < 10 * FLOOR:
         return False
-    # The correction changes the data, so their likelihoods do not compare. What is left over does:
-    # of the ghost alone, and with the noise.
-    before, after = (each.estimate.variances for each in (as_lines, explained(sources[1])))
+    # The correction changes the data, so their likelihoods compare only roughly. What is left over
+    # does: of the ghost alone, and with the noise.
+    if as_lines.beats(as_points := explained(sources[1])):
+        return False
+    before, after = as_lines.estimate.variances, as_points.estimate.variances
     return acts(before[:, 0], after[:, 0]) and acts(before.sum(axis=1), after.sum(axis=1))
 
 

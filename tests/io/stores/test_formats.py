@@ -70,3 +70,26 @@ def test_format_2_holds_conditioning_and_separation(tmp_path):
         assert not mdd_dask.export(
             tmp_path / "dense.zarr", tmp_path / name, byte_order=order
         ).worked
+
+
+def test_a_finished_solution_of_format_2_is_kept(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-2.zip", tmp_path)
+    stores = tmp_path / "raw.zarr", tmp_path / "conditioned.zarr"
+    assert not mdd_dask.solve(*stores, rank=4, progress=False).worked
+    assert mdd_dask.export(stores[1], tmp_path / "out.sgy").worked
+
+
+def test_format_3_holds_the_water_layer_and_point_sources(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-3.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")
+    solution = mdd_dask.open_solution(tmp_path / "conditioned.zarr")
+    result = xr.open_zarr(tmp_path / "conditioned-result.zarr", consolidated=False)
+    for each in (solution, result):
+        assert_close(each, expected["conditioned"])
+        assert each["sea_surface"] == 1 and np.isfinite(each["shot_time"])
+        assert "points, as stated" in mdd_dask.summarise(each)
+    mdd_dask.solve(tmp_path / "raw.zarr", tmp_path / "new.zarr", rank=4, progress=False)
+    again = mdd_dask.open_solution(tmp_path / "new.zarr")
+    np.testing.assert_allclose(again["geophone_gain"], solution["geophone_gain"], rtol=0.2)
+    fields = xr.open_zarr(tmp_path / "separated.zarr", consolidated=False)
+    assert np.array_equal(fields["up"], expected["separated"])
