@@ -101,7 +101,9 @@ class Survey:
     """Both fields on the same sources and the same sampling. `notes` tell what was dropped.
 
     With `pz`, `down` is the pressure and `up` the vertical velocity, as recorded and on the same
-    receivers: they are yet to be separated.
+    receivers: they are yet to be separated. `horizontals` are then the horizontal components that
+    the input holds, unread, with the shots, receivers and times of `up`. Their headings are
+    unknown, and a trace that they lack reads as zeros.
     """
 
     down: Wavefield
@@ -109,3 +111,4 @@ class Survey:
     geometry: Geometry
     notes: tuple[str, ...] = ()
     pz: bool = False
+    horizontals: tuple[Wavefield, ...] = ()

@@ -14,7 +14,7 @@ from mdd_dask.io.arrays.cubes import CubeSamples, Packing
 from mdd_dask.io.arrays.described import Described, field_of, one_virtual_source, wrap
 from mdd_dask.io.arrays.origins import is_a
 from mdd_dask.io.arrays.samples import LazySamples
-from mdd_dask.io.common.components import WANTED, named
+from mdd_dask.io.common.components import HORIZONTAL, WANTED, named
 from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.selection import working_type
 from mdd_dask.io.location import Location
@@ -67,6 +67,21 @@ def open_variable(name: str, kind: str, location: Location, reading: Reading) ->
     """Open the variable of an array file that holds the field `name`."""
     entries = list_arrays(kind, location)
     key = _choose_variable(name, entries, location, reading)
+
+    def horizontals() -> list[Field]:
+        group = key.rpartition("/")[0]
+        keys = [k for k in entries if named(k) == HORIZONTAL and k.rpartition("/")[0] == group]
+        return [
+            _variable(k.rpartition("/")[2].lower(), kind, location, entries, k, reading)
+            for k in sorted(keys)
+        ]
+
+    return replace(_variable(name, kind, location, entries, key, reading), horizontals=horizontals)
+
+
+def _variable(
+    name: str, kind: str, location: Location, entries: dict[str, Entry], key: str, reading: Reading
+) -> Field:
     entry, group = entries[key], key[: key.rfind("/") + 1]
     label = f"{key} in {location}" if key else str(location)
     # A format that cannot be read in pieces may not tell real from complex until it is loaded.

@@ -11,8 +11,8 @@ NO_GEOPHONE = (
 _NAMES = {
     **dict.fromkeys(("p", "pressure"), PRESSURE),
     "vz": VERTICAL,
-    **dict.fromkeys(("vx", "vy"), HORIZONTAL),
-    **dict.fromkeys(("ax", "ay", "az"), ACCELERATION),
+    **dict.fromkeys(("vx", "vy", "ax", "ay"), HORIZONTAL),
+    "az": ACCELERATION,
 }
 
 

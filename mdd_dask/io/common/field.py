@@ -1,5 +1,6 @@
 """One field as its input describes it, before it is matched with the other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,8 @@ class Field(Wavefield):
     `timed` says whether the input has its own time axis. `records` and `channels` name the sources
     and the receivers of an input that has no coordinates for them. `silent` marks the (source,
     receiver) traces that are missing or all zero, if opening the input showed them. `component`
-    is what a code in its headers or the name of its variable says that it holds.
+    is what a code in its headers or the name of its variable says that it holds. `horizontals`
+    opens the horizontal components that lie in the same input.
     """
 
     label: str = ""
@@ -24,3 +26,4 @@ class Field(Wavefield):
     notes: tuple[str, ...] = ()
     silent: np.ndarray | None = None
     component: str | None = None
+    horizontals: Callable[[], list["Field"]] = list

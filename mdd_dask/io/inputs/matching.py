@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask.errors import InputError
+from mdd_dask.io.common.field import Field
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.positions import match, spell
 
@@ -21,6 +22,13 @@ class Stations:
     name: str
     points: np.ndarray | None
     alive: np.ndarray
+
+    @classmethod
+    def of(cls, field: Field, noun: str, alive: np.ndarray | None = None) -> "Stations":
+        """Return the side of `field` that `noun` names: source or receiver."""
+        axis = ("source", "receiver").index(noun)
+        alive = np.ones(field.samples.shape[axis], bool) if alive is None else alive
+        return cls(field.name, (field.sources, field.receivers)[axis], alive)
 
     def note(self, noun: str, lost: np.ndarray, cause: str) -> list[str]:
         """Return a line on the stations where `lost` is true, if there are any."""
@@ -49,50 +57,51 @@ class Kept:
     notes: list[str]
 
 
-def _partners(down: Stations, up: Stations, reading: Reading) -> np.ndarray:
+def partners(down: Stations, up: Stations, reading: Reading) -> np.ndarray:
+    """Return the index in `up` of each station of `down`, or -1."""
     if down.points is None or up.points is None:
         return np.arange(len(down.alive))
     return match(down.points, up.points, reading.position_tolerance)
 
 
-def _common(noun: str, down: Stations, up: Stations, partners: np.ndarray) -> Kept:
-    found = partners >= 0
-    kept = np.flatnonzero(found & down.alive & up.alive[partners])
+def _common(noun: str, down: Stations, up: Stations, pairs: np.ndarray) -> Kept:
+    found = pairs >= 0
+    kept = np.flatnonzero(found & down.alive & up.alive[pairs])
     if not len(kept):
         raise InputError(
             f"No {noun} has signal in both {down.name} and {up.name}. Check that they are a pair."
         )
-    unmatched = ~np.isin(np.arange(len(up.alive)), partners)
+    unmatched = ~np.isin(np.arange(len(up.alive)), pairs)
     notes = [
         *down.note(noun, ~found & down.alive, f"absent from {up.name}"),
         *up.note(noun, unmatched & up.alive, f"absent from {down.name}"),
         *down.dead(noun),
         *up.dead(noun),
     ]
-    return Kept(kept, partners[kept], True, notes)
+    return Kept(kept, pairs[kept], True, notes)
 
 
 def match_stations(noun: str, down: Stations, up: Stations, reading: Reading) -> Kept:
     """Keep the sources or receivers that both fields have, which must be most of them."""
-    partners = _partners(down, up, reading)
-    shared, counts = np.count_nonzero(partners >= 0), (len(down.alive), len(up.alive))
+    pairs = partners(down, up, reading)
+    shared, counts = np.count_nonzero(pairs >= 0), (len(down.alive), len(up.alive))
     if shared < _LEAST_SHARED * min(counts):
         raise InputError(
             f"Only {shared} of the {counts[0]} {noun}s of {down.name} lie where one of the "
             f"{counts[1]} of {up.name} does. Check that both fields have the same coordinate "
             f"system, units and scalars, or raise {option('position_tolerance')}."
         )
-    return _common(noun, down, up, partners)
+    return _common(noun, down, up, pairs)
 
 
 def match_receivers(down: Stations, up: Stations, reading: Reading) -> Kept:
     """Keep the common receivers of one spread, or each field's own if they differ on purpose."""
     if reading.fields == "pz":
         return match_stations("receiver", down, up, reading)
-    partners = _partners(down, up, reading)
-    share = np.count_nonzero(partners >= 0) / max(len(down.alive), len(up.alive))
+    pairs = partners(down, up, reading)
+    share = np.count_nonzero(pairs >= 0) / max(len(down.alive), len(up.alive))
     own = np.flatnonzero(down.alive), np.flatnonzero(up.alive)
-    same_alive = np.array_equal(np.sort(partners[own[0]]), own[1])
+    same_alive = np.array_equal(np.sort(pairs[own[0]]), own[1])
     if same_alive or share >= (_ONE_SPREAD if reading.up_receivers is None else 1):
-        return _common("receiver", down, up, partners)
+        return _common("receiver", down, up, pairs)
     return Kept(*own, False, down.dead("receiver") + up.dead("receiver"))

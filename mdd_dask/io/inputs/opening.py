@@ -11,7 +11,7 @@ from mdd_dask.errors import InputError, warn
 from mdd_dask.io.arrays.field import VARIABLE_OPTIONS, open_object, open_variable
 from mdd_dask.io.common import tables
 from mdd_dask.io.common.field import Field
-from mdd_dask.io.inputs import pairing, probes
+from mdd_dask.io.inputs import horizontals, pairing, probes
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.inputs.gaps import gap_notes
 from mdd_dask.io.inputs.matching import Stations, match_receivers, match_stations
@@ -75,10 +75,10 @@ def open_down(down: Any, reading: Reading) -> Survey:
 
 def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> Survey:
     _check_options(first, second, reading)
-    second = _on_sampling_of(first, second)
     # A spacing is measured along the cable already, whereas coordinates are horizontal.
     mapped = first.receivers is not None or reading.receivers is not None
-    first, second = place(first, second, reading)
+    unplaced = second
+    first, second = place(first, _on_sampling_of(first, second), reading)
     assert first.receivers is not None and second.receivers is not None
     silent = [probes.silent_traces(first)]
     silent.append(silent[0] if second.samples is first.samples else probes.silent_traces(second))
@@ -86,13 +86,13 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     up_shots, up_stations = probes.live(second, silent[1])
     shots = match_stations(
         "source",
-        Stations(first.name, first.sources, down_shots),
-        Stations(second.name, second.sources, up_shots),
+        Stations.of(first, "source", down_shots),
+        Stations.of(second, "source", up_shots),
         reading,
     )
     spread = match_receivers(
-        Stations(first.name, first.receivers, down_stations),
-        Stations(second.name, second.receivers, up_stations),
+        Stations.of(first, "receiver", down_stations),
+        Stations.of(second, "receiver", up_stations),
         reading,
     )
     down, up = first.select(shots.down, spread.down), second.select(shots.up, spread.up)
@@ -112,6 +112,9 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     )
     if survey.pz and pairing.look_alike(survey):
         raise pairing.one_component(first.label)
+    if survey.pz:
+        others = horizontals.beside(first, unplaced, (shots.up, spread.up), up, reading)
+        survey = replace(survey, horizontals=others)
     # One file that holds both fields gives its notes twice.
     notes = [*dict.fromkeys(first.notes + second.notes), *notes, *shots.notes, *spread.notes, *gaps]
     if reading.weights is None and (longer := slope_excess(receivers, depths)):

@@ -132,11 +132,26 @@ def choose(
             raise InputError(f"{label} holds no known component: it has, {found}. {_CODES}")
         return scans, found.sole, []
     code = _code(WANTED[name], label, found)
-    taken = [each.take(each.components == code) for each in scans]
     note = f"{label} holds, {found}. Took {code:g} as {name}."
     # The standard leaves no doubt about its own IDs.
     plain = set(found.counts) <= _TRACE_IDS.keys() and len(found.codes(WANTED[name])) == 1
-    return [each for each in taken if len(each.numbers)], WANTED[name], [] if plain else [note]
+    return _with_code(scans, code), WANTED[name], [] if plain else [note]
+
+
+def horizontal(scans: list[Headers], reading: Reading) -> dict[str, list[Headers]]:
+    """Return the traces of each horizontal component, under a name for it."""
+    found = Components.of(scans, reading)
+    codes = found.codes(HORIZONTAL)
+    # Components that were rotated and components as laid say the same, so one set will do.
+    rotated = [code for code in codes if code > _ROTATED]
+    if rotated and len(rotated) < len(codes):
+        codes = rotated if _ROTATED in found.counts else [c for c in codes if c not in rotated]
+    return {f"component {code:g}": _with_code(scans, code) for code in codes}
+
+
+def _with_code(scans: list[Headers], code: float) -> list[Headers]:
+    taken = (each.take(each.components == code) for each in scans)
+    return [each for each in taken if len(each.numbers)]
 
 
 def _code(wanted: str, label: str, found: Components) -> float:

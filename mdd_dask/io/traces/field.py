@@ -1,11 +1,13 @@
 """Arrange the traces of SEG-Y or SU files by source and receiver."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.field import Field
 from mdd_dask.io.location import Location
-from mdd_dask.io.traces.components import choose, explain_twins
+from mdd_dask.io.traces.components import choose, explain_twins, horizontal
 from mdd_dask.io.traces.depths import station_depths
 from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.samples import MISSING, Part, TraceSamples
@@ -40,7 +42,18 @@ def open_traces(
 ) -> Field:
     """Open the field `name` among the traces that `seismic_traces` has `scanned`."""
     scans, component, chosen = choose(name, label, scanned[0], reading)
-    notes = [*scanned[1], *chosen]
+
+    def horizontals() -> list[Field]:
+        found = horizontal(scanned[0], reading)
+        return [_arranged(key, label, traces, reading) for key, traces in found.items()]
+
+    field = _arranged(name, label, scans, reading)
+    notes = *scanned[1], *chosen, *field.notes
+    return replace(field, notes=notes, component=component, horizontals=horizontals)
+
+
+def _arranged(name: str, label: str, scans: list[Headers], reading: Reading) -> Field:
+    notes = []
     dt = _interval(scans, reading)
     t0, parts = _parts(scans, dt)
     ends = {(part.lead, part.lead + part.file.samples) for part in parts}
@@ -87,7 +100,6 @@ def open_traces(
         records=records,
         notes=tuple(notes),
         silent=silent,
-        component=component,
     )
 
 

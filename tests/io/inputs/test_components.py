@@ -202,6 +202,33 @@ def test_variables_are_found_by_name(tmp_path, names):
         open_survey(data[names[0]], data[names[1]], Reading())
 
 
+@pytest.mark.parametrize("codes", [(11, 12, 13, 14), (11, 15, 16, 17)])
+def test_horizontals_lie_on_the_traces_that_are_kept(file_of, codes):
+    parts = P.without(records=[2]), VZ.without(channels=[4]), VX.without(channels=[4]), VY
+    with pytest.warns(MddWarning, match="Dropped"):
+        survey = pz(file_of(codes, parts=parts))
+    for field, traces in zip(survey.horizontals, (VX, VY), strict=True):
+        assert np.array_equal(field.samples.read(), np.delete(np.delete(traces.cube, 1, 0), 3, 1))
+        assert np.array_equal(field.receivers, survey.up.receivers)
+
+
+@pytest.mark.parametrize("flawed", [VY.without(channels=[4]), VY.take(np.r_[:60, 7])])
+def test_a_survey_does_without_flawed_horizontals(file_of, flawed):
+    survey = pz(file_of((11, 12, 13, 14), parts=(P, VZ, VX, flawed)))
+    assert_recorded(survey)
+    assert survey.horizontals == ()
+
+
+def test_horizontals_are_found_by_name(tmp_path):
+    path, cubes = tmp_path / "raw.npz", {"p": P.cube, "vz": VZ.cube, "Vx": VX.cube}
+    np.savez(path, **cubes, vy=VY.cube)
+    found = [each.samples.read() for each in pz(path, dt=0.004, dr=10).horizontals]
+    assert np.array_equal(found, [VX.cube, VY.cube])
+    for flawed in (VY.cube[1:], VY.cube[..., 1:], VY.cube[0]):
+        np.savez(path, **cubes, vy=flawed)
+        assert pz(path, dt=0.004, dr=10).horizontals == ()
+
+
 def test_what_cannot_apply_is_refused(file_of):
     path, reading = file_of((11, 12)), Reading(fields="pz")
     for call in (open_down, describe_input):
