@@ -28,10 +28,10 @@ from mdd_dask.pipeline.export import Export
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.job import Job, Solution
 from mdd_dask.pipeline.keeping import InMemory, Keeping
+from mdd_dask.pipeline.preview import settle
 from mdd_dask.pipeline.read import acquisition_of, job_of, open_job, read_survey, recording_of
 from mdd_dask.pipeline.sharing import input_files, require_shared
 from mdd_dask.pipeline.stored import InStores
-from mdd_dask.pipeline.transform import settle
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.fourier import Sampling

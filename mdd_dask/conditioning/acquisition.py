@@ -170,9 +170,9 @@ class Acquisition:
         """Where the result lies."""
         return self.on_grid(self._asked)
 
-    def way_back(self, grid: Grid | None, smooth: bool) -> Taps | None:
-        """Return what takes a solution on `grid`, or on the receivers, to `output`."""
-        if not ((spread := self.spreads[0]) and (grid or self._asked)):
+    def way_back(self, grid: Grid | None, spread: Spread | None, smooth: bool) -> Taps | None:
+        """Return what takes a solution on `grid`, or on the `spread` as it lay, to `output`."""
+        if not (spread and (grid or self._asked)):
             return None
         wanted = (self._asked or spread).points
         if grid:

@@ -1,6 +1,8 @@
 """The one rule for the frequencies that are examined, and the one test of whether a step acts."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,8 @@ EXAMINED = 6
 _CANDIDATES = 32
 # In nats for each sample: a tenth of the error's variance, far above what chance gives.
 _GAIN = 0.1
+
+Kind = TypeVar("Kind")
 
 
 def candidates(band: range, large: bool) -> np.ndarray:
@@ -35,6 +39,26 @@ def acts(before: ArrayLike, after: ArrayLike) -> bool:
     """
     before, after = (np.log(np.maximum(each, 1e-300)) for each in (before, after))
     return bool(np.mean(before - after) > _GAIN)
+
+
+def chosen(
+    kinds: Sequence[Kind], missed: Callable[[list[Kind]], float], taken: Sequence[Kind] = ()
+) -> list[Kind]:
+    """Add the most useful of `kinds` to those `taken`, one by one, for as long as that `acts`.
+
+    `missed` gives the variance of the errors on held-out data, once some kinds are fitted.
+    """
+    found, least = list(taken), missed(list(taken))
+    while errors := {kind: missed([*found, kind]) for kind in kinds if kind not in found}:
+        best = min(errors, key=errors.__getitem__)
+        if not acts(least, errors[best]):
+            break
+        found, least = [*found, best], errors[best]
+    # An early choice may have stood in for later ones.
+    for kind in found[len(taken) : -1]:
+        if not acts(error := missed(others := [k for k in found if k != kind]), least):
+            found, least = others, error
+    return found
 
 
 @dataclass(frozen=True)

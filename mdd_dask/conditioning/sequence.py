@@ -2,23 +2,31 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import gains, separation, water_layer
+from mdd_dask.conditioning.calibration import (
+    clocks,
+    first_arrivals,
+    gains,
+    positions,
+    separation,
+    vertical,
+    water_layer,
+)
 from mdd_dask.conditioning.editing import inspection, states
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, decibels
 from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.regularisation import choice, denoise, gridding, virtual_nodes
 from mdd_dask.conditioning.tile import Source, Tile
-from mdd_dask.conditioning.traces import drift, short_records, source_type, timing
+from mdd_dask.conditioning.traces import clipping, drift, hum, short_records, source_type, timing
 from mdd_dask.options.conditioning import STEPS
 
 # In dB: the error of prediction has half the energy of the shots.
 _POOR_PREDICTION = 3.0
+_OF_NODES = clocks, positions, vertical
 
 
 @dataclass(frozen=True)
@@ -31,16 +39,30 @@ class Round:
     conclude: Callable[[list[Any], Acquisition, Findings], Findings] | None = None
     of_pz: bool = False
 
+    def run(self, source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Any:
+        """Examine a tile, whose clocks are put right as far as they are known."""
+        source = clocks.on_time(source, tile.columns[0], acquisition, found)
+        return self.examine(source, tile, acquisition, found)
+
+    def joined(self, seen: list[Any], acquisition: Acquisition, found: Findings) -> Findings:
+        return self.conclude(seen, acquisition, found) if self.conclude else seen[0]
+
 
 def _centre(acquisition: Acquisition) -> list[Tile]:
     return [acquisition.centre]
 
 
+def _bare(acquisition: Acquisition) -> list[Tile]:
+    return acquisition.bare_tiles
+
+
 ROUNDS = (
+    Round("band", _centre, inspection.band),
+    Round("arrivals", _bare, first_arrivals.in_tile, first_arrivals.join, of_pz=True),
     Round("medium", _centre, inspection.at_centre),
-    Round("flaws", attrgetter("bare_tiles"), inspection.in_tile, inspection.join),
+    Round("flaws", _bare, inspection.in_tile, inspection.join),
     Round("water", _centre, water_layer.at_centre, of_pz=True),
-    Round("depths", attrgetter("bare_tiles"), water_layer.in_tile, water_layer.join, of_pz=True),
+    Round("depths", _bare, water_layer.in_tile, water_layer.join, of_pz=True),
     Round("nodes", _centre, choice.propose),
     Round("ends", choice.tiles, choice.try_out, choice.decide),
 )
@@ -54,7 +76,17 @@ def variables(
     for dim, points in (("source", geometry.sources), ("station", geometry.receivers)):
         for axis, values in zip("xy", [] if points is None else points.T, strict=False):
             entries[f"{dim}_{axis}"] = Entry(values, "as recorded, in metres", (dim,))
-    for step in (timing, medium, states, gains, denoise, virtual_nodes, gridding, separation):
+    for step in (
+        timing,
+        medium,
+        states,
+        gains,
+        denoise,
+        virtual_nodes,
+        gridding,
+        separation,
+        *_OF_NODES,
+    ):
         entries |= step.variables(acquisition, found)
     held_out = np.nan if missed is None else decibels(missed)
     entries["held_out"] = Entry(held_out, "dB to which held-out shots are predicted")
@@ -69,7 +101,17 @@ def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
     told = source_type.remarks(values)
     if set(steps) - {"geophone"}:
         outcomes: Outcomes = {}
-        for step in (drift, short_records, states, gains, virtual_nodes, gridding):
+        for step in (
+            clipping,
+            drift,
+            hum,
+            short_records,
+            states,
+            gains,
+            virtual_nodes,
+            gridding,
+            *_OF_NODES,
+        ):
             outcomes |= step.outcomes(values)
         told |= medium.remarks(values)
         for name in (name for name in STEPS if name in outcomes):
@@ -86,7 +128,10 @@ def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
 
 def cautions(values: Values, steps: Collection[str]) -> list[str]:
     """Return what is wrong with the data and could not be put right."""
-    each = (step.cautions(values, frozenset(steps)) for step in (states, virtual_nodes, separation))
+    each = (
+        step.cautions(values, frozenset(steps))
+        for step in (states, clocks, virtual_nodes, separation)
+    )
     found = [caution for own in each for caution in own]
     if values["held_out"] < _POOR_PREDICTION:
         found.append(

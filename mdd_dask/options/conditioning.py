@@ -9,8 +9,11 @@ from mdd_dask.options.reading import option
 from mdd_dask.options.values import check_number
 
 # These act on traces in time, and so while a survey is ingested.
-IN_TIME = ("drift", "records")
-STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", "geophone")
+IN_TIME = ("clipping", "drift", "hum", "records")
+# These are for pressure and vertical velocity alone.
+_OF_NODES = ("clocks", "positions", "leakage", "geophone")
+OF_PZ = ("clipping", "hum", *_OF_NODES)
+STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", *_OF_NODES)
 WATER = "water_velocity", "water_density", "receiver_depth"
 
 
@@ -54,13 +57,13 @@ class Cleaning(Group):
         """Return the steps that may act, and refuse the options that cannot."""
         if not pz:
             idle = [name for name in WATER[bool(self.conditioning) :] if getattr(self, name)]
-            for name in idle or ["skip"] * ("geophone" in self.skipped):
+            for name in idle or ["skip"] * any(step in self.skipped for step in OF_PZ):
                 raise InputError(
                     f"{option(name)} does not apply to fields that are separated already. Leave it "
                     f"out, or pass pressure and vertical velocity with {option('fields')} pz."
                 )
-        allowed = {name for name in STEPS if (pz if name == "geophone" else self.conditioning)}
-        return frozenset(allowed.difference(self.skipped))
+        allowed = set(STEPS if self.conditioning else ["geophone"])
+        return frozenset(allowed.difference(self.skipped, () if pz else OF_PZ))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -53,7 +53,7 @@ class Ingest(Fields, Cleaning, Band, Running):
     survey: PathLike = field(metadata={"help": "store to write, such as survey.zarr"})
 
     def check(self) -> None:
-        for name in set(self.skipped) - set(IN_TIME):
+        for name in set(self.skipped) - {*IN_TIME, "leakage"}:
             raise InputError(
                 f"The step {name} acts in the solve. Pass it to solve's skip (--skip)."
             )

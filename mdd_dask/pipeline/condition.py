@@ -8,6 +8,7 @@ import numpy as np
 
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import clocks, positions
 from mdd_dask.conditioning.editing import edit, offset_limit, states
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
@@ -98,15 +99,19 @@ class Condition(Step):
         held_out = None
         if len(shots) and known.steps - {"geophone"}:
             held_out = HeldOut(shots, states.recorded(known, found, shots, grid))
+        spread, smooth = positions.spread_of(known, found), any(found[Medium].slowness)
         return replace(
             self._on(job, grid),
-            taps=None if self.in_place else known.way_back(grid, any(found[Medium].slowness)),
+            taps=None if self.in_place else known.way_back(grid, spread, smooth),
             left_out=tuple(found[Outliers].shots.tolist()),
             held_out=held_out,
         )
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         known, found, frequencies = self.acquisition, Findings(learnt), where.frequencies
+        for stack, own in zip(stacks, where.columns, strict=True):
+            if known.pz and stack is not None and own is not None:
+                clocks.correct(stack, frequencies, own, known, found)
         stacks = edit.edit_both(stacks, frequencies, where.columns, known, found, where.nodes)
         if where.nodes is None or not known.colocated:
             return stacks
@@ -134,13 +139,13 @@ def _examine(
     chunks: list[Slices], tile: Tile, turn: Round, known: Acquisition, found: Findings
 ) -> Any:
     silent = len(found[Spectrum].frequencies) == 0
-    return None if silent else turn.examine(_Source(chunks, known.sources), tile, known, found)
+    return None if silent else turn.run(_Source(chunks, known.sources), tile, known, found)
 
 
 def _conclude(seen: list[Any], turn: Round, known: Acquisition, found: Findings) -> Findings:
     if not len(found[Spectrum].frequencies):
         return found
-    return turn.conclude(seen, known, found) if turn.conclude else seen[0]
+    return turn.joined(seen, known, found)
 
 
 def _end(known: Acquisition, found: Findings) -> Learnt:

@@ -123,10 +123,13 @@ class Ingest:
         sampling = self.target.sampling
         shots, band = stored.array.span(2, block), transform.band_of(sampling)
         arguments = transform.selection(graph, field, shots, ALL, band), field.t0, sampling
-        return graph.add("ingest", _write, *arguments, stored, block, at_once=self.step.at_once)
+        beside, at_once = transform.horizontals(graph, self.survey, name, shots), self.step.at_once
+        return graph.add("ingest", _write, *arguments, beside, stored, block, at_once=at_once)
 
 
-def _write(samples: Any, t0: float, sampling: Sampling, stored: StoredField, block: int) -> bool:
-    spectra = transform.transform(samples, t0, sampling)
+def _write(
+    samples: Any, t0: float, sampling: Sampling, beside: Any, stored: StoredField, block: int
+) -> bool:
+    spectra = transform.transform(samples, t0, sampling, beside)
     stored.write_block(block, spectra)
     return any(frequency.any() for frequency in spectra)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition, StatedWater
+from mdd_dask.conditioning.traces import edits
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.arrays.described import UNPLACED
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.options.band import Band
-from mdd_dask.options.conditioning import IN_TIME, STEPS, WATER, Cleaning
+from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
+from mdd_dask.pipeline import preview as previewing
 from mdd_dask.pipeline import transform
 from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.footprint import is_large
@@ -106,11 +108,11 @@ def open_job(request: Deconvolve, lazily: bool = False) -> Opened:
     recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
     known = acquisition_of(request, survey.geometry, sources, sampling, recording)
     deferred = survey.down.samples.deferred or (bool(known.steps) and survey.up.samples.deferred)
-    if lazily and deferred and transform.is_open(sampling, band, known):
+    if lazily and deferred and previewing.is_open(sampling, band, known):
         how = {"survey": survey, "sampling": sampling, "band": band, "acquisition": known}
-        preview = partial(transform.preview, **how)  # type: ignore[arg-type]
+        preview = partial(previewing.preview, **how)  # type: ignore[arg-type]
     else:
-        sampling = transform.settle(survey, sampling, band, known)
+        sampling = previewing.settle(survey, sampling, band, known)
     job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording)
     return Opened(survey, job, recording, preview)
 
@@ -125,8 +127,8 @@ def job_of(
 ) -> Job:
     """Resolve the options for a survey, as it was opened or ingested."""
     known = acquisition_of(request, geometry, sources, sampling, recording)
-    for name, done in zip(IN_TIME, (sampling.drift, sampling.decay), strict=True):
-        if done and name not in known.steps:
+    for name in edits.steps(sampling):
+        if name not in known.steps:
             raise InputError(
                 f"The step {name} was applied when this survey was ingested, and cannot be undone. "
                 "Ingest it again with the same conditioning (--no-conditioning) or skip (--skip)."

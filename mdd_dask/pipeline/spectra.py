@@ -132,6 +132,7 @@ class TransformedSpectra:
                     transform.selection(graph, wavefield, slice(shots.start, shots.stop)),
                     wavefield.t0,
                     inline(whole_band, sampling, live),
+                    transform.horizontals(graph, survey, name, slice(shots.start, shots.stop)),
                     at_once=2 * count if lanes == machine.cores else lanes,
                 )
                 for shots in chunks_of(sources, math.ceil(sources / count))

@@ -1,19 +1,15 @@
 """Read a block of shots and turn it into (frequency, receiver, source) spectra."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.traces import drift, source_type
-from mdd_dask.conditioning.traces import preview as previewing
-from mdd_dask.errors import InputError, log
+from mdd_dask.conditioning.traces import edits
+from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.samples import MemorySamples
 from mdd_dask.io.common.selection import Selection
-from mdd_dask.options.band import Band
-from mdd_dask.options.conditioning import IN_TIME
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.survey import fourier
@@ -24,8 +20,6 @@ from mdd_dask.survey.wavefield import ALL, Index, Samples, Survey, Wavefield
 _READ_BYTES = 2**25
 # More shots at a time than this would push their transpose out of the cache.
 _MOST_SHOTS = 256
-_BAND_SHOTS = 16
-_BAND_RECEIVERS = 64
 
 
 def loaded(block: Any, name: str, sources: np.ndarray, receivers: np.ndarray) -> Samples:
@@ -69,8 +63,19 @@ def read_bytes(field: Wavefield, sources: int) -> int:
     return 3 * (sources * shot if whole else min(sources * shot, max(shot, _READ_BYTES)))
 
 
-def transform(samples: Samples, t0: float, sampling: Sampling) -> np.ndarray:
-    """Return the band of `samples`. Samples in frequency must already be cut to it."""
+def horizontals(graph: Graph, survey: Survey, name: str, shots: Index) -> Any:
+    """Return the task argument with the components that the field `name` may need."""
+    fields = survey.horizontals if name == "up" and survey.up.dt else ()
+    return refs(selection(graph, field, shots) for field in fields)
+
+
+def transform(
+    samples: Samples, t0: float, sampling: Sampling, beside: Sequence[Samples] = ()
+) -> np.ndarray:
+    """Return the band of `samples`, less what the horizontal components `beside` them explain.
+
+    Samples in frequency must already be cut to the band.
+    """
     sources, receivers, count = samples.shape
     out = np.empty((count if sampling.dt is None else len(sampling.bins), receivers, sources), "c8")
     step = max(1, _READ_BYTES // (receivers * count * (4 if sampling.dt else 8)))
@@ -82,8 +87,13 @@ def transform(samples: Samples, t0: float, sampling: Sampling) -> np.ndarray:
         if sampling.dt is None:
             spectra[...] = values.T
         else:
-            values = drift.remove(values, sampling.drift) if sampling.drift else values
-            fourier.to_frequency(values, t0, sampling, spectra)
+            fourier.to_frequency(edits.edited(values, sampling), t0, sampling, spectra)
+        if beside and sampling.horizontal_filters is not None:
+            live = spectra.any(axis=0)
+            for field, filters in zip(beside, sampling.horizontal_filters, strict=True):
+                leaked = transform(field.select(shots), t0, sampling)
+                leaked *= filters[sampling.bins.start : sampling.bins.stop, :, None]
+                np.subtract(spectra, leaked, out=spectra, where=live)
         # One bad sample in time spoils every frequency of its trace.
         telling = spectra if sampling.dt is None else spectra[-1:]
         # NumPy tests real numbers several times faster than complex ones.
@@ -99,59 +109,3 @@ def transform(samples: Samples, t0: float, sampling: Sampling) -> np.ndarray:
 def band_of(sampling: Sampling) -> slice:
     """Return the samples of an input that `transform` needs."""
     return ALL if sampling.dt else slice(sampling.bins.start, sampling.bins.stop)
-
-
-def _corrects(acquisition: Acquisition) -> bool:
-    """Return whether point sources may have to be turned into lines."""
-    stated = acquisition.source_type == "point" and len(acquisition.axes) == 1
-    return stated or acquisition.tests_source
-
-
-def is_open(sampling: Sampling, band: Band, acquisition: Acquisition) -> bool:
-    """Return whether the data have a say in the transform: in the band, or by some steps."""
-    edits = acquisition.steps & set(IN_TIME) or _corrects(acquisition)
-    return sampling.dt is not None and (band.fmax is None or bool(edits))
-
-
-def preview(
-    graph: Graph, survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition
-) -> Any:
-    """Add the tasks that settle `sampling` on a sample of the traces."""
-    shots, *receivers = acquisition.ranks
-    fields = (survey.down, survey.up) if acquisition.steps else (survey.down,)
-    samples = [
-        selection(graph, field, evenly(shots, _BAND_SHOTS), evenly(rank, _BAND_RECEIVERS))
-        for field, rank in zip(fields, receivers, strict=False)
-    ]
-    chosen = graph.add("band", _choose, refs(samples), sampling, band, acquisition, at_once=2)
-    if not _corrects(acquisition):
-        return chosen
-    rows, columns, excerpt = source_type.excerpt(acquisition)
-    samples = [
-        selection(graph, field, rows, columns) for field in fields[: 1 + acquisition.tests_source]
-    ]
-    return graph.add("sources", _correct, refs(samples), survey.down.t0, chosen, excerpt, at_once=2)
-
-
-def _choose(
-    fields: list[Samples], sampling: Sampling, band: Band, acquisition: Acquisition
-) -> Sampling:
-    if acquisition.steps:
-        return previewing.preview(fields[0].read(), fields[1].read(), sampling, band, acquisition)
-    return sampling if band.fmax else fourier.choose_band(fields[0].read(), sampling, band)
-
-
-def _correct(
-    fields: list[Samples], start: float, sampling: Sampling, excerpt: Acquisition
-) -> Sampling:
-    return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
-
-
-def settle(survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition) -> Sampling:
-    """Settle the transform now, reading a few traces."""
-    if is_open(sampling, band, acquisition):
-        graph = Graph()
-        (sampling,) = graph.compute([preview(graph, survey, sampling, band, acquisition)])
-    frequencies = sampling.frequencies
-    log.info("Band %.3g to %.3g Hz, %d frequencies.", *frequencies[[0, -1]], len(frequencies))
-    return sampling

@@ -16,7 +16,7 @@ from mdd_dask.options.band import Band
 from mdd_dask.options.drawing import Clustering, Slice
 from mdd_dask.options.requests import Deconvolve, Fields
 from mdd_dask.options.values import check_number
-from mdd_dask.pipeline import transform
+from mdd_dask.pipeline import preview, transform
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.plot.figure import panels
 from mdd_dask.runtime.builder import Graph
@@ -70,7 +70,7 @@ def _slices(survey: Survey, sampling: Sampling, frequency: float | None) -> tupl
     """Return the frequency nearest to the one asked for, and `W` and `B` there."""
     shots, top = survey.down.samples.shape[0], float(sampling.frequencies[-1])
     unconditioned = Acquisition(survey.geometry, shots, top, frozenset())
-    have = transform.settle(survey, sampling, Band(), unconditioned).frequencies
+    have = preview.settle(survey, sampling, Band(), unconditioned).frequencies
     check_number("frequency", frequency)
     if frequency is not None and frequency > sampling.frequencies.max() * 1.01:
         raise InputError(f"frequency must be at most {sampling.frequencies.max():g} Hz.")

@@ -5,7 +5,7 @@ A spectrum is `dt * rfft`, referred to t = 0, so `B = W X` holds in true amplitu
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ _BAND_EDGE = 1e-5
 _RESTORED = 0.75
 # In seconds: the correction of point sources is level before, so that it spares the wavelet.
 _NEAREST = 0.06
-_EDITS = "drift", "decay", "restored", "shot_time"
+_EDITS: tuple[str, ...] = "drift", "decay", "restored", "shot_time", "hum", "horizontal"
+_EDITS += "clipped", "clip_levels", "clip_filter"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Sampling:
     result has `samples` samples, of which the first `lead` lie at negative lags. Each trace loses
     a polynomial of `drift` terms and is multiplied by `exp(-decay t)`, which the result undoes
     over the share `restored` of its lags. Point sources on a line fired at `shot_time` seconds.
+
+    The share `clipped` of some samples lay on `clip_levels`, and `clip_filter` restores them. The
+    tones `hum` are removed. The (component, frequency, receiver) `horizontal_filters` take the
+    share `horizontal` from the noise of Vz. Only the transform needs them: no store keeps them.
     """
 
     axis: np.ndarray
@@ -46,6 +51,12 @@ class Sampling:
     decay: float = 0.0
     restored: float = _RESTORED
     shot_time: float | None = None
+    clipped: float = 0.0
+    clip_levels: tuple[float, ...] = ()
+    clip_filter: tuple[float, ...] = ()
+    hum: tuple[float, ...] = ()
+    horizontal: float = 0.0
+    horizontal_filters: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, survey: Survey, band: Band, padded: bool = False) -> "Sampling":
@@ -104,6 +115,7 @@ class Sampling:
         sizes = {"dt": self.dt, "nfft": self.nfft, "lead": self.lead, "samples": self.samples}
         given: dict[str, Any] = {} if self.dt else {"axis": self.axis.tolist()}
         given |= {n: getattr(self, n) for n in _EDITS if getattr(self, n) != getattr(Sampling, n)}
+        given = {n: list(v) if isinstance(v, tuple) else v for n, v in given.items()}
         return sizes | given | {"bins": [self.bins.start, self.bins.stop]}
 
     @classmethod
@@ -112,6 +124,7 @@ class Sampling:
         axis = np.fft.rfftfreq(saved["nfft"], dt) if dt else np.array(saved["axis"])
         sizes = saved["nfft"], saved["lead"], saved["samples"]
         edits = {name: saved[name] for name in _EDITS if name in saved}
+        edits = {n: tuple(v) if isinstance(v, list) else v for n, v in edits.items()}
         return cls(axis, range(*saved["bins"]), dt, *sizes, **edits)
 
     def gain(self, time: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def seabeds(
     if stated is not None:
         placed = first.moved("depth", stated[patch.receivers] - first.nodes["depth"])
         yield depths.directed(patch, depths.refined(patch, placed, free), free)
-    placed = depths.focused(patch, first)
+    placed = depths.focused(patch, first.moved("depth", patch.relief))
     placed = depths.by_the_ghost(patch, placed, free) if first.layer.surface else placed
     yield depths.directed(patch, depths.refined(patch, placed, free), free)
 

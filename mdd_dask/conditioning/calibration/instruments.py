@@ -1,37 +1,72 @@
-"""What sets each node apart from its neighbours: its depth, and the gains of its sensors."""
+"""What sets each node apart from its neighbours: its place, its clock and its sensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import leakage
+from mdd_dask.conditioning.calibration.clocks import TERMS
+from mdd_dask.conditioning.calibration.leakage import Leakage
 from mdd_dask.conditioning.calibration.patch import Patch
-from mdd_dask.conditioning.examination import acts
+from mdd_dask.conditioning.calibration.positions import MOVES
+from mdd_dask.conditioning.examination import acts, chosen
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate
 
-# The quantities that are tried together, and the step that each needs.
-_GROUPS = {"geophone": "geophone", "gain": "gains", "depth": None}
+Group = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Instruments:
-    """For each receiver: its depth, and what multiplies both sensors and Vz alone. Or NaN."""
+    """For each receiver, or NaN: its depth, and what multiplies both sensors and Vz alone.
+
+    `tilts` are sines along x and y, and `shear` is a variance. `late` and `shifts` add to what
+    the first arrivals showed.
+    """
 
     depths: np.ndarray = empty()
     gains: np.ndarray = empty()
     geophones: np.ndarray = empty()
+    shear: np.ndarray = empty()
+    tilts: np.ndarray = empty(0, 2)
+    shifts: np.ndarray = empty(0, 2)
+    late: np.ndarray = empty(0, len(TERMS))
 
     @classmethod
-    def of(cls, patch: Patch, estimate: Estimate, count: int) -> "Instruments":
-        table, nodes = np.full((3, count), np.nan), estimate.nodes
-        table[:, patch.receivers] = nodes["depth"], *np.exp([nodes["gain"], nodes["geophone"]]).real
-        return cls(*table)
+    def perfect(cls, depths: np.ndarray) -> "Instruments":
+        ones, zeros = np.ones(len(depths)), np.zeros((len(depths), len(TERMS)))
+        return cls(depths, ones, ones, zeros[:, 0], zeros[:, :2], zeros[:, :2], zeros)
+
+    @classmethod
+    def of(
+        cls, patch: Patch, estimate: Estimate, leak: Leakage | None, count: int
+    ) -> "Instruments":
+        nodes, axes = estimate.nodes, patch.across.axes
+        gains, geophones = np.exp([nodes["gain"], nodes["geophone"]]).real
+        own = replace(
+            cls.perfect(nodes["depth"]),
+            gains=gains,
+            geophones=geophones,
+            shifts=np.column_stack([nodes[name] for name in MOVES[: len(axes)]]) @ axes,
+            late=np.column_stack([nodes[name] for name in TERMS]),
+        )
+        own = replace(own, shear=leak.shear, tilts=leak.tilts.T @ axes) if leak else own
+        tables = [np.full((count, *each.shape[1:]), np.nan) for each in vars(own).values()]
+        for table, values in zip(tables, vars(own).values(), strict=True):
+            table[patch.receivers] = values
+        return cls(*tables)
 
     def filled(self, other: "Instruments") -> "Instruments":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Instruments(*(np.where(np.isnan(own), new, own) for own, new in pairs))
+
+    def or_unknown(self, acquisition: Acquisition) -> "Instruments":
+        if len(self.depths):
+            return self
+        some = Instruments.perfect(np.ones(len(acquisition.geometry.receivers)))
+        return Instruments(*(each * np.nan for each in vars(some).values()))
 
 
 def _polarities(fitted: Fitted) -> Estimate:
@@ -41,44 +76,83 @@ def _polarities(fitted: Fitted) -> Estimate:
     return fitted.estimate.moved("gain", 1j * np.pi * p).moved("geophone", 1j * np.pi * (p ^ vz))
 
 
-def refined(patch: Patch, smooth: Fitted, acquisition: Acquisition, free: Unknowns) -> Fitted:
+def _groups(patch: Patch, steps: frozenset[str]) -> list[Group]:
+    """Return the quantities that may be tried. Those of a group go together."""
+    axes = len(patch.across.axes)
+    kinds: dict[str, list[Group]] = {"geophone": [("geophone",)], "gains": [("gain",)]}
+    # Sparse nodes say nothing of each other, so their first arrivals have the last word.
+    if not patch.alone:
+        kinds |= {"clocks": [(term,) for term in TERMS[: 1 + axes]], "positions": [MOVES[:axes]]}
+    return [("depth",), *(group for step, own in kinds.items() if step in steps for group in own)]
+
+
+def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unknowns) -> Fitted:
     """Give each node its own values, where those of half the frequencies suit the others too."""
-    count, numbers = len(patch.receivers), range(len(patch.across.frequencies))
-    if patch.across.guns is None or len(numbers) < 2:
-        return smooth
-    allowed = [name for name, step in _GROUPS.items() if not step or step in acquisition.steps]
-    gathers, first, second = [patch.across], numbers[::2], numbers[1::2]
+    count, gathers, groups = len(patch.receivers), [patch.across], _groups(patch, steps)
     best = Fitted.of(gathers, smooth.estimate, rounds=4) if patch.alone else smooth
-    if {"gain", "geophone"} <= set(allowed):
+    if {"gains", "geophone"} <= steps:
         turned = _polarities(best)
         if turned.nodes["gain"].any() or turned.nodes["geophone"].any():
             tried = Fitted.of(gathers, turned, rounds=3)
             best = tried if tried.cost < best.cost else best
-    # What all nodes share is known already, and shows better where angles are told apart.
-    own = dict.fromkeys(allowed, np.eye(count) - 1 / count)
-    needed: Unknowns = {}
-    while own:
-        held = best.at(second).errors
-        start = best.at(first)
-        steps = {
-            n: Fitted.of(gathers, start.improved({n: d}, 2).estimate, second, 2)
-            for n, d in own.items()
-        }
-        name = min(steps, key=lambda each: steps[each].cost)
-        if not acts(held, steps[name].errors):
+
+    def unknowns(some: list[Group]) -> Unknowns:
+        # What all nodes share is known already, and shows better where angles are told apart.
+        own = dict.fromkeys((name for group in some for name in group), np.eye(count) - 1 / count)
+        if patch.alone or not own:
+            return own
+        return free | own | {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
+
+    doubted = [g for g in groups if any(patch.stated.get(name, np.zeros(1)).any() for name in g)]
+    needed = list(doubted)
+    best = best.improved(unknowns(needed))
+    while len(needed) < len(groups):
+        missed = best.forecast(unknowns(groups))
+        more = chosen(groups, lambda some: missed(unknowns(some)), needed)  # noqa: B023
+        if set(more) <= set(needed):
             break
-        needed[name] = own.pop(name)
-        best = Fitted.of(gathers, steps[name].estimate, rounds=1).improved(needed)
-    if best is smooth:
-        return smooth
+        best = best.improved(unknowns(needed := list(dict.fromkeys(needed + more))))
+    for group in doubted:
+        others = [each for each in needed if each != group]
+        nodes = best.estimate.nodes | {name: patch.stated[name] for name in group}
+        tried = Fitted.of(gathers, replace(best.estimate, nodes=nodes), rounds=2)
+        # What fits far worse at once will not be made up for by the others.
+        if tried.cost < best.cost + 1:
+            tried = tried.improved(unknowns(others) or free, 3)
+            best, needed = (best, needed) if acts(tried.errors, best.errors) else (tried, others)
+    if best is smooth or not patch.alone:
+        return best
+    estimate = replace(best.estimate, variances=smooth.estimate.variances)
+    level = {"depth": np.ones((count, 1))}
+    return Fitted.of(patch.gathers, estimate, rounds=1).improved(free | level)
+
+
+def refined(
+    patch: Patch, fitted: Fitted, acquisition: Acquisition, free: Unknowns
+) -> tuple[Fitted, Leakage | None]:
+    """Fit what each node has of its own. Leakage and the rest hide each other: they alternate."""
+    steps, leak = acquisition.steps, None
+    if patch.across.guns is None or len(patch.across.frequencies) < 2:
+        return fitted, leak
     if not patch.alone:
-        shared = free | {
-            name: np.eye(count) if name == "depth" else d for name, d in needed.items()
-        }
-        return best.improved(shared)
-    estimate = Estimate(
-        best.estimate.layer, best.estimate.nodes, best.estimate.response, smooth.estimate.variances
-    )
-    return Fitted.of(patch.gathers, estimate, rounds=1).improved(
-        free | {"depth": np.ones((count, 1))}
-    )
+        fitted = _own_values(patch, fitted, steps, free)
+    smooth = free | {"depth": patch.surfaces(0 if patch.alone else 1)}
+    for _ in range(3 if "leakage" in steps else 0):
+        if not (cleaned := leakage.removed(patch, fitted, leak)):
+            break
+        before = _uprightness(leak)
+        patch, fitted, leak = cleaned
+        estimate = fitted.estimate.moved("geophone", before - _uprightness(leak))
+        fitted = Fitted.of(fitted.gathers, estimate).improved(smooth)
+        if not patch.alone:
+            fitted = _own_values(patch, fitted, steps, free)
+    if patch.alone:
+        # Across sparse nodes, a leak would pass for a gain.
+        fitted = _own_values(patch, fitted, steps - {"geophone"} if leak else steps, free)
+    return fitted, leak
+
+
+def _uprightness(leak: Leakage | None) -> np.ndarray:
+    """Return the logarithm of the cosine of each tilt."""
+    sines = np.square(leak.tilts).sum(axis=0) if leak else np.zeros(1)
+    return np.log1p(-np.minimum(sines, 0.5)) / 2

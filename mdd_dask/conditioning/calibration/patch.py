@@ -1,10 +1,13 @@
 """The samples of P and Vz on which the water layer is fitted: some receivers, and shots above."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import clocks, positions
+from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.positions import MOVES, Positions
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum
@@ -20,27 +23,40 @@ from mdd_dask.conditioning.tile import Source, Tile
 RECEIVERS, _SHOTS, _NODES = 100, 24, 6
 
 
-def _dithered(values: np.ndarray) -> np.ndarray:
+def _dithered(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """Add the noise that the covariance has at the least, to (..., receiver, shot) `values`.
 
     Where the data have less, a larger gain would fill that room at no cost, and seem likelier.
     """
     level = np.sqrt(FLOOR / 3 * np.square(abs(values)).mean(axis=-2, keepdims=True))
-    turns = np.random.default_rng(0).random(values.shape, np.float32)
+    turns = np.random.default_rng(0).random(values.shape, np.float32)[..., rank.argsort().argsort()]
     return values + level * np.exp(2j * np.pi * turns)
+
+
+def nearest_shots(places: np.ndarray, among: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """Return the (node, shot) shots that make the gather of each lone node."""
+    assert acquisition.geometry.sources is not None
+    away = distances(places, acquisition.geometry.sources[among]).round(2)
+    count = RECEIVERS // (3 - len(acquisition.axes))
+    return among[np.argsort(away, axis=1, kind="stable")[:, :count]]
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
     """The `receivers` at `positions`, in their order on the map, and shots `across` all of them.
 
-    Where they are too sparse to tell angles apart, the gathers of some nodes `alone` do that.
+    Where they are too sparse to tell angles apart, the gathers of some nodes `alone` do that, out
+    of those of `every_node`. The first arrivals have given the `relief` of the seabed, and have
+    corrected the nodes, which the values that are `stated` would undo.
     """
 
     receivers: np.ndarray
     positions: np.ndarray
+    relief: np.ndarray
+    stated: dict[str, np.ndarray]
     across: Gathers
     alone: list[Gathers]
+    every_node: list[Gathers]
 
     @classmethod
     def of(
@@ -48,39 +64,46 @@ class Patch:
     ) -> "Patch":
         """Read the receivers `own` of a tile."""
         receivers = own[np.argsort(acquisition.ranks[1][own])]
-        positions, guns = acquisition.geometry.receivers[receivers], acquisition.geometry.sources
-        spectrum, rank = found[Spectrum], acquisition.ranks[0]
+        places, guns = positions.on_map(acquisition, found)[receivers], acquisition.geometry.sources
+        examined, rank = found[Spectrum].examined, acquisition.ranks[0]
         live = np.argsort(rank)
         live = live[~np.isin(live, found[Outliers].shots)]
-        over, around = live, {}
+        over, around = live, np.zeros((0, 0), int)
         if guns is not None:
-            away = distances(positions, guns[live]).round(2)
             step = acquisition.spreads[0].steps.max() if acquisition.spreads[0] else 0
-            nearest = away.min(axis=0)
+            nearest = distances(places, guns[live]).round(2).min(axis=0)
             over = live[nearest <= max(step, np.sort(nearest)[:_SHOTS][-1])]
-            if acquisition.divisions(spectrum.centroid, 1 / acquisition.water.speed).max() > 1:
-                some = evenly(np.arange(len(receivers)), _NODES)
-                count = RECEIVERS // (3 - len(acquisition.axes))
-                around = {n: live[np.argsort(away[n], kind="stable")[:count]] for n in some}
+            slowness = 1 / acquisition.water.speed
+            if acquisition.divisions(found[Spectrum].centroid, slowness).max() > 1:
+                around = nearest_shots(places, live, acquisition)
         over = over[evenly(rank[over], _SHOTS)]
-        shots = np.unique(np.concatenate([over, *around.values()]))
-        stacks = edit.read(source, spectrum.examined, tile, acquisition, found, shots)
+        shots = np.union1d(over, around)
+        stacks = edit.read(source, examined, tile, acquisition, found, shots)
         both = np.array([each[:, np.searchsorted(tile.columns[0], receivers)] for each in stacks])
         # Dividing by the largest first keeps any unit within single precision.
         both /= np.maximum(np.abs(both[0]).max(axis=(1, 2), keepdims=True), 1e-37)
-        both = _dithered(both)
-        axes, everyone = heading(positions, acquisition.axes), np.arange(len(receivers))
+        both = _dithered(both, rank[shots])
+        axes, every_node = heading(places, acquisition.axes), []
         rows = np.concatenate(both[..., np.searchsorted(shots, over)], axis=1).swapaxes(1, 2)
-        above, still = None if guns is None else guns[over], np.zeros((len(receivers), 3))
-        across, alone = Gathers(rows, spectrum.examined, above, everyone, still, axes), []
-        for n, near in around.items():
+        across = Gathers.across(rows, examined, None if guns is None else guns[over], axes)
+        across = replace(across, shares=clocks.shares(acquisition)[:, over, None])
+        for n, near in enumerate(around):
             assert guns is not None
-            row = np.concatenate(both[:, :, n][..., np.searchsorted(shots, near)], axis=1)[:, None]
-            shifts = np.column_stack([positions[n] - guns[near], np.zeros(len(near))])
-            alone.append(
-                Gathers(row, spectrum.examined, positions[[n]], 0 * near + n, shifts, axes)
-            )
-        return cls(receivers, positions, across, alone)
+            values = both[:, :, n][..., np.searchsorted(shots, near)]
+            every_node.append(Gathers.alone(values, examined, guns[near], places[n], n, axes))
+        alone = (
+            [every_node[n] for n in evenly(np.arange(len(every_node)), _NODES)]
+            if every_node
+            else []
+        )
+        late = found[Clocks].of_all(acquisition)[receivers]
+        moves = axes @ (acquisition.geometry.receivers[receivers] - places).T
+        stated = dict(zip(clocks.TERMS, -late.T, strict=True)) | dict(
+            zip(MOVES, moves, strict=False)
+        )
+        relief = found[Positions].relief
+        relief = relief[receivers] if len(relief) else np.zeros(len(receivers))
+        return cls(receivers, places, relief, stated, across, alone, every_node)
 
     @property
     def gathers(self) -> list[Gathers]:
@@ -89,7 +112,7 @@ class Patch:
 
     def exchanged(self) -> "Patch":
         alone = [each.exchanged() for each in self.alone]
-        return Patch(self.receivers, self.positions, self.across.exchanged(), alone)
+        return replace(self, across=self.across.exchanged(), alone=alone)
 
     def surfaces(self, degree: int) -> np.ndarray:
         """Return (receiver, term) powers of the position, which is scaled to about 1."""

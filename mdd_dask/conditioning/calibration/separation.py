@@ -4,7 +4,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import gains, geophone
+from mdd_dask.conditioning.calibration import gains, geophone, positions
 from mdd_dask.conditioning.calibration.geophone import Geophone
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
@@ -38,7 +38,7 @@ def _places(acquisition: Acquisition, found: Findings, points: np.ndarray) -> np
 
     Those lie on the plane that fits the receivers around each.
     """
-    spread, depths = acquisition.spreads[0], found[Instruments].depths
+    spread, depths = positions.spread_of(acquisition, found), found[Instruments].depths
     assert spread is not None
     if points.ndim == 1:
         return np.column_stack([spread.map[points], depths[points]])
@@ -74,8 +74,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     if not acquisition.pz:
         return {}
     own, response, nodes = found[WaterLayer], found[Geophone], found[Instruments]
-    if not len(nodes.depths):
-        nodes = Instruments(*np.full((3, len(acquisition.geometry.receivers)), np.nan))
+    nodes = nodes.or_unknown(acquisition)
     a, b, c = response.terms
     coil = np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf
     unit = (a or b) / acquisition.water.impedance(own.velocity)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import geophone, hypotheses, instruments
+from mdd_dask.conditioning.calibration import geophone, hypotheses, instruments, positions
+from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.geophone import Geophone
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.patch import RECEIVERS, Patch
+from mdd_dask.conditioning.calibration.positions import Positions
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings, empty
 from mdd_dask.conditioning.model.fitting import Fitted
@@ -17,12 +19,14 @@ from mdd_dask.conditioning.regularisation.denoise import Noise
 from mdd_dask.conditioning.spread import tiles
 from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.survey.positions import nearest
 
 
 @dataclass(frozen=True)
 class WaterLayer:
     """The fields of a `Layer`, the `variances` at the examined frequencies, and a typical `loose`.
-    `shown` is the velocity by the data, even if another is stated.
+    `shown` is the velocity by the data, even if another is stated. `sparse` nodes were fitted
+    one by one.
     """
 
     velocity: float = np.nan
@@ -34,6 +38,7 @@ class WaterLayer:
     variances: np.ndarray = empty(0, 3)
     loose: float = np.nan
     shown: float = np.nan
+    sparse: bool = False
 
     def layer(self, decay: float) -> Layer:
         return Layer(
@@ -43,7 +48,8 @@ class WaterLayer:
 
 def centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Patch:
     assert acquisition.spreads[0] is not None
-    own = tile.own[0][acquisition.spreads[0].central(RECEIVERS, tile.own[0])]
+    live = tile.own[0][found[Clocks].live(tile.own[0])]
+    own = live[acquisition.spreads[0].central(RECEIVERS, live)]
     return Patch.of(source, tile, own, acquisition, found)
 
 
@@ -60,11 +66,11 @@ def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findi
     if "geophone" in acquisition.steps:
         hypotheses.require_components(patch, fitted, acquisition)
         free = shared | hypotheses.free_response(patch)
-        fitted = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
+        fitted, leak = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
         impedance = water.impedance(fitted.estimate.layer.velocity)
         response, fitted = geophone.simplest(fitted, impedance, shared | smooth)
     else:
-        fitted = instruments.refined(patch, fitted, acquisition, shared)
+        fitted, leak = instruments.refined(patch, fitted, acquisition, shared)
         response = hypotheses.as_labelled(patch, acquisition)
     estimate = fitted.estimate
     shown = estimate.layer.velocity
@@ -75,9 +81,9 @@ def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findi
     fitted = replace(fitted, estimate=estimate).loosened()
     estimate, layer = fitted.estimate, fitted.estimate.layer
     fields = layer.velocity, layer.gun_depth, layer.image, layer.surface, layer.degree, layer.loss
-    own = WaterLayer(*fields, estimate.variances, fitted.loose, shown)
+    own = WaterLayer(*fields, estimate.variances, fitted.loose, shown, bool(patch.alone))
     noise = Noise(float(np.median(estimate.variances[:, 1:])))
-    return found.plus(own, response, noise, Instruments.of(patch, estimate, count))
+    return found.plus(own, response, noise, Instruments.of(patch, estimate, leak, count))
 
 
 def _without_guns(
@@ -87,9 +93,7 @@ def _without_guns(
     water, ones = acquisition.water, np.ones(len(acquisition.geometry.receivers))
     response = hypotheses.as_labelled(patch, acquisition)
     own = WaterLayer(water.speed, surface=False)
-    nodes = Instruments(
-        ones * (hypotheses.DEEP if water.depths is None else water.depths), ones, ones
-    )
+    nodes = Instruments.perfect(ones * (hypotheses.DEEP if water.depths is None else water.depths))
     start = hypotheses.start(patch, own.layer(decay), nodes.depths[patch.receivers])
     start = start.with_factors(response.factors(patch.across.frequencies, decay))
     variances = Fitted.of(patch.gathers, start).loosened().estimate.variances
@@ -101,10 +105,11 @@ def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Finding
     known, own, decay = found[Instruments], found[WaterLayer], found[Timing].decay
     assert acquisition.spreads[0] is not None
     factors = found[Geophone].factors(found[Spectrum].examined, decay)
-    for group in tiles(acquisition.spreads[0].points[tile.own[0]], RECEIVERS):
-        if not np.isnan(known.depths[tile.own[0][group]]).any():
+    live = tile.own[0][found[Clocks].live(tile.own[0])]
+    for group in tiles(acquisition.spreads[0].points[live], RECEIVERS):
+        if not np.isnan(known.depths[live[group]]).any():
             continue
-        patch = Patch.of(source, tile, tile.own[0][group], acquisition, found)
+        patch = Patch.of(source, tile, live[group], acquisition, found)
         start = hypotheses.start(patch, own.layer(decay)).with_factors(factors)
         # A seabed that is level with the centre's is the first guess where headers give none.
         stated = acquisition.water.depths
@@ -112,8 +117,8 @@ def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Finding
         fitted = hypotheses.best(
             patch, hypotheses.seabeds(patch, start, level if stated is None else stated, {})
         )
-        fitted = instruments.refined(patch, fitted, acquisition, {})
-        known = known.filled(Instruments.of(patch, fitted.estimate, len(known.depths)))
+        fitted, leak = instruments.refined(patch, fitted, acquisition, {})
+        known = known.filled(Instruments.of(patch, fitted.estimate, leak, len(known.depths)))
     return known
 
 
@@ -121,4 +126,11 @@ def join(seen: list[Instruments], acquisition: Acquisition, found: Findings) -> 
     known = seen[0]
     for each in seen[1:]:
         known = known.filled(each)
-    return found.plus(known)
+    places, fitted = positions.on_map(acquisition, found), ~np.isnan(known.depths)
+    known = known.filled(
+        Instruments.perfect(known.depths[fitted][nearest(places, places[fitted])[1]])
+    )
+    clocks = replace(found[Clocks], late=found[Clocks].of_all(acquisition) + known.late)
+    # Where the water layer has undone a correction, rounding must not pass for one.
+    shifts = (places + known.shifts - acquisition.geometry.receivers).round(3)
+    return found.plus(known, clocks, Positions(shifts))

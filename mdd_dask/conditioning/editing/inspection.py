@@ -24,14 +24,16 @@ _TURNS = 8
 _CLIP = 3.0
 
 
-def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
-    """Choose the frequencies to examine, find the velocity and balance the shots."""
+def band(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
+    """Choose the frequencies to examine."""
     shots, candidates = evenly(acquisition.ranks[0], 16), found[Spectrum].frequencies
     sample = np.array([source(f, 0, shots).ravel() for f in candidates[:, None]])
-    found = found.plus(spectrum := Spectrum.of(candidates, sample))
-    if not len(spectrum.examined):
-        return found
-    stacks = [source(spectrum.examined, which) for which in (0, 1)]
+    return found.plus(Spectrum.of(candidates, sample))
+
+
+def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
+    """Find the velocity and balance the shots."""
+    stacks = [source(found[Spectrum].examined, which) for which in (0, 1)]
     recorded = [np.asarray(stack.any(axis=0).T) for stack in stacks]
     known = recorded, tile.columns, acquisition, found
     smoothness = medium.find(stacks, *known)

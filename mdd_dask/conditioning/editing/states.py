@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values
@@ -12,7 +13,7 @@ from mdd_dask.conditioning.spread import evenly, plane
 from mdd_dask.survey.positions import nearest
 
 RECORDED, ABSENT, BAD, LEFT_OUT = range(4)
-_STATES = "0 recorded, 1 absent, 2 bad, 3 in a shot that was left out"
+_STATES = "0 recorded, 1 absent, 2 bad, 3 of a shot or a node that was left out"
 # Zeroing this share of the traces puts an error of -20 dB into a field.
 _HARMFUL_GAPS = 0.01
 
@@ -27,6 +28,7 @@ def of_shots(
     states = gaps.absent(acquisition, which)(shots).astype(np.int8)
     states[bad.of_shots(shots).of_field(which)] = BAD
     states[np.isin(shots, bad.shots)] = LEFT_OUT
+    states[:, found[Clocks].left_out] = LEFT_OUT
     return states
 
 
@@ -79,7 +81,7 @@ def _count(values: Values, state: int) -> int:
 
 def outcomes(values: Values) -> Outcomes:
     absent, bad, reason = _count(values, ABSENT), _count(values, BAD), hindrance(values)
-    shots = np.count_nonzero(values["down_state"][:, 0] == LEFT_OUT)
+    shots = np.count_nonzero((values["down_state"] == LEFT_OUT).all(axis=1))
     killed = (bad or shots) and f"{bad} bad trace(s) killed, {shots} shot(s) left out"
     filled = absent + bad and not reason and f"{absent + bad} trace(s) of both fields interpolated"
     return {

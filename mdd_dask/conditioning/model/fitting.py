@@ -1,12 +1,14 @@
 """Raise the likelihood of the water layer over some of its unknowns, by Gauss-Newton steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from mdd_dask.conditioning.calibration.clocks import TERMS
+from mdd_dask.conditioning.calibration.positions import MOVES
 from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.likelihood import (
     Estimate,
@@ -21,11 +23,15 @@ from mdd_dask.conditioning.model.water import FLOOR
 Unknowns = dict[str, np.ndarray]
 
 # The spread of each quantity before the data are seen, in its own unit. It bounds a step.
-_SPREADS = dict.fromkeys(("x", "y", "depth"), 20.0) | {
-    "velocity": 30.0,
-    "gun_depth": 5.0,
-    "loss": 0.1,
-}
+_SPREADS = (
+    dict.fromkeys((*MOVES, "depth"), 20.0)
+    | dict.fromkeys(TERMS, 0.01)
+    | {
+        "velocity": 30.0,
+        "gun_depth": 5.0,
+        "loss": 0.1,
+    }
+)
 # In nats for each sample.
 _SETTLED = 3e-3
 # The `loose` of a good fit. It may rise no further while anything else is fitted: otherwise the
@@ -33,6 +39,11 @@ _SETTLED = 3e-3
 GOOD = 0.01
 # The most by which that lowers the errors all the same, in deep water and short records.
 _HIDING = 1.5
+
+
+def _spreads(unknowns: Unknowns) -> np.ndarray:
+    counts = [design.shape[1] for design in unknowns.values()]
+    return np.repeat([_SPREADS.get(name, 0.5) for name in unknowns], counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +116,8 @@ class Fitted:
         factors[self.numbers] *= [likeliest_response(own) for own in self.fits]
         return self.estimate.with_factors(factors)
 
-    def _step(self, unknowns: Unknowns) -> np.ndarray:
-        spreads = [np.full(d.shape[1], _SPREADS.get(name, 0.5)) for name, d in unknowns.items()]
-        precision = np.concatenate(spreads) ** -2
+    def _normal_equations(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+        precision = _spreads(unknowns) ** -2
         matrix, gradient = np.diag(precision), np.zeros(len(precision))
         for fit in (fit for own in self.fits for fit in own):
             sensors = np.tile(fit.gathers.nodes, 2)
@@ -116,8 +126,28 @@ class Fitted:
             designs = {n: d[entries.get(n, 0 * sensors)].astype("f4") for n, d in unknowns.items()}
             own, slope = fit.normal_equations(designs)
             matrix, gradient = matrix + own, gradient + slope
-        step = -np.linalg.solve(matrix, gradient)
-        return step / max(1, np.abs(step * np.sqrt(precision)).max())
+        return matrix, gradient
+
+    def _step(self, unknowns: Unknowns) -> np.ndarray:
+        step = -np.linalg.solve(*self._normal_equations(unknowns))
+        return step / max(1, np.abs(step / _spreads(unknowns)).max())
+
+    def forecast(self, unknowns: Unknowns) -> Callable[[Unknowns], float]:
+        """Return what tells, for some of the `unknowns`, what a step would leave of the errors.
+
+        It is taken at half of the frequencies, and judged at the others.
+        """
+        halves = [self.at(self.numbers[start::2]) for start in (0, 1)]
+        (matrix, gradient), (other, slope) = (each._normal_equations(unknowns) for each in halves)
+        samples = sum(fit.rows.size for own in halves[1].fits for fit in own)
+        names = np.repeat(list(unknowns), [design.shape[1] for design in unknowns.values()])
+
+        def missed(some: Unknowns) -> float:
+            own = np.isin(names, list(some))
+            step = -np.linalg.solve(matrix[own][:, own], gradient[own])
+            return 1 + step @ (2 * slope[own] + other[own][:, own] @ step) / samples
+
+        return missed
 
     def _after(self, unknowns: Unknowns, step: np.ndarray) -> "Fitted":
         estimate, edges = self.estimate, np.cumsum([d.shape[1] for d in unknowns.values()])

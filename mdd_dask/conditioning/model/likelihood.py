@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.conditioning.calibration.clocks import TERMS
+from mdd_dask.conditioning.calibration.positions import MOVES
+from mdd_dask.conditioning.model.direct_wave import phasor
 from mdd_dask.conditioning.model.water import FLOOR, Covariance, Layer, Waves, duals
 
-# What moves a node, in metres, and what belongs to the `Layer`.
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.
-_NUDGES = dict.fromkeys((*_PLACE, "gun_depth"), 0.03) | {
+_NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {
     "velocity": 0.1,
     "image": 0.01,
     "loss": 0.01,
 }
+# The share of the pressure that is taken as noise when its slope is found.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Gathers:
 
     Each column lies `shifts` from one of the `nodes`. So the gather of a single node over its
     shots can stand for one shot over a spread, as it does where the ground changes little.
+    `shares` are the (term, shot, column) parts of a clock's error.
     """
 
     values: np.ndarray
@@ -38,6 +43,30 @@ class Gathers:
     nodes: np.ndarray
     shifts: np.ndarray
     axes: np.ndarray
+    shares: np.ndarray = field(default_factory=lambda: np.eye(len(TERMS), 1)[..., None])
+
+    @classmethod
+    def across(
+        cls, values: np.ndarray, frequencies: np.ndarray, guns: np.ndarray | None, axes: np.ndarray
+    ) -> "Gathers":
+        """Return shots that all nodes recorded."""
+        count = values.shape[2] // 2
+        return cls(values, frequencies, guns, np.arange(count), np.zeros((count, 3)), axes)
+
+    @classmethod
+    def alone(
+        cls,
+        values: np.ndarray,
+        frequencies: np.ndarray,
+        guns: np.ndarray,
+        position: np.ndarray,
+        node: int,
+        axes: np.ndarray,
+    ) -> "Gathers":
+        """Return the (sensor, frequency, shot) `values` of one `node`, as one shot above it."""
+        shifts = np.column_stack([position - guns, np.zeros(len(guns))])
+        row = np.concatenate(list(values), axis=1)[:, None]
+        return cls(row, frequencies, position[None], np.full(len(guns), node), shifts, axes)
 
     def exchanged(self) -> "Gathers":
         return replace(self, values=np.roll(self.values, len(self.nodes), axis=2))
@@ -47,9 +76,9 @@ class Gathers:
 class Estimate:
     """All that the likelihood depends on.
 
-    For each node: `x`, `y` and `depth`; the logarithms of what multiplies both sensors, `gain`,
-    and Vz alone, `geophone`. For each frequency: the logarithm `amplitude + i phase` of what
-    multiplies Vz, and the `variances`.
+    For each node: `x`, `y` and `depth`, its `MOVES` from there, and the `TERMS` of its clock; the
+    logarithms of what multiplies both sensors, `gain`, and Vz alone, `geophone`. For each
+    frequency: the logarithm `amplitude + i phase` of what multiplies Vz, and the `variances`.
     """
 
     layer: Layer
@@ -60,7 +89,7 @@ class Estimate:
     @classmethod
     def of(cls, layer: Layer, places: np.ndarray, frequencies: int) -> "Estimate":
         nodes = dict(zip(_PLACE, places.T, strict=True))
-        nodes |= dict.fromkeys(("gain", "geophone"), np.zeros(len(places)))
+        nodes |= dict.fromkeys(("gain", "geophone", *MOVES, *TERMS), np.zeros(len(places)))
         response = dict.fromkeys(("amplitude", "phase"), np.zeros(frequencies))
         return cls(layer, nodes, response, np.full((frequencies, 3), 0.1))
 
@@ -104,12 +133,19 @@ class Fit:
         gains = np.exp(estimate.nodes["gain"][nodes])
         vertical = gains * np.exp(estimate.nodes["geophone"][nodes]) * estimate.factors[number]
         self.factors = np.append(gains, vertical)
-        self.rows = gathers.values[number] * self.factors.astype(np.complex64)
+        if (late := np.array([estimate.nodes[term][nodes] for term in TERMS])).any():
+            seconds = np.tile((gathers.shares * late[:, None]).sum(axis=0), 2)
+            self.factors = self.factors * phasor(2j * np.pi * self.frequency * seconds)
+        self.factors = self.factors.astype(np.complex64)
+        self.rows = gathers.values[number] * self.factors
         self.is_vz = np.arange(2 * len(nodes)) >= len(nodes)
         self.assume(estimate.variances[number])
 
     def _places(self, estimate: Estimate) -> np.ndarray:
-        return estimate.places[self.gathers.nodes] + self.gathers.shifts
+        places = estimate.places
+        for name, axis in zip(MOVES, self.gathers.axes, strict=False):
+            places[:, :2] += estimate.nodes[name][:, None] * axis
+        return places[self.gathers.nodes] + self.gathers.shifts
 
     def _covariance(self, estimate: Estimate) -> Covariance:
         places = self._places(estimate)
@@ -167,8 +203,28 @@ class Fit:
     def _mean(self) -> np.ndarray:
         return linalg.product(self.rows - self.amplitudes * self.direct, self._gain)
 
+    def horizontal(self, name: str) -> np.ndarray:
+        """Return `rho c` times the velocity along one of the `MOVES`, from the pressure alone."""
+        count, nudge = len(self.gathers.nodes), _NUDGES[name]
+        amplitudes, direct = self.amplitudes[:, :count], self.direct[:, :count]
+        moved = self._direct(self.estimate.moved(name, nudge))[:, :count]
+        loose = self.covariance.loose[:, :count]
+        along = self.waves.along[:, :2] @ self.gathers.axes[MOVES.index(name)]
+        matrix = self.covariance.parts[1][:count, :count] + np.float32(_ROUGH) * np.eye(
+            count, dtype="f4"
+        )
+        slopes = linalg.inner(loose, loose * (1j * along[:, None]).astype("c8"))
+        slope = linalg.product(
+            self.rows[:, :count] - amplitudes * direct, linalg.solve_positive(matrix, slopes)
+        )
+        slope += amplitudes * (moved - direct) / np.float32(nudge)
+        return slope * np.complex64(1j / self.estimate.layer.wavenumber(self.frequency))
+
     def tangent(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return how the residual, and half the log determinant, follow `name` at each sensor."""
+        if name in TERMS:
+            share = self.gathers.shares[TERMS.index(name)] * 2j * np.pi * self.frequency
+            return self.rows * share.astype(np.complex64), np.zeros(len(self.is_vz))
         if name not in _NUDGES:
             change = {"gain": self.is_vz | True, "phase": 1j * self.is_vz}.get(name, self.is_vz)
             return self.rows * change.astype(np.complex64), -change.real.astype(float)

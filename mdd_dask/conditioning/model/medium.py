@@ -8,6 +8,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration.positions import spread_of
 from mdd_dask.conditioning.examination import Spectrum, acts
 from mdd_dask.conditioning.findings import Entry, Findings, Values, empty
 from mdd_dask.conditioning.model.plain import Side, modes
@@ -47,7 +48,7 @@ class Medium:
 
 def sides(acquisition: Acquisition, found: Findings, which: int) -> tuple[Side | None, Side | None]:
     """Return the shots and the receivers of a field, or None for a side that is not smooth."""
-    spreads = acquisition.shots, acquisition.spreads[which]
+    spreads = acquisition.shots, spread_of(acquisition, found, which)
     shots, receivers = (
         Side(spread.points, spread.steps.min(), slowness, found[Timing].decay)
         if spread and slowness
@@ -67,7 +68,8 @@ def find(
     slowness, unpredicted = np.zeros(3), np.ones(3)
     examined, water = found[Spectrum].examined.tolist(), acquisition.water
     indices = np.arange(acquisition.sources), *columns
-    for number, spread in enumerate((acquisition.shots, *acquisition.spreads)):
+    spreads = acquisition.shots, *(spread_of(acquisition, found, which) for which in (0, 1))
+    for number, spread in enumerate(spreads):
         among, across = indices[number], 0 if number else 1
         if number == 2 and acquisition.colocated:
             slowness[2], unpredicted[2] = slowness[1], unpredicted[1]

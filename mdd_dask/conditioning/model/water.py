@@ -172,6 +172,9 @@ class Separation:
     wanted: np.ndarray
     axes: np.ndarray
 
+    def variances_at(self, frequency: float) -> np.ndarray:
+        return np.exp([np.interp(frequency, self.examined, v) for v in np.log(self.variances.T)])
+
     def __call__(
         self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
     ) -> list[Array]:
@@ -180,9 +183,7 @@ class Separation:
         axes = heading(here, self.axes)
         waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
         covariance = Covariance.of(waves.sensed(layer, frequency, here))
-        variances = np.exp(
-            [np.interp(frequency, self.examined, v) for v in np.log(self.variances.T)]
-        )
+        variances = self.variances_at(frequency)
         inverse, _ = covariance.inverse(variances)
         up, ghost, loose = waves.sensed(layer, frequency, there)[..., : len(there)]
         cross = linalg.inner(covariance.ghosted, np.hstack([ghost, up]))

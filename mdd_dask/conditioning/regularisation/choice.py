@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.positions import spread_of
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum, acts
@@ -34,7 +36,7 @@ def _some_shots(acquisition: Acquisition, found: Findings) -> np.ndarray:
 
 def propose(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
     """Measure the noise, and propose a grid."""
-    spread, (shots, side) = acquisition.spreads[0], medium.sides(acquisition, found, 0)
+    spread, (shots, side) = spread_of(acquisition, found), medium.sides(acquisition, found, 0)
     if not (spread and acquisition.colocated and (shots or side)):
         return found
     steps, spectrum = spread.steps, found[Spectrum]
@@ -72,15 +74,17 @@ def _finer_steps(
     source: Source, tile: Tile, acquisition: Acquisition, found: Findings
 ) -> tuple[np.ndarray, Borrowing] | None:
     """Try virtual nodes where the receivers alias the band, by leaving real ones out."""
-    spread, shots = acquisition.spreads[0], medium.sides(acquisition, found, 0)[0]
+    spread, shots = spread_of(acquisition, found), medium.sides(acquisition, found, 0)[0]
     assert spread and shots and acquisition.shots
     slowness, spectrum = found[Medium].slowness[1] or shots.slowness, found[Spectrum]
     top = spectrum.frequencies[np.searchsorted(np.cumsum(spectrum.energy), 0.995 - 1e-9)]
     divisions = np.minimum(acquisition.divisions(top, slowness), acquisition.most_divisions)
     aliased = spectrum.energy @ (2 * spectrum.frequencies * slowness * spread.steps.max() > 1)
-    if divisions.max() == 1 or aliased < _ROUGH or len(columns := tile.columns[0]) < 3:
+    live = found[Clocks].live(tile.columns[0])
+    if divisions.max() == 1 or aliased < _ROUGH or len(columns := tile.columns[0][live]) < 3:
         return None
-    up = edit.read(source, spectrum.examined, tile, acquisition, found)[1]
+    # Of P and Vz, the pressure has no tilt or shear on it.
+    up = edit.read(source, spectrum.examined, tile, acquisition, found)[not acquisition.pz][:, live]
     inner = spread.central(len(columns) - (2 if spread.line else 3 * len(columns) // 4), columns)
     inner, nodes = inner[evenly(spread.rank[columns[inner]], 16)], spread.points[columns]
     turned, mix = nodes @ spread.axes, virtual_nodes.leaving_out(nodes, inner)

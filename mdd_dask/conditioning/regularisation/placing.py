@@ -6,7 +6,8 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import separation
+from mdd_dask.conditioning.calibration import positions, separation, vertical
+from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.plain import Side
@@ -34,8 +35,10 @@ class Placing:
         in_place: bool = False,
     ) -> None:
         self.acquisition, self.found = acquisition, found
-        self.columns, self.wanted = columns, wanted
-        self.spread, self.grid = acquisition.spreads[0], found[Gridding].grid(acquisition)
+        self.live = np.flatnonzero(found[Clocks].live(columns))
+        self.columns, self.wanted = columns[self.live], wanted
+        self.spread = positions.spread_of(acquisition, found)
+        self.grid = found[Gridding].grid(acquisition)
         self.places = self.spread if in_place else self.grid or self.spread
         self.borrowed = found[Borrowing].used
 
@@ -70,7 +73,10 @@ class Placing:
         shape = len(frequencies), len(self.wanted), stacks[0].shape[2]
         outs = [linalg.namespace(stack).empty(shape, np.complex64) for stack in stacks]
         if acquisition.pz:
+            if len(self.live) < stacks[0].shape[1]:
+                stacks = [stack.take(linalg.beside(stack, self.live), axis=1) for stack in stacks]
             separation.calibrate(stacks, frequencies, self.columns, found)
+            vertical.remove(stacks, frequencies, self.columns, acquisition, found)
             known = side.points if borrower else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
             water = separation.model(acquisition, found, known, wanted)

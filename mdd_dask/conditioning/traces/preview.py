@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.traces import drift, short_records, source_type
+from mdd_dask.conditioning.traces import drift, edits, hum, short_records, source_type
 from mdd_dask.options.band import Band
 from mdd_dask.survey.fourier import Sampling, choose_band
 
@@ -25,9 +25,10 @@ def _sound(traces: np.ndarray) -> np.ndarray:
 def preview(
     down: np.ndarray, up: np.ndarray, sampling: Sampling, band: Band, acquisition: Acquisition
 ) -> Sampling:
-    """Return `sampling` with its drift, its decay and, unless `band` names it, its band."""
+    """Return `sampling` with its drift, hum and decay and, unless `band` names it, its band."""
     assert sampling.dt is not None
-    steps = acquisition.steps
+    steps, dt = acquisition.steps, sampling.dt
+    down, up = (edits.edited(each, sampling) for each in (down, up))
     plain = sampling if band.fmax is not None else choose_band(down, sampling, band)
     sizes = [float(np.abs(each).max()) for each in (down, up)]
     if not (all(sizes) and np.isfinite(sizes).all()):
@@ -39,14 +40,23 @@ def preview(
     terms = max(map(drift.choose, fields)) if "drift" in steps else 0
     if terms:
         fields = [drift.remove(field, terms) for field in fields]
-    if band.fmax is None and (terms or spoilt):
+    if "hum" in steps:
+        gathers = [drift.remove(each, terms) if terms else each for each in (down, up)]
+        if tones := hum.find(gathers, dt):
+            fields = [hum.remove(field, tones, dt) for field in fields]
+            sampling = plain = replace(sampling, hum=tones)
+    if band.fmax is None and (terms or spoilt or sampling.hum):
         cleaned = choose_band(fields[0], sampling, band)
         # Sharp arrivals can pass for spikes, and the band is a little narrower without them.
-        if terms or not cleaned.bins.stop <= plain.bins.stop <= _WIDER * cleaned.bins.stop:
+        if (
+            terms
+            or sampling.hum
+            or not cleaned.bins.stop <= plain.bins.stop <= _WIDER * cleaned.bins.stop
+        ):
             plain = cleaned
-    decay = short_records.choose(fields[1], sampling.dt) if "records" in steps else 0.0
+    decay = short_records.choose(fields[1], dt) if "records" in steps else 0.0
     if acquisition.pz and "records" in steps:
-        least = short_records.for_the_ghost(up.shape[-1] * sampling.dt)
+        least = short_records.for_the_ghost(up.shape[-1] * dt)
         if decay <= least:
             return replace(plain, drift=terms, decay=least, restored=1.0)
     return replace(plain, drift=terms, decay=decay)
@@ -59,9 +69,9 @@ def with_source(
     assert sampling.dt is not None
     if not all(np.isfinite(each).all() for each in fields):
         return sampling
-    first = drift.remove(fields[0], sampling.drift) if sampling.drift else fields[0]
+    fields = [edits.edited(each, sampling) for each in fields]
     corrected = replace(
-        sampling, shot_time=source_type.shot_time(first, start, sampling.dt, excerpt)
+        sampling, shot_time=source_type.shot_time(fields[0], start, sampling.dt, excerpt)
     )
     needed = excerpt.source_type or source_type.are_points(fields, start, corrected, excerpt)
     return corrected if needed else sampling

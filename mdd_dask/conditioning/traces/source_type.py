@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import hypotheses, water_layer
+from mdd_dask.conditioning.calibration import clocks, first_arrivals, hypotheses, water_layer
 from mdd_dask.conditioning.calibration.patch import RECEIVERS
 from mdd_dask.conditioning.editing import inspection
 from mdd_dask.conditioning.examination import Spectrum, acts, candidates
@@ -19,7 +19,7 @@ from mdd_dask.conditioning.model.fitting import Fitted
 from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.model.water import FLOOR
 from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.traces import drift
+from mdd_dask.conditioning.tile import Source
 from mdd_dask.conditioning.traces.timing import Timing
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
@@ -73,7 +73,6 @@ class _Traces:
         self.frequencies = sampling.frequencies
         self.spectra = np.empty((2, len(sampling.bins), *fields[0].shape[1::-1]), np.complex64)
         for field, out in zip(fields, self.spectra, strict=True):
-            field = drift.remove(field, sampling.drift) if sampling.drift else field
             fourier.to_frequency(field, start, sampling, out)
 
     def __call__(self, frequencies: np.ndarray, which: int, shots: Index = ALL) -> np.ndarray:
@@ -86,17 +85,21 @@ def are_points(
 ) -> bool:
     """Return whether P and Vz fit the water layer of a line better once they are `corrected`."""
     given, tile = replace(corrected, shot_time=None), acquisition.centre
-    sources = [_Traces(fields, start, each) for each in (given, corrected)]
+    sources: list[Source] = [_Traces(fields, start, each) for each in (given, corrected)]
     frequencies = given.axis[candidates(given.bins, large=False)]
     found = Findings().plus(Timing.of(given), Spectrum(frequencies))
-    found = inspection.at_centre(sources[0], tile, acquisition, found)
+    found = inspection.band(sources[0], tile, acquisition, found)
     if not len(examined := found[Spectrum].examined):
         return False
+    timed = first_arrivals.in_tile(sources[0], tile, acquisition, found)
+    found = first_arrivals.join([timed], acquisition, found)
+    sources = [clocks.on_time(each, tile.columns[0], acquisition, found) for each in sources]
+    found = inspection.at_centre(sources[0], tile, acquisition, found)
     found = found.plus(replace(found[Spectrum], examined=examined[::2]))
     seen = inspection.in_tile(sources[0], tile, acquisition, found)
     found = inspection.join([seen], acquisition, found)
 
-    def explained(source: _Traces) -> Fitted:
+    def explained(source: Source) -> Fitted:
         patch = water_layer.centre(source, tile, acquisition, found)
         free = hypotheses.shared()
         # A weak ghost would pass for the faster spreading from a point.

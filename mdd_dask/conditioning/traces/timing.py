@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.findings import Entry, Findings
+from mdd_dask.conditioning.findings import Entry, Findings, empty
 from mdd_dask.survey.fourier import Sampling
 
 IN_FREQUENCY = "the input is in frequency"
@@ -18,16 +18,29 @@ class Timing:
     drift: int = 0
     decay: float = 0.0
     shot_time: float = np.nan
+    clipped: float = 0.0
+    clip_levels: np.ndarray = empty()
+    hum: np.ndarray = empty()
+    horizontal: float = 0.0
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Timing":
         shot_time = np.nan if sampling.shot_time is None else sampling.shot_time
-        return cls(sampling.drift, sampling.decay, shot_time)
+        more = np.array(sampling.clip_levels), np.array(sampling.hum), sampling.horizontal
+        return cls(sampling.drift, sampling.decay, shot_time, sampling.clipped, *more)
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     timing = found[Timing]
-    return {
+    level = np.abs(timing.clip_levels[0]) if timing.clipped else np.nan
+    of_sensors = {
+        "clipped": Entry(timing.clipped, "share of the samples under the central shots"),
+        "clip_level": Entry(level, "at which a sensor saturated, in its unit"),
+        "hum_tones": Entry(len(timing.hum), "steady tones that were removed"),
+        "hum_frequency": Entry(np.append(timing.hum, np.nan)[0], "hertz of the first"),
+        "horizontal_share": Entry(timing.horizontal, "of the noise on Vz, that X and Y removed"),
+    }
+    return (of_sensors if acquisition.pz else {}) | {
         "in_time": Entry(acquisition.in_time, "1 if the input was in time"),
         "drift_terms": Entry(timing.drift, "terms of the polynomial taken from each trace"),
         "decay": Entry(timing.decay, "per second, with which the records were damped"),

@@ -1,0 +1,199 @@
+"""Time the direct wave on each node's own gather, which needs no neighbour and no ghost.
+
+Errors of many cycles are searched for. The delays that remain are then linear in the node's
+clock and position, and are explained by as few of these as held-out shots bear out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import clocks, travel_times
+from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.positions import Positions
+from mdd_dask.conditioning.calibration.travel_times import DEPTH, FARTHEST, LATEST, Delays
+from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.model.direct_wave import phasor, powers
+from mdd_dask.conditioning.model.medium import FEWEST
+from mdd_dask.conditioning.model.plain import distances
+from mdd_dask.conditioning.spread import tiles
+from mdd_dask.conditioning.tile import Source, Tile
+
+# The shots that are timed on each node, along each axis of a survey.
+_SHOTS = 64
+# In metres. The sea is searched in steps of a tenth.
+_DEPTHS = np.geomspace(12, 4000, 61)
+# Frequencies with less than this share of the strongest one's energy may be noise.
+_WEAK = 0.03
+# Chance makes a wavelet match to 0.6 at six frequencies.
+_MATCH = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class _Gathers:
+    """The (frequency, node, shot) pressure at `omega`, in water of `velocity`.
+
+    `offsets` are (node, shot, axis) metres from the shots, with those off a line `aside`.
+    `shares` are the (node, shot, term) parts of a clock's error.
+    """
+
+    values: np.ndarray
+    omega: np.ndarray
+    velocity: float
+    offsets: np.ndarray
+    aside: np.ndarray
+    shares: np.ndarray
+
+    def rays(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the times, the amplitudes and how the times follow the (node, 6) `errors`."""
+        legs = np.zeros((*self.aside.shape, 3))
+        legs[..., : self.offsets.shape[2]] = self.offsets
+        legs += errors[:, None, 3:]
+        length = np.sqrt(np.square(legs).sum(axis=2) + self.aside**2)
+        times = length / self.velocity + (self.shares * errors[:, None, :3]).sum(axis=2)
+        slopes = np.concatenate([self.shares, legs / length[..., None] / self.velocity], axis=2)
+        # A gun and its image send out the cosine, which spreads as from a line or a point.
+        sizes = (legs[..., 2] / length) ** (1 + self.offsets.shape[2] / 2)
+        return times, sizes * self.values.any(axis=0), slopes
+
+    def flattened(self, times: np.ndarray) -> np.ndarray:
+        return self.values * phasor(1j * self.omega[:, None, None] * times)
+
+    def beams(self, errors: np.ndarray) -> np.ndarray:
+        """Return the (frequency, node) wavelets that stack along the direct wave."""
+        times, sizes, _ = self.rays(errors)
+        sizes /= np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-30
+        return (self.flattened(times) * sizes.astype("f4")).sum(axis=2)
+
+    def focus(self, errors: np.ndarray) -> np.ndarray:
+        return np.square(abs(self.beams(errors))).sum(axis=0)
+
+    def only(self, frequencies: slice, nodes: np.ndarray | slice) -> "_Gathers":
+        own = self.offsets[nodes], self.aside[nodes], self.shares[nodes]
+        values = self.values[frequencies][:, nodes]
+        return _Gathers(values, self.omega[frequencies], self.velocity, *own)
+
+
+def _read(source: Source, own: np.ndarray, acquisition: Acquisition, found: Findings) -> _Gathers:
+    """Read each node's nearest shots, and ever fewer of those farther off."""
+    guns, places, axes = (
+        acquisition.geometry.sources,
+        acquisition.geometry.receivers[own],
+        acquisition.axes,
+    )
+    assert guns is not None
+    spectrum, order = found[Spectrum], np.argsort(acquisition.ranks[0])
+    count = min(_SHOTS * len(axes), len(guns))
+    skipped = (min(len(guns), 32 * count) - count) * np.linspace(0, 1, count) ** 3
+    nearest = np.argsort(distances(places, guns[order]).round(2), axis=1, kind="stable")
+    shots = order[nearest[:, np.arange(count) + skipped.astype(int)]]
+    frequencies = spectrum.frequencies[spectrum.energy > _WEAK * spectrum.energy.max()]
+    values = np.array([np.take_along_axis(source(f, 0)[0], shots, 1) for f in frequencies[:, None]])
+    # Every frequency and every node has the same say, and no spike has more.
+    values /= np.quantile(abs(values), 0.9, axis=(1, 2), keepdims=True) + np.float32(1e-37)
+    sizes = np.linalg.norm(values, axis=0)
+    usual = np.quantile(sizes, 0.95, axis=1, keepdims=True)
+    values /= np.maximum(sizes / 2, usual) + np.float32(1e-20)
+    offsets = places[:, None] - guns[shots]
+    along = offsets @ axes.T
+    aside = np.linalg.norm(offsets - along @ axes, axis=2)
+    shares = clocks.shares(acquisition).T[shots]
+    return _Gathers(values, 2 * np.pi * frequencies, acquisition.water.speed, along, aside, shares)
+
+
+def _focused(gathers: _Gathers, places: np.ndarray) -> np.ndarray:
+    """Return the depths and moves at which the low frequencies stack best, whatever the clock."""
+    count = len(gathers.omega)
+    low = gathers.only(slice(0, max(count // 2, 1), max(count // 8, 1)), slice(None))
+    errors, unit = np.zeros((len(places), 6)), np.eye(6)
+    # Neighbours have much the same depth, so a few speak for a group.
+    for group in tiles(places, FEWEST):
+        few = low.only(slice(None), some := group[:: -(-len(group) // 3)])
+        tried = few.only(slice(None), np.tile(np.arange(len(some)), len(_DEPTHS)))
+        focus = tried.focus(np.outer(_DEPTHS.repeat(len(some)), unit[DEPTH]))
+        errors[group, DEPTH] = _DEPTHS[focus.reshape(len(_DEPTHS), -1).sum(axis=1).argmax()]
+    steps = np.ceil(2 * FARTHEST * low.omega[-1] / low.velocity)
+    for axis in range(gathers.offsets.shape[2]):
+        moves = np.outer(np.arange(-steps, steps + 1) * 2 * FARTHEST / steps, unit[3 + axis])
+        errors += moves[np.argmax([low.focus(errors + move) for move in moves], axis=0)]
+    changes = np.outer(np.linspace(-0.3, 0.3, 13), unit[DEPTH])[:, None] * errors
+    best = np.argmax([low.focus(errors + change) for change in changes], axis=0)
+    return errors + changes[best, np.arange(len(places))]
+
+
+def _lags(beams: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return by how much each wavelet lags the usual one, and how well it then matches."""
+    beams = beams / (np.linalg.norm(beams, axis=0) + 1e-30)
+    steps = np.ceil(2 * LATEST * omega[-1])
+    lags = np.arange(-steps, steps + 1) * LATEST / steps
+    advances, nodes = np.exp(1j * np.outer(lags, omega)), np.arange(beams.shape[1])
+
+    def against(wavelet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A hydrophone may be wired in reverse.
+        matches = (advances * wavelet.conj() @ beams).real / (np.linalg.norm(wavelet) + 1e-30)
+        best = abs(matches).argmax(axis=0)
+        return best, matches[best, nodes]
+
+    first = (against(beams[:, n]) for n in nodes[:: -(-len(nodes) // 5)])
+    best, match = max(first, key=lambda each: np.median(abs(each[1])))
+    for _ in range(2):
+        centred = np.exp(1j * np.outer(omega, lags[best] - np.median(lags[best])))
+        best, match = against(beams * centred @ match)
+    return lags[best], match
+
+
+def _delays(gathers: _Gathers, errors: np.ndarray, signs: np.ndarray) -> Delays:
+    """Time each trace against the wave that all nodes receive at its angle."""
+    times, sizes, slopes = gathers.rays(errors)
+    flat = gathers.flattened(times) * signs[:, None].astype("f4")
+    angles = powers(slopes[None, ..., DEPTH] * gathers.velocity, 2).transpose(1, 2, 0)
+    shapes = (angles * sizes[..., None]).reshape(-1, angles.shape[2])
+    weights = flat.reshape(len(flat), -1) @ np.linalg.pinv(shapes, 1e-3).T
+    wave = (weights @ shapes.T).reshape(flat.shape)
+    cross, power = flat * wave.conj(), np.square(abs(wave))
+    gains = np.maximum(cross.real.sum(axis=(0, 2)) / (power.sum(axis=(0, 2)) + 1e-30), 0.1)
+    certainty = np.tensordot(gathers.omega**2, power, 1)
+    late = -np.tensordot(gathers.omega, cross.imag, 1) / (certainty * gains[:, None] + 1e-30)
+    return Delays(late, certainty / (power.sum() + 1e-30), slopes, angles)
+
+
+Seen = tuple[np.ndarray, np.ndarray]
+
+
+def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Seen:
+    """Return the (node, 6) errors of a tile's clocks and positions, and which nodes are live."""
+    own, wanted = tile.own[0], travel_times.groups(acquisition)
+    errors, live = np.zeros((len(own), 6)), np.ones(len(own), bool)
+    few = min(len(own), len(found[Spectrum].examined), acquisition.sources // FEWEST * 3) < 3
+    if few or not wanted or acquisition.geometry.sources is None:
+        return errors, live
+    # In their order on the map, so that the order of the input does not matter.
+    order = np.argsort(acquisition.ranks[1][own])
+    gathers = _read(source, own, acquisition, found).only(slice(None), order)
+    places = acquisition.geometry.receivers[own[order]]
+    start = _focused(gathers, places)
+    start[:, 0], match = _lags(gathers.beams(start), gathers.omega)
+    if (usual := np.median(abs(match))) < _MATCH:
+        return errors, live
+    timed = abs(match) > _MATCH * usual
+    if "clocks" in acquisition.steps:
+        # A node that lacks its near traces cannot be judged.
+        live[order] = timed | (gathers.values[:, :, :FEWEST].any(axis=0).mean(axis=1) < 0.5)
+    gathers, start, signs = gathers.only(slice(None), timed), start[timed], np.sign(match[timed])
+    for _ in range(4):
+        start += _delays(gathers, start, signs).step()
+        start[:, DEPTH] = np.maximum(start[:, DEPTH], _DEPTHS[0] / 2)
+    delays = _delays(gathers, start, signs)
+    total = replace(delays, late=delays.late + (delays.slopes * start[:, None]).sum(axis=2))
+    errors[order[timed]] = total.explained(wanted, places[timed] @ acquisition.axes.T)
+    return errors, live
+
+
+def join(seen: list[Seen], acquisition: Acquisition, found: Findings) -> Findings:
+    order = np.argsort(np.concatenate([tile.own[0] for tile in acquisition.bare_tiles]))
+    errors, live = (np.concatenate(each)[order] for each in zip(*seen, strict=True))
+    shifts = errors[:, 3 : 3 + len(acquisition.axes)] @ acquisition.axes
+    late = Clocks(errors[:, :3], np.flatnonzero(~live).astype(np.int32))
+    return found.plus(late, Positions(shifts, errors[:, DEPTH]))

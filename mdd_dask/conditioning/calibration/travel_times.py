@@ -1,0 +1,94 @@
+"""Explain the delays of the direct wave by as few kinds of error as held-out shots bear out.
+
+A node has six errors: the three terms of its clock, its two moves, and its depth.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.examination import chosen
+from mdd_dask.conditioning.model.direct_wave import powers
+
+DEPTH = 5
+# The usual reach of an error, in metres, and the largest that is put right, in seconds.
+FARTHEST, LATEST = 20.0, 0.1
+_SPREADS = np.array([LATEST / 4] * 3 + [FARTHEST] * 3)
+# In square radians. The seabed and what lies just below it turn the direct wave by this much.
+_GEOLOGY = 1e-2
+
+
+def groups(acquisition: Acquisition) -> list[tuple[int, ...]]:
+    """Return the errors that may be put right. Those of a group go together."""
+    axes = range(len(acquisition.axes))
+    found: list[tuple[int, ...]] = []
+    if "clocks" in acquisition.steps:
+        found += [(0,), *[(1 + axis,) for axis in axes]]
+    if "positions" in acquisition.steps:
+        found += [tuple(3 + axis for axis in axes), (DEPTH,)]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Delays:
+    """The (node, shot) seconds by which the wave is `late`, whose `weights` make square radians.
+
+    `slopes` say how they follow each error, and `angles` span what all nodes may share.
+    """
+
+    late: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray
+    angles: np.ndarray
+
+    def _fitter(self, errors: list[int], weights: np.ndarray) -> np.ndarray:
+        """Return (node, error, shot), which takes delays to some `errors`."""
+        slopes = self.slopes[..., errors]
+        weighed = (slopes * weights[..., None]).swapaxes(1, 2)
+        # Geology counts as noise on about ten independent traces of a gather.
+        prior = np.diag(_GEOLOGY / 10 / len(weights) / _SPREADS[errors] ** 2)
+        return np.linalg.solve(weighed @ slopes + prior, weighed)
+
+    def step(self) -> np.ndarray:
+        """Return the (node, 6) errors that explain most."""
+        return (self._fitter([*range(6)], self.weights) @ self.late[..., None])[..., 0]
+
+    def _fit(
+        self, errors: list[int], shared: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fit each node's `errors` beside the `shared` terms. Return them and what is left."""
+        both = np.concatenate([shared, self.late[..., None]], axis=2)
+        own = self._fitter(errors, weights) @ both
+        rest = both - self.slopes[..., errors] @ own
+        normal = np.tensordot(shared * weights[..., None], rest, ([0, 1], [0, 1]))
+        mix = np.append(-np.linalg.lstsq(normal[:, :-1], normal[:, -1], 1e-10)[0], 1)
+        return own @ mix, rest @ mix
+
+    def explained(self, groups: list[tuple[int, ...]], places: np.ndarray) -> np.ndarray:
+        """Return the (node, 6) errors that matter, for nodes at (node, axis) `places`.
+
+        What all share belongs to the source, and a smooth seabed is no error.
+        """
+        places = places - places.mean(axis=0)
+        seabed = powers(places.T / np.abs(places).max(), 1 + (len(places) > 8 * places.shape[1])).T
+        slopes = self.slopes * _SPREADS
+        smooth = slopes[..., DEPTH:] * seabed[:, None]
+        shared = np.concatenate([slopes[..., :DEPTH], smooth, self.angles * _SPREADS[0]], axis=2)
+        # Shots come in pairs at equal distance, one on each side.
+        half = np.arange(self.late.shape[1]) // 2 % 2
+
+        def missed(some: list[tuple[int, ...]]) -> float:
+            errors = [error for group in some for error in group]
+            rests = (self._fit(errors, shared, self.weights * (half == h))[1] for h in (0, 1))
+            held = sum(np.square(rest) * (half != h) for h, rest in enumerate(rests))
+            return float((held * self.weights).sum()) + _GEOLOGY
+
+        errors = [error for group in chosen(groups, missed) for error in group]
+        found = np.zeros((len(places), 6))
+        found[:, errors] = self._fit(errors, shared, self.weights)[0]
+        found[:, :3] -= np.median(found[:, :3], axis=0)
+        if DEPTH in errors:
+            plane = powers(places.T, 1).T
+            found[:, DEPTH] -= plane @ np.linalg.lstsq(plane, found[:, DEPTH], 1e-6)[0]
+        return found

@@ -1,0 +1,106 @@
+"""The tasks that settle the transform on samples of the traces."""
+
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.spread import evenly
+from mdd_dask.conditioning.traces import clipping, edits, horizontals, source_type
+from mdd_dask.conditioning.traces import preview as previewing
+from mdd_dask.errors import log
+from mdd_dask.options.band import Band
+from mdd_dask.options.conditioning import IN_TIME
+from mdd_dask.pipeline.transform import selection
+from mdd_dask.runtime.builder import Graph, refs
+from mdd_dask.survey import fourier
+from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.wavefield import Samples, Survey, Wavefield
+
+_BAND_SHOTS = 16
+_BAND_RECEIVERS = 64
+
+
+def _corrects(acquisition: Acquisition) -> bool:
+    """Return whether point sources may have to be turned into lines."""
+    stated = acquisition.source_type == "point" and len(acquisition.axes) == 1
+    return stated or acquisition.tests_source
+
+
+def is_open(sampling: Sampling, band: Band, acquisition: Acquisition) -> bool:
+    """Return whether the data have a say in the transform: in the band, or by some steps."""
+    edited = acquisition.steps & {*IN_TIME, "leakage"} or _corrects(acquisition)
+    return sampling.dt is not None and (band.fmax is None or bool(edited))
+
+
+def preview(
+    graph: Graph, survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition
+) -> Any:
+    """Add the tasks that settle `sampling` on a sample of the traces."""
+    shots, *receivers = acquisition.ranks
+    steps, start = acquisition.steps, survey.down.t0
+    fields = [survey.down, survey.up] if steps else [survey.down]
+
+    def read(some: list[Wavefield], rows: np.ndarray, columns: np.ndarray) -> Any:
+        return refs(selection(graph, field, rows, columns) for field in some)
+
+    chosen: Any = sampling
+    if "clipping" in steps:
+        central = read(fields, *source_type.excerpt(acquisition)[:2])
+        chosen = graph.add("clipping", _clipping, central, chosen, at_once=2)
+    samples = [
+        selection(graph, field, evenly(shots, _BAND_SHOTS), evenly(rank, _BAND_RECEIVERS))
+        for field, rank in zip(fields, receivers, strict=False)
+    ]
+    chosen = graph.add("band", _choose, refs(samples), chosen, band, acquisition, at_once=2)
+    if _corrects(acquisition):
+        rows, columns, excerpt = source_type.excerpt(acquisition)
+        central = read(fields[: 1 + acquisition.tests_source], rows, columns)
+        chosen = graph.add("sources", _correct, central, start, chosen, excerpt, at_once=2)
+    if not (survey.horizontals and "leakage" in steps):
+        return chosen
+    groups, seen = horizontals.samples(acquisition), []
+    for rows, columns in groups:
+        parts = read([*fields, *survey.horizontals], rows, columns)
+        where = acquisition.geometry.receivers[columns]
+        seen.append(graph.add("horizontals", _fit, parts, where, start, chosen, at_once=2))
+    nodes = [columns for _, columns in groups]
+    return graph.add("horizontals", horizontals.decide, refs(seen), nodes, chosen)
+
+
+def _clipping(fields: list[Samples], sampling: Sampling) -> Sampling:
+    return clipping.find([each.read() for each in fields], sampling)
+
+
+def _fit(
+    fields: list[Samples], places: np.ndarray, start: float, sampling: Sampling
+) -> horizontals.Seen:
+    spectra = np.empty((len(fields), len(sampling.bins), *fields[0].shape[1::-1]), np.complex64)
+    for field, out in zip(fields, spectra, strict=True):
+        traces = np.nan_to_num(field.read(), posinf=0, neginf=0)
+        fourier.to_frequency(edits.edited(traces, sampling), start, sampling, out)
+    return horizontals.fit(spectra, places)
+
+
+def _choose(
+    fields: list[Samples], sampling: Sampling, band: Band, acquisition: Acquisition
+) -> Sampling:
+    if acquisition.steps:
+        return previewing.preview(fields[0].read(), fields[1].read(), sampling, band, acquisition)
+    return sampling if band.fmax else fourier.choose_band(fields[0].read(), sampling, band)
+
+
+def _correct(
+    fields: list[Samples], start: float, sampling: Sampling, excerpt: Acquisition
+) -> Sampling:
+    return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
+
+
+def settle(survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition) -> Sampling:
+    """Settle the transform now, reading a few traces."""
+    if is_open(sampling, band, acquisition):
+        graph = Graph()
+        (sampling,) = graph.compute([preview(graph, survey, sampling, band, acquisition)])
+    frequencies = sampling.frequencies
+    log.info("Band %.3g to %.3g Hz, %d frequencies.", *frequencies[[0, -1]], len(frequencies))
+    return sampling
