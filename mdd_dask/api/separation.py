@@ -60,7 +60,7 @@ def write_separated(request: Separate) -> stages.Outcome:
     """Write the fields to `out`, through stores beside it that go when it is finished."""
     assert request.out is not None
     began, inputs = time.perf_counter(), (request.p, request.vz)
-    target = Store(stages.output(request, request.out, *inputs), "fields")
+    target = Store(stages.output_of_pair(request, request.out, "fields", *inputs), "fields")
     if target.location.suffix != ".zarr":
         raise InputError(f"The name of the output {target.location} must end in .zarr.")
     folder = target.location.beside(".work")

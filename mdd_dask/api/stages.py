@@ -12,7 +12,7 @@ from mdd_dask.errors import BudgetError, InputError
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import METADATA
-from mdd_dask.io.stores.guard import protect_inputs
+from mdd_dask.io.stores.guard import protect_inputs, protect_second_input
 from mdd_dask.io.stores.output import output_kind, store_of
 from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.io.stores.store import Store
@@ -49,6 +49,16 @@ def output(running: Running, path: PathLike, *inputs: Any) -> Location:
     """Return where to write, unless that would replace one of `inputs` or become part of it."""
     target = Location.of(path, running.storage_options)
     protect_inputs(target, *inputs)
+    return target
+
+
+def output_of_pair(
+    running: Running, path: PathLike, kind: str, first: Any, second: Any
+) -> Location:
+    """Return where to write the `kind` of output that two inputs give, or the `first` alone."""
+    target = output(running, path, first, second)
+    if second is None:
+        protect_second_input(target, kind)
     return target
 
 
@@ -98,7 +108,7 @@ def _found(solution: Solution | None) -> tuple[dict[str, Any], dict[str, Any]] |
 def ingest(request: requests.Ingest) -> Outcome:
     """Transform both fields into the survey store `survey`, which many solves can reuse."""
     began, band = time.perf_counter(), request.part(Band)
-    target = output(request, request.survey, request.down, request.up)
+    target = output_of_pair(request, request.survey, "survey", request.down, request.up)
     request.steps(request.fields == "pz")
     opened = read_survey(request, request.memory)
     sampling, recording = Sampling.of(opened, band), recording_of(opened, request)
@@ -168,7 +178,7 @@ def run(request: requests.Run) -> Outcome:
     """
     began = time.perf_counter()
     down, up, work = request.down, request.up, request.work
-    target = output(request, request.out, down, up)
+    target = output_of_pair(request, request.out, "result", down, up)
     output_kind(target, request.byte_order)
     temporary = target.beside(".work")
     folder = temporary if work is None else Location.of(work, request.storage_options)

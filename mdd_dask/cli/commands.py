@@ -20,6 +20,8 @@ def perform(command: str, **flags: Any) -> str:
     if command == "separate":
         from mdd_dask.api.separation import write_separated
 
+        if "out" not in flags:
+            flags["out"] = flags.pop("vz")
         return write_separated(Separate(**flags)).summary
     own: dict[str, Any] = {"info": info, "synth": synth}
     return own[command](**flags) if command in own else getattr(mdd_dask, command)(**flags).summary
@@ -77,5 +79,5 @@ def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **reci
     sources, receivers, samples = survey["down"].shape
     return (
         f"Wrote {sources} sources x {receivers} receivers x {samples} samples to {location}.\n"
-        f"Solve it with: mdd-dask run {location} {location} result.zarr{' --fields pz' * pz}"
+        f"Solve it with: mdd-dask run {location} result.zarr{' --fields pz' * pz}"
     )

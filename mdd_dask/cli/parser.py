@@ -1,6 +1,7 @@
 """The commands and their flags. Each flag is the Python keyword of the same name."""
 
 import argparse
+import re
 from functools import cache
 from typing import Any, NoReturn, get_args
 
@@ -38,6 +39,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**settings, argument_default=argparse.SUPPRESS, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
+        message = re.sub(r"(required: .*)\[\w+\]", r"\1the output", message)
         self.exit(2, f"mdd-dask: error: {message}. See `{self.prog} --help`.\n")
 
 
@@ -86,14 +88,16 @@ _SPECIAL: dict[str, dict[str, Any]] = {
 
 def _add_options(parser: argparse.ArgumentParser, *groups: type[Group]) -> None:
     """Add the arguments and the flags that `groups` declare. One without help is for Python."""
-    section = cache(parser.add_argument_group)
+    section, names, short = cache(parser.add_argument_group), [], False
     for title, each in (entry for group in groups for entry in declared(group).values()):
         about, types = each.metadata, get_args(each.type) or (each.type,)
         if "help" not in about:
             continue
         how = {"help": about["help"].replace("%", "%%")}
         if not each.kw_only:
-            parser.add_argument(each.name, metavar=each.name.upper(), **how)
+            names.append(parser.add_argument(each.name, metavar=each.name.upper(), **how))
+            if about.get("optional"):
+                names[-1].metavar, short = f"[{each.name.upper()}]", True
             continue
         if bool in types:
             how["action"] = (
@@ -106,6 +110,9 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type[Group]) -> None:
         flag = how.pop("flag", f"--{each.name.replace('_', '-')}")
         how["help"] += "; repeatable" if how.get("action") == "append" else ""
         section(title).add_argument(flag, dest=each.name, **how)
+    if short:
+        # The names move up if one is left out. With nargs="?", no flag could stand between them.
+        names[-1].required = False
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -135,7 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     out = (
         ".zarr store with down, up and the true reflectivity, or with --fields pz also a raw .sgy "
-        "or .su file; pass it as both DOWN and UP"
+        "or .su file; run takes it as its one input"
     )
     add = command("synth", "write a survey with a known answer", out=out).add_argument
     add("--model", choices=("ocean-bottom", "subsalt"), help="default: ocean-bottom")
@@ -163,7 +170,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="gathers: results or fields; prediction: DOWN UP RESULT; report, damping: RESULT; "
         "map, blocks: DOWN UP; singular-values, psf: DOWN; separation: P VZ; "
-        "conditioning: DOWN UP [RESULT], or RESULT. A RESULT is a .zarr result or solution",
+        "conditioning: DOWN UP [RESULT], or RESULT. A RESULT is a .zarr result or solution. "
+        "An input that holds both fields may be named once",
     )
     add("--out", metavar="FILE", help="picture to write (default: KIND.png)")
     add("--ricker", type=float, metavar="HZ", help="gathers: shape results with this Ricker")

@@ -2,7 +2,7 @@
 
 import inspect
 import io
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mdd_dask import synthetic
 from mdd_dask.api import deconvolution, operators
 from mdd_dask.api.summary import summarise
 from mdd_dask.errors import InputError
+from mdd_dask.io.inputs.opener import Opener
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import Store, read_attributes
@@ -105,11 +106,24 @@ _KINDS: dict[str, tuple[Any, str]] = {
 }
 
 
+def _names_one(kind: str, inputs: list[str], roles: int) -> bool:
+    """Return whether a single input stands for both fields."""
+    if kind != "conditioning":
+        return len(inputs) == roles - 1
+    stores = [(read_attributes(Location.of(p)) or {}).get("mdd_dask_store") for p in inputs]
+    return sum(store not in ("result", "solution") for store in stores) == 1 and len(inputs) < roles
+
+
 def plot(kind: str, inputs: list[str], out: str | None = None, **flags: Any) -> str:
     """Draw the figure `kind` from files and stores."""
     picture = _picture(out or f"{kind}.png")
     draw, usage = _KINDS[kind]
     roles = usage.split() or ["PATH"] * len(inputs)
+    if roles[1:2] in (["UP"], ["VZ"]) and _names_one(kind, inputs, len(roles)):
+        reading = Reading(**{name: flags[name] for name in _READING & flags.keys()})
+        reading = replace(reading, fields="pz") if "VZ" in roles else reading
+        Opener(reading).pair(inputs[0], None)
+        inputs = [inputs[0], *inputs]
     if kind == "conditioning" and len(inputs) < len(roles):
         roles = ["RESULT"] if len(inputs) == 1 else roles[:2]
     if len(inputs) != len(roles):

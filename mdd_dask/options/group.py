@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import Field, dataclass, field, fields
+from inspect import get_annotations
 from typing import Any, ClassVar, TypeVar
 
 from mdd_dask.errors import InputError
@@ -54,4 +55,5 @@ def declared(group: type[Group]) -> dict[str, tuple[str, Field[Any]]]:
     found: dict[str, tuple[str, Field[Any]]] = {}
     for base in group.__bases__:
         found = found | declared(base) if issubclass(base, Group) else found
-    return found | {f.name: (group.title, f) for f in fields(group) if f.name not in found}
+    own = [f for f in fields(group) if f.name not in found or f.name in get_annotations(group)]
+    return found | {f.name: (found.get(f.name, (group.title,))[0], f) for f in own}

@@ -29,9 +29,12 @@ HEADERS = {
     "coordinate_units": (89, "i2"),
     "delay": (109, "i2"),
     "interval": (117, "i2"),
+    "gain": (121, "i2"),
+    "initial_gain": (123, "i2"),
     "weighting": (169, "i2"),
     "time_scalar": (215, "i2"),
 }
+LENGTHS = "m", "ft", "dm", "cm", "mm", "km"
 _TYPES = {"i2": 2, "i4": 4, "i8": 8, "u2": 2, "u4": 4, "f4": 4, "f8": 8, "ibm": 4, "u1": 1}
 _UNITS = {"dt": "seconds", "dr": "metres", "taper": "metres", "position_tolerance": "metres"}
 
@@ -72,6 +75,19 @@ class Reading(Access):
     headers: Mapping[str, int | str] | None = flag(
         None, "move trace headers to other bytes, as in source_x=181 or 181:i2", "NAME=BYTE"
     )
+    components: str | Mapping[str, int] | None = flag(
+        None, "pz: the codes of pressure and the vertical in the component header", "p=4,z=3"
+    )
+    coordinate_unit: str | None = flag(
+        None,
+        "unit of the input's coordinates, after their scalar (default: as it states, or else m)",
+        choices=(*LENGTHS, "arcsec", "deg"),
+    )
+    depth_unit: str | None = flag(
+        None,
+        "the same for the depths in trace headers (default: ft if the coordinates are)",
+        choices=LENGTHS,
+    )
     sample_format: str | None = flag(
         None, "overrule a SEG-Y file's format code", choices=("ibm", "ieee")
     )
@@ -94,7 +110,33 @@ class Reading(Access):
         if not isinstance(self.headers, Mapping | None):
             raise InputError("headers must be a dictionary of names and values.")
         self.axis_names()
+        if self.component_codes() and self.header_places().get("component", True) is None:
+            self.refuse(("components",), "component=none disregards the codes")
         self.header_places()
+
+    @property
+    def unit_of_depths(self) -> str | None:
+        """The unit that is stated for depths. Feet and metres go for all lengths alike."""
+        shared = self.coordinate_unit if self.coordinate_unit in ("m", "ft") else None
+        return self.depth_unit or shared
+
+    def component_codes(self) -> dict[str, int]:
+        """Return the codes that are named: of p and z, and maybe of x and y."""
+        if (given := self.components) is None:
+            return {}
+        pairs = [part.partition("=")[::2] for part in str(given).replace(",", " ").split()]
+        pairs = list(given.items()) if isinstance(given, Mapping) else pairs  # type: ignore[arg-type]
+        codes = {
+            str(name).lower().removeprefix("v"): int(code)
+            for name, code in pairs
+            if str(code).removeprefix("-").isdecimal()
+        }
+        if not set("pz") <= codes.keys() <= set("pzxy") or len(set(codes.values())) < len(pairs):
+            raise InputError(
+                f"{option('components')} must give p and z, and may give x and y, each a whole "
+                f"number of its own, as in p=4,z=3, not {given!r}."
+            )
+        return codes
 
     def axis_names(self) -> tuple[str, ...] | None:
         """Return `axes` as three names."""

@@ -1,5 +1,6 @@
 """What each public function and its command take: their arguments, and groups of options."""
 
+import os
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
@@ -18,9 +19,11 @@ _DOWN = {
     "NetCDF or Zarr; or a URL",
     "python": "Or a NumPy or Dask array (source, receiver, time), or a DataArray with those "
     "dimensions in any order, or with `frequency` for `time`. What `point_spread` and `correlate` "
-    "return serves too.",
+    "return serves too, and so does a Dataset that holds the field under its name.",
 }
 _UP = {"help": "upgoing field, likewise; or (source, time), for one virtual source"}
+_OPTIONAL = {"optional": True}
+_ONCE = ". Leave it out if the first input holds both"
 _OUT = {"help": "gathers to write: a name ending in .zarr, .sgy, .segy or .su"}
 
 
@@ -35,24 +38,43 @@ class Fields(Down):
 
 
 @dataclass(frozen=True)
-class Deconvolve(Fields, Conditioning, Band, Options, Virtuals, Budget):
+class Inputs(Fields):
+    up: Any = field(default=None, metadata={"help": _UP["help"] + _ONCE} | _OPTIONAL)
+
+
+def take_output(request: Group, second: str, output: str) -> None:
+    """Take the second of only two names for the `output`: the first then holds both fields."""
+    if getattr(request, output) is not None:
+        return
+    if not isinstance(name := getattr(request, second), str | os.PathLike):
+        raise InputError(f"The name of the output is missing. Give it last, or as {output}.")
+    object.__setattr__(request, output, name)
+    object.__setattr__(request, second, None)
+
+
+@dataclass(frozen=True)
+class Deconvolve(Inputs, Conditioning, Band, Options, Virtuals, Budget):
     pass
 
 
 @dataclass(frozen=True)
 class Run(Deconvolve, Shaping, Running):
     title = "running"
-    out: PathLike = field(metadata=_OUT)
+    out: Any = field(default=None, metadata=_OUT)
     _: KW_ONLY
     work: PathLike | None = flag(None, "keep the survey and solution stores here", "FOLDER")
 
+    def check(self) -> None:
+        take_output(self, "up", "out")
+
 
 @dataclass(frozen=True)
-class Ingest(Fields, Cleaning, Band, Running):
+class Ingest(Inputs, Cleaning, Band, Running):
     refused: ClassVar = {"grid": "grid concerns the result. Pass it to solve."}
-    survey: PathLike = field(metadata={"help": "store to write, such as survey.zarr"})
+    survey: Any = field(default=None, metadata={"help": "store to write, such as survey.zarr"})
 
     def check(self) -> None:
+        take_output(self, "up", "survey")
         for name in set(self.skipped) - {*IN_TIME, "leakage"}:
             raise InputError(
                 f"The step {name} acts in the solve. Pass it to solve's skip (--skip)."
@@ -90,7 +112,9 @@ class OpenSolution(Assembling, Times, Budget, Access):
 @dataclass(frozen=True)
 class Separate(Reading, Cleaning, Band, Running):
     p: Any = field(metadata=_DOWN | {"help": _DOWN["help"].replace("downgoing field", "pressure")})
-    vz: Any = field(metadata={"help": "vertical velocity, likewise; or the same file again"})
+    vz: Any = field(
+        default=None, metadata={"help": f"vertical velocity, likewise{_ONCE}"} | _OPTIONAL
+    )
     out: PathLike | None = field(
         default=None, metadata={"help": "store to write, such as fields.zarr, which `run` reads"}
     )

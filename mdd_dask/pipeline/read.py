@@ -29,7 +29,8 @@ from mdd_dask.survey.wavefield import ALL, Geometry, Survey
 def read_survey(request: Fields, memory: str | float | None) -> Survey:
     """Open the input of a solve."""
     admit = partial(transform.require_decodable, memory)
-    survey = open_survey(request.down, request.up, request.part(Reading), admit)
+    reading, cleaning = request.part(Reading), request.part(Cleaning)
+    survey = open_survey(request.down, request.up, reading, admit, cleaning)
     if _same_data(survey):
         warn("down and up are the same data, so the result will be a spike. Check their names.")
     return survey

@@ -105,6 +105,9 @@ def field_of(name: str, array: Described, reading: Reading) -> Field:
         x, y = along(axis, "_x"), along(axis, "_y")
         if x is None and y is None:
             return None
+        for each in filter(None, (x, y)):
+            if each.units:
+                reading.refuse(("coordinate_unit",), f"{each.label} states its unit")
         zeros = np.zeros(array.shape[names.index(axis)])
         return np.column_stack([each.converted(METRES) if each else zeros for each in (x, y)])
 

@@ -14,7 +14,7 @@ from mdd_dask.io.arrays.cubes import CubeSamples, Packing
 from mdd_dask.io.arrays.described import Described, field_of, one_virtual_source, wrap
 from mdd_dask.io.arrays.origins import is_a
 from mdd_dask.io.arrays.samples import LazySamples
-from mdd_dask.io.common.components import HORIZONTAL, WANTED, named
+from mdd_dask.io.common.components import HORIZONTALS, WANTED, holds_both, named
 from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.selection import working_type
 from mdd_dask.io.location import Location
@@ -33,7 +33,7 @@ def open_object(name: str, value: Any, reading: Reading) -> Field:
         if not (isinstance(value, np.ndarray) or is_a(value, "dask.array", "Array")):
             raise InputError(
                 f"{name} is a {type(value).__name__}. Pass a NumPy array, a Dask array, a "
-                "DataArray or a path."
+                "DataArray, a Dataset or a path."
             )
         array = Described(name, value.shape, value.dtype, lambda axes: wrap(name, value, axes))
         return _field(name, array, value, reading)
@@ -63,6 +63,24 @@ def open_object(name: str, value: Any, reading: Reading) -> Field:
     return replace(field, component=named(value.name))
 
 
+def open_dataset(name: str, dataset: Any, reading: Reading) -> Field:
+    """Open the variable of a Dataset that holds the field `name`."""
+    flag, keys = VARIABLE_OPTIONS[name], list(map(str, dataset.data_vars))
+    alike = [key for kind in WANTED.get(name, ()) for key in keys if named(key) == kind]
+    if (key := getattr(reading, flag) or next(iter(alike), name)) not in keys:
+        hint = ' To separate p and vz, pass fields="pz".' * holds_both(map(named, keys))
+        raise InputError(
+            f"The Dataset has no variable {key!r}. Choose one of {', '.join(keys)} with "
+            f"{flag}.{hint}"
+        )
+
+    def horizontals() -> list[Field]:
+        found = sorted(each for each in keys if named(each) in HORIZONTALS)
+        return [open_object(each.lower(), dataset[each], reading) for each in found]
+
+    return replace(open_object(name, dataset[key], reading), label=key, horizontals=horizontals)
+
+
 def open_variable(name: str, kind: str, location: Location, reading: Reading) -> Field:
     """Open the variable of an array file that holds the field `name`."""
     entries = list_arrays(kind, location)
@@ -70,7 +88,7 @@ def open_variable(name: str, kind: str, location: Location, reading: Reading) ->
 
     def horizontals() -> list[Field]:
         group = key.rpartition("/")[0]
-        keys = [k for k in entries if named(k) == HORIZONTAL and k.rpartition("/")[0] == group]
+        keys = [k for k in entries if named(k) in HORIZONTALS and k.rpartition("/")[0] == group]
         return [
             _variable(k.rpartition("/")[2].lower(), kind, location, entries, k, reading)
             for k in sorted(keys)
@@ -132,7 +150,8 @@ def _choose_variable(
         fitting = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
     key = (name if wanted is None else wanted).strip("/")
     if wanted is None and name in WANTED and key not in shapes:
-        alike = [each for each in fitting if named(each) == WANTED[name]]
+        kinds = ([each for each in fitting if named(each) == kind] for kind in WANTED[name])
+        alike = next(filter(None, kinds), [])
         key = alike[0] if len(alike) == 1 else key
     if key in shapes or (key in entries and (wanted is not None or not fitting)):
         return key
@@ -145,7 +164,7 @@ def _choose_variable(
     hint = ""
     if name in WANTED and {"down", "up"} <= set(fitting):
         hint = " To use its down and up, leave out --fields pz."
-    elif name not in WANTED and set(WANTED.values()) <= set(map(named, fitting)):
+    elif name not in WANTED and holds_both(map(named, fitting)):
         hint = ' To separate its pressure and vertical velocity, pass --fields pz (fields="pz").'
     raise InputError(
         f"{location} has no variable {key!r}. Choose one of {', '.join(fitting)} with "

@@ -16,7 +16,9 @@ class Field(Wavefield):
     and the receivers of an input that has no coordinates for them. `silent` marks the (source,
     receiver) traces that are missing or all zero, if opening the input showed them. `component`
     is what a code in its headers or the name of its variable says that it holds. `horizontals`
-    opens the horizontal components that lie in the same input.
+    opens the horizontal components that lie in the same input. `firings` are the field record
+    numbers of the shots, and `gain` the dB at which the headers say that all were recorded.
+    `unit` is the one in which its coordinates were read.
     """
 
     label: str = ""
@@ -27,3 +29,6 @@ class Field(Wavefield):
     silent: np.ndarray | None = None
     component: str | None = None
     horizontals: Callable[[], list["Field"]] = list
+    firings: np.ndarray | None = None
+    gain: float | None = None
+    unit: str = "m"

@@ -6,10 +6,12 @@ import numpy as np
 
 from mdd_dask.errors import warn
 from mdd_dask.io.arrays.containers import list_arrays
+from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.location import Location
+from mdd_dask.io.traces import gains
+from mdd_dask.io.traces.arrangement import locate
 from mdd_dask.io.traces.components import Components, hidden
-from mdd_dask.io.traces.field import locate
 from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.sample_formats import FORMATS
 from mdd_dask.io.traces.scan import scan_files
@@ -21,6 +23,10 @@ _SURVEY_OPTIONS = (
     *("dr", "sources", "receivers", "up_receivers", "weights", "taper"),
     *("axes", "frequencies", "down_variable", "up_variable"),
 )
+_TRACE_OPTIONS = (
+    *("dt", "headers", "position_tolerance", "sample_format"),
+    *("components", "coordinate_unit", "depth_unit"),
+)
 
 
 def describe_input(path: PathLike, reading: Reading) -> dict[str, Any]:
@@ -30,15 +36,14 @@ def describe_input(path: PathLike, reading: Reading) -> dict[str, Any]:
     location = Location.of(path, reading.storage_options)
     kind, files = identify(location)
     if kind == TRACES:
-        scans, notes = scan_files(str(location), files, reading)
+        lengths = Lengths(reading.coordinate_unit)
+        scans, notes = scan_files(str(location), files, reading, lengths)
         if all(each.file.kind == "su" for each in scans):
             reading.refuse(("sample_format",), f"{location} is not SEG-Y")
-        for note in notes:
+        for note in notes + lengths.notes:
             warn(note)
         return _traces(scans, reading)
-    reading.refuse(
-        ("dt", "headers", "position_tolerance", "sample_format"), f"{location} holds no traces"
-    )
+    reading.refuse(_TRACE_OPTIONS, f"{location} holds no traces")
     variables = {
         name or "array": {
             "shape": list(entry.shape),
@@ -57,19 +62,24 @@ def _agreed(values: list[Any]) -> Any:
 
 def _traces(scans: list[Headers], reading: Reading) -> dict[str, Any]:
     files = [each.file for each in scans]
+    delays = np.unique(np.concatenate([each.delays for each in scans])).tolist()
     facts = {
         "format": _agreed([file.kind for file in files]) or "segy and su",
         "files": len(files),
         "traces": sum(file.traces for file in files),
         "samples": _agreed([file.samples for file in files]),
         "dt": _agreed([each.interval(reading.dt) for each in scans]),
-        "t0": _agreed([delay for each in scans for delay in each.delays]),
+        "t0": _agreed(delays),
         "byte_order": _agreed(["big" if file.order == ">" else "little" for file in files]),
         "sample_format": _agreed([FORMATS[file.code].name for file in files]),
         "dead_or_auxiliary_traces": sum(each.file.traces - len(each.numbers) for each in scans),
     }
     if facts["format"] == "segy":
         facts["revision"] = _agreed([file.revision for file in files])
+    if len(delays) > 1:
+        facts["delays"] = [delays[0], delays[-1]]
+    if stated := gains.stated(scans, reading):
+        facts["gains_db"] = [float(stated[0].min()), float(stated[0].max())]
     found = Components.of(scans, reading)
     if "component" in (reading.headers or {}) or found.held - {None}:
         facts["components"] = found.facts()

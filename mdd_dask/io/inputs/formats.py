@@ -9,10 +9,11 @@ from mdd_dask.io.location import Location
 
 TRACES = "traces"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_ZIP = b"PK\x03\x04"
 # Format, offset and signature. MATLAB 7.3 is HDF5 behind a MATLAB header.
 _SIGNATURES = (
     ("npy", 0, b"\x93NUMPY"),
-    ("npz", 0, b"PK\x03\x04"),
+    ("npz", 0, _ZIP),
     ("mat73", 0, b"MATLAB 7.3"),
     ("mat", 0, b"MATLAB 5.0"),
     ("netcdf3", 0, b"CDF\x01"),
@@ -62,4 +63,6 @@ def _format(location: Location) -> str:
     if not (size := file_size(location)):
         raise InputError(f"{location} is empty. Copy or export it again.")
     head = read_bytes(location, 0, min(size, 4096))
+    if head.startswith(_ZIP) and location.suffix == ".zip" and b".npy" not in head[:512]:
+        return TRACES  # Their reader names the archives.
     return next((kind for kind, at, mark in _SIGNATURES if head.startswith(mark, at)), TRACES)

@@ -7,6 +7,7 @@ import numpy as np
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.common.field import Field
 from mdd_dask.io.inputs.matching import Stations, partners
+from mdd_dask.io.traces.gains import levelled
 from mdd_dask.options.reading import Reading
 from mdd_dask.survey.wavefield import Wavefield
 
@@ -21,7 +22,7 @@ def beside(
     try:
         found = vz.horizontals() or p.horizontals()
         live = [each for each in found if each.silent is None or not each.silent.all()]
-        return tuple(_aligned(each, vz, kept, like, reading) for each in live)
+        return tuple(_aligned(levelled(each, p, reading), vz, kept, like, reading) for each in live)
     except InputError as error:
         log.info("The horizontal components are not used. %s", error)
         return ()

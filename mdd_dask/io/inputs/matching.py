@@ -8,6 +8,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.common.field import Field
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.positions import match, spell
+from mdd_dask.survey.stations import distinct
 
 # Receivers that share this much of the larger set are one spread with losses.
 _ONE_SPREAD = 0.8
@@ -17,18 +18,23 @@ _LISTED = 5
 
 @dataclass(frozen=True)
 class Stations:
-    """The sources or receivers of the field `name`, and which of them have signal."""
+    """The sources or receivers of the field `name`, and which of them have signal.
+
+    Shots may share a position, and then their `firings`, if known, tell them apart.
+    """
 
     name: str
     points: np.ndarray | None
     alive: np.ndarray
+    firings: np.ndarray | None = None
 
     @classmethod
     def of(cls, field: Field, noun: str, alive: np.ndarray | None = None) -> "Stations":
         """Return the side of `field` that `noun` names: source or receiver."""
         axis = ("source", "receiver").index(noun)
         alive = np.ones(field.samples.shape[axis], bool) if alive is None else alive
-        return cls(field.name, (field.sources, field.receivers)[axis], alive)
+        points = field.receivers if axis else field.sources
+        return cls(field.name, points, alive, None if axis else field.firings)
 
     def note(self, noun: str, lost: np.ndarray, cause: str) -> list[str]:
         """Return a line on the stations where `lost` is true, if there are any."""
@@ -61,7 +67,39 @@ def partners(down: Stations, up: Stations, reading: Reading) -> np.ndarray:
     """Return the index in `up` of each station of `down`, or -1."""
     if down.points is None or up.points is None:
         return np.arange(len(down.alive))
-    return match(down.points, up.points, reading.position_tolerance)
+    (places, own), (targets, other) = distinct(down.points), distinct(up.points)
+    if len(places) == len(own) and len(targets) == len(other):
+        return match(down.points, up.points, reading.position_tolerance)
+    pairs = np.full(len(own), -1)
+    ours, theirs = _members(own), _members(other)
+    for here, place in zip(ours, match(places, targets, reading.position_tolerance), strict=True):
+        if place < 0:
+            continue
+        there = theirs[place]
+        if len(here) + len(there) > 2 and down.firings is not None and up.firings is not None:
+            _, i, j = np.intersect1d(down.firings[here], up.firings[there], return_indices=True)
+            here, there = (here[i], there[j]) if len(i) else (here, there)
+        # Two firings differ in their signature, so without a number or a count none is guessed.
+        if len(here) == len(there):
+            pairs[here] = there
+    return pairs
+
+
+def _members(labels: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def repeats(sources: np.ndarray | None) -> list[str]:
+    """Return a line on the shots that lie where another does, if there are any."""
+    if sources is None:
+        return []
+    places, labels = distinct(sources)
+    if not len(again := places[np.bincount(labels) > 1]):
+        return []
+    return [
+        f"Kept {len(sources) - len(places)} shot(s) that were fired again at the position of "
+        f"another, the first at {spell(again[0])}."
+    ]
 
 
 def _common(noun: str, down: Stations, up: Stations, pairs: np.ndarray) -> Kept:

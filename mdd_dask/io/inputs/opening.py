@@ -1,6 +1,5 @@
 """Open `down` and `up`, from arrays or files of any supported format, as one survey."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,18 +7,15 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError, warn
-from mdd_dask.io.arrays.field import VARIABLE_OPTIONS, open_object, open_variable
 from mdd_dask.io.common import tables
 from mdd_dask.io.common.field import Field
-from mdd_dask.io.inputs import horizontals, pairing, probes
-from mdd_dask.io.inputs.formats import TRACES, identify
+from mdd_dask.io.inputs import horizontals, moveout, pairing, probes
 from mdd_dask.io.inputs.gaps import gap_notes
-from mdd_dask.io.inputs.matching import Stations, match_receivers, match_stations
+from mdd_dask.io.inputs.matching import Stations, match_receivers, match_stations, repeats
+from mdd_dask.io.inputs.opener import Opener, check_options
 from mdd_dask.io.inputs.placing import place
-from mdd_dask.io.location import Location
-from mdd_dask.io.traces.field import open_traces, seismic_traces
-from mdd_dask.io.traces.headers import Headers
-from mdd_dask.io.traces.samples import TraceSamples
+from mdd_dask.io.traces.gains import levelled
+from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.wavefield import Geometry, Survey
 from mdd_dask.survey.weights import edge_taper, integration_weights, slope_excess
@@ -33,48 +29,43 @@ _TAPERED = (
     f"{option('taper')} usually lowers the accuracy. Without it, a solve extends the ends of the "
     "spread by default."
 )
-# The files that were scanned last, with their headers and notes, so that naming them twice is free.
-_Scanned = list[tuple[list[Location], tuple[list[Headers], list[str]]]]
 
 
 def open_survey(
-    down: Any, up: Any, reading: Reading, admit: Callable[[Field, Field], None] | None = None
+    down: Any,
+    up: Any,
+    reading: Reading,
+    admit: Callable[[Field, Field], None] | None = None,
+    cleaning: Cleaning | None = None,
 ) -> Survey:
     """Return both fields on the same sources, with their geometry. Deferred input stays unread.
 
-    `admit` may refuse the fields before they are searched for dead traces. With `fields="pz"` they
-    are pressure and vertical velocity, as recorded.
+    Without `up`, the first input holds both. `admit` may refuse the fields before they are searched
+    for dead traces. With `fields="pz"` they are pressure and vertical velocity, as recorded, and
+    with `cleaning` they are held against what that says of the water and the sensor.
     """
-    scanned: _Scanned = []
-    if reading.fields == "pz":
-        reading.refuse(("up_receivers",), "p and vz lie on the same receivers")
-        fields = _open("p", down, reading, scanned), _open("vz", up, reading, scanned)
-        # Lazy arrays cannot be compared by their samples, as the others are once matched.
-        if not isinstance(down, str | os.PathLike) and _values(down) is _values(up):
-            raise pairing.one_component("the array")
-        notes = pairing.check_components(*fields)
-    else:
-        fields = _open("down", down, reading, scanned), _open("up", up, reading, scanned)
-        notes = pairing.check_separated(*fields)
+    opener, pz = Opener(reading), reading.fields == "pz"
+    first, second = opener.pair(down, up)
+    notes = (pairing.check_components if pz else pairing.check_separated)(first, second)
     if admit:
-        admit(*fields)
-    return _survey(*fields, reading, [*notes, _TAPERED] if reading.taper else notes)
-
-
-def _values(array: Any) -> Any:
-    return getattr(array, "variable", array)
+        admit(first, second)
+    if pz and cleaning:
+        pairing.check_sensor(second, cleaning)
+        notes += moveout.check(first, reading, cleaning)
+    notes += opener.lengths.notes + [_TAPERED] * bool(reading.taper)
+    return _survey(first, levelled(second, first, reading), reading, notes)
 
 
 def open_down(down: Any, reading: Reading) -> Survey:
     """Return a survey in which `down` stands for both fields."""
     reading.refuse(("up_variable", "up_receivers"), "only down is read")
     reading.refuse_pz("only down is read. Make it first with separate (mdd-dask separate)")
-    field = _open("down", down, reading, [])
-    return _survey(field, replace(field, name="up"), reading, [])
+    field = (opener := Opener(reading)).open("down", down)
+    return _survey(field, replace(field, name="up"), reading, opener.lengths.notes)
 
 
 def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> Survey:
-    _check_options(first, second, reading)
+    check_options(first, second, reading)
     # A spacing is measured along the cable already, whereas coordinates are horizontal.
     mapped = first.receivers is not None or reading.receivers is not None
     unplaced = second
@@ -117,6 +108,7 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
         survey = replace(survey, horizontals=others)
     # One file that holds both fields gives its notes twice.
     notes = [*dict.fromkeys(first.notes + second.notes), *notes, *shots.notes, *spread.notes, *gaps]
+    notes += repeats(sources)
     if reading.weights is None and (longer := slope_excess(receivers, depths)):
         notes.append(
             f"The receivers lie on a slope, so the line was measured along the seabed: it is "
@@ -131,35 +123,6 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     for note in notes:
         warn(note)
     return replace(survey, notes=tuple(notes))
-
-
-def _open(name: str, given: Any, reading: Reading, scanned: _Scanned) -> Field:
-    variable = (VARIABLE_OPTIONS[name],)
-    if not isinstance(given, str | os.PathLike):
-        reading.refuse(variable, f"{name} is not a file")
-        return open_object(name, given, reading)
-    location = Location.of(given, reading.storage_options)
-    kind, files = identify(location)
-    if kind != TRACES:
-        return open_variable(name, kind, files[0], reading)
-    reading.refuse((*variable, "frequencies"), f"{location} holds traces")
-    if not scanned or scanned[-1][0] != files:
-        scanned[:] = [(files, seismic_traces(str(location), files, reading))]
-    return open_traces(name, str(location), scanned[-1][1], reading)
-
-
-def _check_options(down: Field, up: Field, reading: Reading) -> None:
-    traces = [isinstance(field.samples, TraceSamples) for field in (down, up)]
-    if all(traces):
-        reading.refuse(("axes",), "trace files are arranged by their headers")
-    if not any(traces) and reading.headers:
-        reading.refuse(("headers",), "neither field is a SEG-Y or SU file")
-    parts = (p for f in (down, up) if isinstance(f.samples, TraceSamples) for p in f.samples.parts)
-    if not any(part.file.kind == "segy" for part in parts):
-        reading.refuse(("sample_format",), "neither field is a SEG-Y file")
-    places = down.sources, down.receivers, up.receivers, reading.receivers, reading.up_receivers
-    if all(each is None for each in (*places, reading.sources)):
-        reading.refuse(("position_tolerance",), "there are no coordinates to match")
 
 
 def _on_sampling_of(down: Field, up: Field) -> Field:

@@ -69,9 +69,10 @@ def _placed(field: Field, receivers_option: str, reading: Reading) -> Field:
             )
         along = np.arange(field.samples.shape[1]) * reading.dr
         receivers = np.column_stack([along, np.zeros_like(along)])
-    for side, points in (("sources", sources), ("receivers", receivers)):
-        if points is not None:
-            _check_distinct(field, side, points)
+    # A shot may be fired again, but one position for all is a coordinate that was never set.
+    if sources is not None and not np.ptp(sources, axis=0).any():
+        _check_distinct(field, "sources", sources)
+    _check_distinct(field, "receivers", receivers)
     return replace(field, sources=sources, receivers=receivers)
 
 

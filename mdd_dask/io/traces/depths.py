@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdd_dask.io.traces.headers import COORDINATES, Headers
+from mdd_dask.io.traces.headers import Headers
+from mdd_dask.io.traces.words import COORDINATES
 from mdd_dask.options.reading import HEADERS, Reading, option
 from mdd_dask.survey.positions import nearest
 

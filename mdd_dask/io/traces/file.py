@@ -8,10 +8,21 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER, TraceFile, read_word, truncated
 from mdd_dask.io.traces.sample_formats import FORMATS, wildness
 from mdd_dask.io.traces.segy import as_segy
+from mdd_dask.io.traces.uneven import refuse_uneven
 from mdd_dask.options.reading import option
 
 _TAPE_LABEL = 128
 _CODES = (*FORMATS, 4)
+# Offset, signature, what it marks, and what unpacks that.
+_PACKED = (
+    (0, b"\x1f\x8b\x08", "compressed with gzip", "gunzip"),
+    (0, b"BZh", "compressed with bzip2", "bunzip2"),
+    (0, b"\xfd7zXZ\x00", "compressed with xz", "unxz"),
+    (0, b"\x28\xb5\x2f\xfd", "compressed with Zstandard", "unzstd"),
+    (0, b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive", "7z x"),
+    (0, b"PK\x03\x04", "a zip archive", "unzip"),
+    (257, b"ustar", "a tar archive", "tar xf"),
+)
 
 
 def open_trace_file(location: Location, code: int | None = None) -> TraceFile:
@@ -39,6 +50,9 @@ def open_trace_file(location: Location, code: int | None = None) -> TraceFile:
             errors.append(error)
     if whole:
         return whole[0]
+    _refuse_packed(location, head)
+    for order in "<>" if size > TRACE_HEADER else ():
+        refuse_uneven(TraceFile(location, "su", order, 0, read_word(head, order, 115, "H")), size)
     if repeating := [file for file in su if file.traces > 1]:
         raise truncated(repeating[0], size)
     if coded:
@@ -48,6 +62,15 @@ def open_trace_file(location: Location, code: int | None = None) -> TraceFile:
         "do not fit its size. Give SEG-Y, SU, .npy, .npz, .mat, NetCDF, HDF5 or Zarr, "
         f"uncompressed. SEG-Y without a format code needs {option('sample_format')}."
     )
+
+
+def _refuse_packed(location: Location, head: bytes) -> None:
+    for at, mark, what, command in _PACKED:
+        if head.startswith(mark, at):
+            raise InputError(
+                f"{location} is {what}, and traces cannot be picked out of that. Unpack it first, "
+                f"as with `{command}`."
+            )
 
 
 def _as_su(location: Location, head: bytes, size: int, order: str) -> TraceFile | None:

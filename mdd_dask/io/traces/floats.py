@@ -3,8 +3,9 @@
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.traces.headers import COORDINATES, Headers
+from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.sample_formats import IBM, IEEE, decode
+from mdd_dask.io.traces.words import COORDINATES
 from mdd_dask.options.reading import HEADERS, Reading, option
 from mdd_dask.survey.positions import spacing, spell
 from mdd_dask.survey.stations import distinct

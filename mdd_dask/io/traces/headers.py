@@ -1,7 +1,7 @@
 """Scan the trace headers of one file for positions, depths and timing."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,54 +9,36 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import read_records
 from mdd_dask.io.traces.layout import TRACE_HEADER, TraceFile
 from mdd_dask.io.traces.sample_formats import FORMATS, decode, header_word
+from mdd_dask.io.traces.words import BLANKS, COORDINATES, Depths, delays_of, depths_of, positions_of
 from mdd_dask.options.reading import HEADERS, Reading, option
 
-COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"
 # Where surveys often keep a sensor code. It only ever serves a hint.
 SENSOR_BYTE = 191
-_FIXED = {"samples": (115, "u2"), "sensor": (SENSOR_BYTE, "i2")}
-_DEPTHS = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"
+_FIXED = {"samples": (115, "u2"), "gain_type": (119, "i2"), "sensor": (SENSOR_BYTE, "i2")}
 _SU = {"interval": (117, "u2"), "d1": (181, "f4"), "f1": (185, "f4")}
 # The first trace header extension of revision 2 holds the coordinates as doubles.
 _EXTENSION = {f"wide_{name}": (337 + 8 * i, "f8") for i, name in enumerate(COORDINATES)}
-_EXTENSION_NAMES = [b"SEG00001", "SEG00001".encode("cp037")]
 # Dead, dummy, time break, uphole, sweep, timing, water break and two gun signatures; then four
 # signals of a vibrator, and time-velocity pairs.
 _NOT_SEISMIC = [*range(2, 11), *range(18, 23)]
-_BLANKS = 0x2020, 0x4040
 # The bits of floats from about 0.001 to 1e10, which is where coordinates lie.
 _FLOAT_BITS = 0x3A800000, 0x50200000
 _GLIMPSE = 4
-_TIME_SCALARS = [sign * 10**power for sign in (1, -1) for power in range(5)]
+# Fixed, binary and floating-point gain.
+_GAIN_TYPES = 1, 2, 3
 _ANGULAR = 2, 3, 4
 _FARTHEST = 1e15
-
-
-class Depths(NamedTuple):
-    """Metres below the surface for each trace, and 0 where a header is not set."""
-
-    source: np.ndarray
-    receiver: np.ndarray
-    water_at_source: np.ndarray
-    water_at_receiver: np.ndarray
-
-    def exchanged(self) -> "Depths":
-        return Depths(self.receiver, self.source, self.water_at_receiver, self.water_at_source)
-
-    @property
-    def of_receivers(self) -> np.ndarray:
-        """A receiver without a depth of its own is taken to lie on the seabed."""
-        return np.where(self.receiver > 0, self.receiver, self.water_at_receiver)
 
 
 @dataclass(frozen=True)
 class Headers:
     """The seismic traces of a file: those with the 0-based `numbers`.
 
-    `intervals` and `delays` hold the distinct values, in seconds; `intervals` only valid ones.
+    `delays` are in seconds, as are the `intervals`, which hold only the distinct, valid values.
     `live` traces are not all zero, and `powers` are the N of the weighting factors 2^-N. `floats`
     holds the coordinate words that may be floats, and `scaled` says that they have a scalar.
     `components` are the codes that tell the components, and `sensors` the word at `SENSOR_BYTE`.
+    `gains` are the two gain words, and `gain_typed` says that all traces give a type for them.
     """
 
     file: TraceFile
@@ -66,7 +48,7 @@ class Headers:
     records: np.ndarray
     channels: np.ndarray
     intervals: list[float]
-    delays: list[float]
+    delays: np.ndarray
     angular: bool
     depths: Depths
     live: np.ndarray
@@ -76,6 +58,8 @@ class Headers:
     stale: bool
     components: np.ndarray
     sensors: np.ndarray
+    gains: np.ndarray
+    gain_typed: bool
 
     def take(self, kept: np.ndarray) -> "Headers":
         """Return the headers of the traces `kept` alone."""
@@ -111,7 +95,7 @@ class Headers:
 
 def scan(file: TraceFile, reading: Reading) -> Headers:
     words = _words(file, reading)
-    numbers = np.flatnonzero(~np.isin(words["trace_id"], _NOT_SEISMIC))
+    numbers = np.flatnonzero(~np.isin(words["trace_id"], _not_seismic(reading)))
     if len(numbers) < file.traces:
         words = {name: values[numbers] for name, values in words.items()}
     odd = np.flatnonzero(words["samples"] != words["samples"][:1])
@@ -124,8 +108,8 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
             "again with one length."
         )
     with np.errstate(all="ignore"):
-        places, delays = _positions(file, words, reading), _delays(file, words, reading)
-        depths = _depths(file, words)
+        places, delays = positions_of(file, words, reading), delays_of(file, words, reading)
+        depths = depths_of(file, words, reading)
     if len(odd := np.flatnonzero(~((np.abs(places) < _FARTHEST).all(1) & np.isfinite(delays)))):
         raise InputError(
             f"Trace {numbers[odd[0]] + 1} of {file.location} has a coordinate or delay that is no "
@@ -140,17 +124,26 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
         words["record"],
         words["channel"],
         [value / 1e6 for value in np.unique(words["interval"]).tolist() if 0 < value < np.inf],
-        np.unique(delays).tolist(),
-        bool(np.isin(words["coordinate_units"], _ANGULAR).any()),
+        delays,
+        not reading.coordinate_unit and bool(np.isin(words["coordinate_units"], _ANGULAR).any()),
         depths,
         words["live"],
-        np.zeros_like(powers) if np.isin(powers, _BLANKS).all() else powers,
+        np.zeros_like(powers) if np.isin(powers, BLANKS).all() else powers,
         _floats(words, reading),
         bool((np.abs(words["coordinate_scalar"]) > 1).any()),
         stale,
         words["component" if "component" in (reading.headers or {}) else "trace_id"],
         words["sensor"],
+        np.column_stack([words["gain"], words["initial_gain"]]),
+        bool(np.isin(words["gain_type"], _GAIN_TYPES).all()),
     )
+
+
+def _not_seismic(reading: Reading) -> list[int]:
+    """Return the IDs to leave out. There are none if the user's own codes fill that word."""
+    place = reading.header_places().get("component") or HEADERS["component"]
+    own = place[0] == HEADERS["trace_id"][0] and reading.component_codes()
+    return [] if own and set(own.values()) & set(_NOT_SEISMIC) else _NOT_SEISMIC
 
 
 def _aligned(words: dict[str, np.ndarray]) -> bool:
@@ -208,41 +201,3 @@ def _floats(words: dict[str, np.ndarray], reading: Reading) -> np.ndarray | None
     if not columns:
         return None
     return np.column_stack([columns.get(i, np.zeros(len(words["live"]), "i4")) for i in range(4)])
-
-
-def _depths(file: TraceFile, words: dict[str, np.ndarray]) -> Depths:
-    unit = _scaled(np.array(file.metres), words["elevation_scalar"])
-    source, elevation, *water = ((words[name] * unit).astype(np.float32) for name in _DEPTHS)
-    return Depths(source, 0 - elevation, *water)
-
-
-def _scaled(values: np.ndarray, scalars: np.ndarray) -> np.ndarray:
-    """Apply SEG-Y scalars: a positive one multiplies, a negative one divides, and 0 means 1."""
-    scalars = scalars.astype(np.float64)
-    return values * np.where(scalars > 0, scalars, 1) / np.where(scalars < 0, -scalars, 1)
-
-
-def _positions(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
-    stated = np.column_stack([words[name] for name in COORDINATES])
-    places = _scaled(stated, words["coordinate_scalar"][:, None])
-    if "extension" in words:
-        extended = np.isin(words["extension"], _EXTENSION_NAMES)
-        for column, name in enumerate(COORDINATES):
-            if name not in (reading.headers or {}):
-                wide = words[f"wide_{name}"]
-                np.copyto(places[:, column], wide, where=extended & (wide != 0))
-    return places * file.metres
-
-
-def _delays(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
-    scalars = np.where(np.isin(words["time_scalar"], _BLANKS), 0, words["time_scalar"])
-    if file.revision == 0:
-        # These bytes were free before revision 1, and may hold anything.
-        scalars = np.where(np.isin(scalars, _TIME_SCALARS), scalars, 0)
-    delays = _scaled(words["delay"], scalars) / 1e3
-    if file.kind == "su" and "delay" not in (reading.headers or {}):
-        # Where d1 repeats the interval, f1 is SU's own time origin and no leftover of SEG-Y.
-        native = (words["d1"] > 0) & (np.abs(words["d1"] * 1e6 - words["interval"]) < 1)
-        origins = np.round(words["f1"].astype(np.float64), 6)
-        delays = np.where(native & (delays == 0), origins, delays)
-    return delays

@@ -9,9 +9,12 @@ from mdd_dask.io.common.records import map_records, read_records, stamp
 from mdd_dask.io.common.selection import as_index, compact, digest, narrow, outer
 from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.io.traces.sample_formats import FORMATS, IEEE, decode, header_word
+from mdd_dask.io.traces.shifting import shifted
 from mdd_dask.survey.wavefield import ALL, Index
 
 MISSING = -1
+# The transforms of so many samples take a few megabytes.
+_SHIFTED_AT_ONCE = 2**17
 
 
 class Part(NamedTuple):
@@ -24,11 +27,18 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TraceSamples:
-    """The samples `band` of the traces whose numbers are in the (source, receiver) `index`."""
+    """The samples `band` of the traces whose numbers are in the (source, receiver) `index`.
+
+    All are multiplied by `scale`. Where there are `scales` and `shifts`, which are laid out like
+    the index, each is also multiplied by its own, and starts so many samples into the record.
+    """
 
     parts: tuple[Part, ...]
     index: np.ndarray
     band: range
+    scale: float = 1.0
+    scales: np.ndarray | None = None
+    shifts: np.ndarray | None = None
     deferred: ClassVar[bool] = False
 
     @property
@@ -37,7 +47,18 @@ class TraceSamples:
 
     def select(self, sources: Index = ALL, receivers: Index = ALL, samples: slice = ALL) -> Self:
         picks = tuple(map(narrow, map(range, self.index.shape), (sources, receivers)))
-        return replace(self, index=outer(self.index, picks), band=self.band[samples])
+        cut: dict[str, Any] = {
+            name: outer(values, picks)
+            for name, values in vars(self).items()
+            if isinstance(values, np.ndarray)
+        }
+        return replace(self, band=self.band[samples], **cut)
+
+    @property
+    def _amendments(self) -> tuple[Any, ...]:
+        """What is done to the samples of the files: nothing, if they are read as they are."""
+        plain = self.scale == 1 and self.scales is None and self.shifts is None
+        return () if plain else (self.scale, self.scales, self.shifts)
 
     def _owners(self, numbers: np.ndarray) -> np.ndarray:
         """Return the part that holds each trace, or -1."""
@@ -61,7 +82,7 @@ class TraceSamples:
         return map_records(file.location, *span).view(np.float32).reshape(self.shape)
 
     def read(self) -> np.ndarray:
-        if (view := self._in_place()) is not None:
+        if not self._amendments and (view := self._in_place()) is not None:
             return view
         numbers = self.index.ravel()
         low, high = (min(self.band), max(self.band) + 1) if self.band else (0, 0)
@@ -69,9 +90,20 @@ class TraceSamples:
         order = np.argsort(numbers, kind="stable")
         owners, starts = np.unique(self._owners(numbers[order]), return_index=True)
         for owner, rows in zip(owners, np.split(order, starts[1:]), strict=False):
-            if owner != MISSING:
-                part = self.parts[owner]
-                _fill(out, rows, part.file, numbers[rows] - part.first, low - part.lead)
+            if owner == MISSING:
+                continue
+            file, first, lead = self.parts[owner]
+            if self.shifts is None:
+                _fill(out, rows, file, numbers[rows] - first, low - lead)
+                continue
+            for some in np.array_split(rows, 1 + len(rows) * file.samples // _SHIFTED_AT_ONCE):
+                whole = np.zeros((len(some), file.samples), np.float32)
+                _fill(whole, np.arange(len(some)), file, numbers[some] - first, 0)
+                out[some] = shifted(whole, self.shifts.flat[some], high)[:, low:]
+        if self.scales is not None:
+            out *= self.scales.reshape(-1, 1)
+        if self.scale != 1:
+            out *= self.scale
         return out.reshape(*self.index.shape, high - low)[..., :: self.band.step]
 
     def describe(self, source: int, receiver: int) -> str:
@@ -86,7 +118,7 @@ class TraceSamples:
             (stamp(file.location), first, lead, *file.amendments)
             for file, first, lead in self.parts
         ]
-        return digest(files, self.index, self.band)
+        return digest(files, self.index, self.band, *self._amendments)
 
     def as_dask(self) -> Any:
         return None
@@ -95,7 +127,7 @@ class TraceSamples:
         parts = self.parts
         if len(parts) > 1:
             parts = tuple(parts[i] for i in np.unique(self._owners(self.index)) if i != MISSING)
-        return TraceSamples, (parts, self.index, self.band)
+        return TraceSamples, (parts, self.index, self.band, *self._amendments)
 
 
 def _fill(

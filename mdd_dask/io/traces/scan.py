@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.errors import InputError
+from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.location import Location
 from mdd_dask.io.traces.depths import nodes_as_receivers
 from mdd_dask.io.traces.encoding import still_weighted, true_encoding
@@ -24,7 +25,7 @@ _LARGEST_POWER = 100
 
 
 def scan_files(
-    label: str, files: list[Location], reading: Reading
+    label: str, files: list[Location], reading: Reading, lengths: Lengths
 ) -> tuple[list[Headers], list[str]]:
     """Return the headers of each file, and notes on what was not taken at its word."""
     scans, encodings = _scan_all(files, reading)
@@ -32,6 +33,11 @@ def scan_files(
     if floats:
         scans = _scan_all(files, replace(reading, headers={**(reading.headers or {}), **floats}))[0]
     scans, weighting = _weighted(label, _encoded(scans, encodings), reading)
+    if reading.coordinate_unit:
+        metres = lengths.metres
+        scans = [
+            replace(s, sources=metres(s.sources), receivers=metres(s.receivers)) for s in scans
+        ]
     scans, nodes = nodes_as_receivers(label, scans, reading)
     return scans, [*_mended(label, scans, reading), *notes, *weighting, *nodes]
 

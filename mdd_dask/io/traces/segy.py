@@ -10,6 +10,7 @@ from mdd_dask.io.common.records import read_bytes
 from mdd_dask.io.location import Location
 from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER, TraceFile, read_word, truncated
 from mdd_dask.io.traces.sample_formats import FORMATS
+from mdd_dask.io.traces.uneven import refuse_uneven
 from mdd_dask.options.reading import option
 
 _TEXT = 3200
@@ -99,6 +100,7 @@ def _fit(
             "Leave it out."
         )
     if not fitting:
+        refuse_uneven(replace(file, samples=own[0]), end)
         raise truncated(candidates[0], end)
     if claimed > fitting[0].traces:
         raise InputError(

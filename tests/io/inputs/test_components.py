@@ -102,7 +102,7 @@ def test_nodes_that_lack_a_component_are_dropped(file_of):
 @pytest.mark.parametrize(
     ("codes", "cause"),
     [
-        ((1, 6, 7, 8), "no vertical velocity.*accelerometer is not a geophone"),
+        ((1, 7, 8), "no vertical velocity.*horizontal acceleration"),
         ((0, 1, 2, 3), r"ambiguous.*0 \(unknown, 60 traces\), 1 .*, 2 .*, 3 "),
         ((1, 2, 11, 12), "ambiguous"),
         ((11, 13, 14), "no vertical velocity.*13 .horizontal"),

@@ -61,7 +61,7 @@ def uneven():
         (segy(words={117: ("u2", one_differs(4000, 2000))}), {}, "different sample intervals"),
         (encode(replace(LINE, dt=0.002)), {}, "intervals differ: 0.002 s in .*down"),
         (encode(replace(LINE, dt=0)), {}, "--dt"),
-        (segy(words={109: ("i2", one_differs(0, 8))}), {}, "different recording delays"),
+        (segy(words={109: ("i2", one_differs(0, 48))}), {}, "recording delays.*delay=none"),
         (segy(words={89: ("i2", 3)}), {}, "angular"),
         (segy(words={29: ("i2", 2)}), {}, "marked dead"),
         (encode(NOWHERE), {}, "no receiver coordinates.*--dr"),

@@ -1,0 +1,71 @@
+"""Turn the words of trace headers into metres and seconds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdd_dask.io.common.units import METRES
+from mdd_dask.io.traces.layout import TraceFile
+from mdd_dask.options.reading import Reading
+
+COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"
+_DEPTHS = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"
+_EXTENSION_NAMES = [b"SEG00001", "SEG00001".encode("cp037")]
+BLANKS = 0x2020, 0x4040
+_TIME_SCALARS = [sign * 10**power for sign in (1, -1) for power in range(5)]
+
+
+class Depths(NamedTuple):
+    """Metres below the surface for each trace, and 0 where a header is not set."""
+
+    source: np.ndarray
+    receiver: np.ndarray
+    water_at_source: np.ndarray
+    water_at_receiver: np.ndarray
+
+    def exchanged(self) -> "Depths":
+        return Depths(self.receiver, self.source, self.water_at_receiver, self.water_at_source)
+
+    @property
+    def of_receivers(self) -> np.ndarray:
+        """A receiver without a depth of its own is taken to lie on the seabed."""
+        return np.where(self.receiver > 0, self.receiver, self.water_at_receiver)
+
+
+def depths_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> Depths:
+    stated = reading.unit_of_depths
+    unit = _scaled(np.array(METRES[stated] if stated else file.metres), words["elevation_scalar"])
+    source, elevation, *water = ((words[name] * unit).astype(np.float32) for name in _DEPTHS)
+    return Depths(source, 0 - elevation, *water)
+
+
+def _scaled(values: np.ndarray, scalars: np.ndarray) -> np.ndarray:
+    """Apply SEG-Y scalars: a positive one multiplies, a negative one divides, and 0 means 1."""
+    scalars = scalars.astype(np.float64)
+    return values * np.where(scalars > 0, scalars, 1) / np.where(scalars < 0, -scalars, 1)
+
+
+def positions_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
+    stated = np.column_stack([words[name] for name in COORDINATES])
+    places = _scaled(stated, words["coordinate_scalar"][:, None])
+    if "extension" in words:
+        extended = np.isin(words["extension"], _EXTENSION_NAMES)
+        for column, name in enumerate(COORDINATES):
+            if name not in (reading.headers or {}):
+                wide = words[f"wide_{name}"]
+                np.copyto(places[:, column], wide, where=extended & (wide != 0))
+    return places if reading.coordinate_unit else places * file.metres
+
+
+def delays_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
+    scalars = np.where(np.isin(words["time_scalar"], BLANKS), 0, words["time_scalar"])
+    if file.revision == 0:
+        # These bytes were free before revision 1, and may hold anything.
+        scalars = np.where(np.isin(scalars, _TIME_SCALARS), scalars, 0)
+    delays = _scaled(words["delay"], scalars) / 1e3
+    if file.kind == "su" and "delay" not in (reading.headers or {}):
+        # Where d1 repeats the interval, f1 is SU's own time origin and no leftover of SEG-Y.
+        native = (words["d1"] > 0) & (np.abs(words["d1"] * 1e6 - words["interval"]) < 1)
+        origins = np.round(words["f1"].astype(np.float64), 6)
+        delays = np.where(native & (delays == 0), origins, delays)
+    return delays
