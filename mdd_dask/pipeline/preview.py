@@ -45,13 +45,13 @@ def preview(
         return refs(selection(graph, field, rows, columns) for field in some)
 
     chosen: Any = sampling
-    if "clipping" in steps:
-        central = read(fields, *source_type.excerpt(acquisition)[:2])
-        chosen = graph.add("clipping", _clipping, central, chosen, at_once=2)
     samples = [
         selection(graph, field, evenly(shots, _BAND_SHOTS), evenly(rank, _BAND_RECEIVERS))
         for field, rank in zip(fields, receivers, strict=False)
     ]
+    if "clipping" in steps:
+        central = read(fields, *source_type.excerpt(acquisition)[:2])
+        chosen = graph.add("clipping", _clipping, central, refs(samples), chosen, at_once=2)
     chosen = graph.add("band", _choose, refs(samples), chosen, band, acquisition, at_once=2)
     if _corrects(acquisition):
         rows, columns, excerpt = source_type.excerpt(acquisition)
@@ -68,8 +68,8 @@ def preview(
     return graph.add("horizontals", horizontals.decide, refs(seen), nodes, chosen)
 
 
-def _clipping(fields: list[Samples], sampling: Sampling) -> Sampling:
-    return clipping.find([each.read() for each in fields], sampling)
+def _clipping(central: list[Samples], others: list[Samples], sampling: Sampling) -> Sampling:
+    return clipping.find([one.read() for one in central], [one.read() for one in others], sampling)
 
 
 def _fit(

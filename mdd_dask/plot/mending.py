@@ -13,7 +13,7 @@ from mdd_dask.api.keywords import takes
 from mdd_dask.api.separation import conditioned
 from mdd_dask.conditioning.editing.states import LEFT_OUT
 from mdd_dask.errors import InputError
-from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
+from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER, Cleaning
 from mdd_dask.options.drawing import Gather
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Deconvolve, Fields
@@ -65,6 +65,7 @@ def conditioning(request: Mending) -> Figure:
                 if name in found.attrs
             }
             skip = set(STEPS) - {*found.attrs["conditioning"].split(), "geophone"}
+            skip -= set() if known.get("fields") == "pz" else set(OF_PZ)
             asked = replace(asked, skip=skip, **known)
         fields, given = _in_time(asked)
         found = _small(fields if found is None else found)

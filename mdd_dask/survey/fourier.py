@@ -24,7 +24,7 @@ _RESTORED = 0.75
 # In seconds: the correction of point sources is level before, so that it spares the wavelet.
 _NEAREST = 0.06
 _EDITS: tuple[str, ...] = "drift", "decay", "restored", "shot_time", "hum", "horizontal"
-_EDITS += "clipped", "clip_levels", "clip_filter"
+_EDITS += "clipped", "clip_levels"
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Sampling:
     a polynomial of `drift` terms and is multiplied by `exp(-decay t)`, which the result undoes
     over the share `restored` of its lags. Point sources on a line fired at `shot_time` seconds.
 
-    The share `clipped` of some samples lay on `clip_levels`, and `clip_filter` restores them. The
+    The share `clipped` of some samples lay on `clip_levels`, and `clip_roots` restore them. The
     tones `hum` are removed. The (component, frequency, receiver) `horizontal_filters` take the
     share `horizontal` from the noise of Vz. Only the transform needs them: no store keeps them.
     """
@@ -53,7 +53,7 @@ class Sampling:
     shot_time: float | None = None
     clipped: float = 0.0
     clip_levels: tuple[float, ...] = ()
-    clip_filter: tuple[float, ...] = ()
+    clip_roots: np.ndarray | None = field(default=None, repr=False)
     hum: tuple[float, ...] = ()
     horizontal: float = 0.0
     horizontal_filters: np.ndarray | None = field(default=None, repr=False)

@@ -1,7 +1,8 @@
 """The step `clipping`: restore the samples at which a sensor saturated.
 
-A prediction-error filter is fitted where nothing is clipped. The lost samples then take the
-values that leave it the least error, forwards and backwards.
+Short windows of the traces are taken as Gaussian, with covariances measured where nothing is
+clipped: one of any window, and some of windows around a trace's peak. The lost samples take their
+likeliest values under the covariance that suits the samples around them best.
 """
 
 from dataclasses import replace
@@ -13,9 +14,13 @@ from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.findings import Outcomes, Values
 from mdd_dask.survey.fourier import Sampling
 
-_TAPS = 48
-# The loudest traces are most like the clipped ones, and this many give the filter.
-_LOUDEST = 200
+# A window reaches this many samples to each side, and a peak lies this near to its middle.
+_HALF, _SHIFTS = 24, 3
+_WINDOW = 2 * _HALF + 1
+# The loudest traces are most like the clipped ones, and this many give the covariances.
+_LOUDEST = 1500
+# The share of a window around a peak that is like no other trace's peak.
+_UNLIKE = 0.03
 # Nodes have gains of their own, so a flat top this far from a known level is clipped too.
 _GAINS = 8.0
 # A trace whose lost samples are uncertain by this share of its energy is left to the step `gaps`.
@@ -34,53 +39,87 @@ def _clipped(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return found
 
 
-def _restored(trace: np.ndarray, lost: np.ndarray, taps: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the `lost` samples of a trace, and the share of the filter's error that is left.
+def _restored(trace: np.ndarray, lost: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a trace with its `lost` samples restored, and the share of the misfit that is left.
 
-    They are NaN where there is no telling.
+    `roots` whiten each kind of window. The trace is zero where there is no telling.
     """
-    starts = np.arange(max(lost[0] - len(taps) + 1, 0), min(lost[-1], len(trace) - len(taps)) + 1)
-    lags, windows = lost - starts[:, None], sliding_window_view(trace, len(taps))[starts]
-    inside, both = (lags >= 0) & (lags < len(taps)), (taps, taps[::-1])
-    design = np.vstack([each[lags.clip(0, len(taps) - 1)] * inside for each in both])
-    error = np.concatenate([windows @ each for each in both])
-    inverse = np.linalg.pinv(design.T @ design, 1e-14, hermitian=True)
-    change = -inverse @ (design.T @ error)
-    left = np.square(error + design @ change)
-    doubt = 2 * left.mean() * inverse.trace() / np.square(trace, dtype=float).sum()
-    values = trace[lost] * np.maximum(1 + change / trace[lost], 1)
-    return values * (np.nan if doubt > _HOPELESS else 1), left.sum() / (error @ error + 1e-300)
+    padded, unknown = np.pad(trace.astype(float), _HALF), np.pad(lost, _HALF, constant_values=True)
+    scales = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    restored, waiting, doubt, shares = trace.copy(), np.flatnonzero(lost), 0.0, []
+    while len(waiting):
+        event, waiting = np.split(waiting, [np.searchsorted(waiting, waiting[0] + _HALF)])
+        start = (event[0] + event[-1]) // 2
+        window, free = (each[start : start + _WINDOW] for each in (padded, unknown))
+        known = int((~free).sum())
+        if not known:
+            return np.zeros_like(trace), 1.0
+        design, error = roots[:, :, free], (roots @ window)[..., None]
+        inverse = np.linalg.inv(design.swapaxes(1, 2) @ design)
+        change = -inverse @ (design.swapaxes(1, 2) @ error)
+        misfits = np.square(error + design @ change).sum(axis=(1, 2)) + 1e-300
+        best = np.argmin(known * np.log(misfits) - np.linalg.slogdet(inverse)[1] - scales)
+        own = np.cumsum(free)[event - start + _HALF] - 1
+        restored[event] *= np.maximum(1 + change[best, own, 0] / trace[event], 1)
+        spread, moved = inverse[best][np.ix_(own, own)], change[best, own, 0]
+        doubt += misfits[best] / known * spread.trace()
+        shares.append(misfits[best] / (misfits[best] + moved @ np.linalg.solve(spread, moved)))
+    hopeless = doubt > _HOPELESS * np.square(restored, dtype=float).sum()
+    return restored * (not hopeless), min(shares)
 
 
 def restore(traces: np.ndarray, sampling: Sampling) -> np.ndarray:
     """Return (..., time) `traces` with their clipped samples restored."""
-    flat, taps = traces.reshape(-1, traces.shape[-1]), np.array(sampling.clip_filter)
+    flat, roots = traces.reshape(-1, traces.shape[-1]), sampling.clip_roots
     lost = _clipped(flat, np.array(sampling.clip_levels, np.float32))
-    if not (lost.any() and np.isfinite(flat).all()):
+    if roots is None or not (lost.any() and np.isfinite(flat).all()):
         return traces
     flat = flat.copy()
     for row in np.flatnonzero(lost.any(axis=1)):
-        values = _restored(flat[row], np.flatnonzero(lost[row]), taps)[0]
-        flat[row, lost[row]] = values
-        flat[row] = 0 if np.isnan(values).any() else flat[row]
+        flat[row] = _restored(flat[row], lost[row], roots)[0]
     return flat.reshape(traces.shape)
 
 
-def _filter(traces: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    count = min(_TAPS, traces.shape[1] // 4)
-    loudest = np.lexsort((-np.abs(traces).max(axis=1), lost.any(axis=1)))[:_LOUDEST]
-    whole = ~sliding_window_view(lost[loudest], count, axis=1).any(axis=2)
-    windows = sliding_window_view(traces[loudest], count, axis=1)[whole].astype(float)
-    normal = windows.T @ windows
-    normal = normal + normal[::-1, ::-1] + (1e-10 * normal.trace() + 1e-300) * np.eye(count)
-    taps = np.linalg.solve(normal, np.eye(count)[-1])
-    return taps / taps[-1]
+def _covariance(windows: np.ndarray) -> np.ndarray:
+    windows = windows / (np.linalg.norm(windows, axis=1, keepdims=True) + 1e-300)
+    return windows.T @ windows / max(len(windows), 1)
 
 
-def find(fields: list[np.ndarray], sampling: Sampling) -> Sampling:
-    """Return `sampling` with the clipping of (shot, receiver, time) `fields`, if they show any."""
-    for field in fields:
-        if not np.isfinite(field).all() or field.shape[2] < _TAPS:
+def _around_peaks(traces: np.ndarray) -> np.ndarray:
+    """Return the covariance of the windows that are centred on the peaks of `traces`."""
+    half = _HALF + _SHIFTS
+    padded = np.pad(traces.astype(float), ((0, 0), (half, half)))
+    spectra, size = np.fft.rfft(padded), padded.shape[1]
+    peaks = np.abs(np.fft.ifft(spectra, size))[:, half:-half].argmax(axis=1)
+    places = peaks[:, None] + np.arange(2 * half + 1)
+    delays = np.exp(2j * np.pi * np.outer(np.linspace(-1, 1, 9), np.fft.rfftfreq(size)))
+    moved = [np.take_along_axis(np.fft.irfft(spectra * each, size), places, 1) for each in delays]
+    return _covariance(np.vstack(moved))
+
+
+def _roots(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the matrices that whiten each kind of window of (trace, time) `traces`."""
+    lost = _clipped(traces, levels)
+    spoilt = lost.any(axis=1)
+    loudest = np.lexsort((-np.abs(traces).max(axis=1), spoilt))[:_LOUDEST]
+    few = loudest[:: len(loudest) // 200 + 1]
+    whole = ~sliding_window_view(lost[few], _WINDOW, axis=1).any(axis=2)
+    windows = sliding_window_view(traces[few], _WINDOW, axis=1)[whole].astype(float)
+    anywhere = windows.T @ windows
+    anywhere = (anywhere + anywhere[::-1, ::-1]) / (2 * anywhere.trace() + 1e-300)
+    peaks = _around_peaks(traces[loudest[~spoilt[loudest]]])
+    cuts = [slice(shift, shift + _WINDOW) for shift in range(2 * _SHIFTS + 1)]
+    kinds = np.array([anywhere, *(peaks[cut, cut] + _UNLIKE * anywhere for cut in cuts)])
+    return np.linalg.inv(np.linalg.cholesky(kinds + 1e-9 * np.eye(_WINDOW)))
+
+
+def find(central: list[np.ndarray], others: list[np.ndarray], sampling: Sampling) -> Sampling:
+    """Return `sampling` with the clipping of the `central` traces of each field, if they show any.
+
+    Fields are (shot, receiver, time). `others` lie further from the shots, and are clipped less.
+    """
+    for field, other in zip(central, others, strict=True):
+        if not np.isfinite(field).all() or field.shape[2] < _WINDOW:
             continue
         tops = np.concatenate([field.max(axis=(0, 2)), field.min(axis=(0, 2))])
         values, counts = np.unique(field[np.isin(field, tops[tops != 0])], return_counts=True)
@@ -88,15 +127,15 @@ def find(fields: list[np.ndarray], sampling: Sampling) -> Sampling:
         traces = field.reshape(-1, field.shape[2])
         if not (lost := np.isin(traces, levels) & _clipped(traces, levels)).any():
             continue
-        taps, rows = _filter(traces, lost), np.flatnonzero(lost.any(axis=1))
-        rows = rows[np.argsort(-lost[rows].sum(axis=1), kind="stable")[:_LOUDEST]]
+        other = np.nan_to_num(other, posinf=0, neginf=0).reshape(-1, field.shape[2])
+        roots, rows = _roots(np.vstack([traces, other]), levels), np.flatnonzero(lost.any(axis=1))
+        rows = rows[np.argsort(-lost[rows].sum(axis=1), kind="stable")[:200]]
         # Equal peaks are common over flat layers, but restoring them changes nothing.
-        left = [_restored(traces[row], np.flatnonzero(lost[row]), taps)[1] for row in rows]
-        if acts(1, 2 * np.median(left)):
+        if acts(1, 2 * np.median([_restored(traces[row], lost[row], roots)[1] for row in rows])):
             sampling = replace(
                 sampling,
                 clip_levels=(*sampling.clip_levels, *levels.tolist()),
-                clip_filter=sampling.clip_filter or tuple(float(f"{tap:.9g}") for tap in taps),
+                clip_roots=roots if sampling.clip_roots is None else sampling.clip_roots,
                 clipped=max(sampling.clipped, float(lost.mean())),
             )
     return sampling

@@ -15,12 +15,23 @@ _WINDOWS, _MOST_TONES, _PADDING = 16, 4, 8
 _QUIET = 1e-4
 # Swell is slower than this many cycles in a record.
 _SLOWEST = 8
+# A term is fitted only if it is this loud beside the rest of its trace, where that is quiet.
+_CLEAR = 0.2
 
 
 def _weights(traces: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Return one over the local power of (trace, time) `traces`."""
     length = max(traces.shape[1] // _WINDOWS, 1)
     return 1 / (abs(scipy.ndimage.uniform_filter1d(np.square(traces), length)) + floor)
+
+
+def _faint(amplitudes: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Return which (trace, term) `amplitudes` would take more signal than hum out of a trace."""
+    steady, alone = (np.diagonal(each, 0, 1, 2) for each in (normal, np.linalg.inv(normal)))
+    half = amplitudes.shape[1] // 2
+    power = np.square(amplitudes) * np.hstack([steady[:, :half], 1 / alone[:, half:]])
+    of_pairs = power.reshape(len(power), 2, 2, -1).sum(axis=2, keepdims=True)
+    return (of_pairs < _CLEAR).repeat(2, axis=2).reshape(power.shape)
 
 
 def remove(traces: np.ndarray, tones: tuple[float, ...], dt: float) -> np.ndarray:
@@ -37,8 +48,11 @@ def remove(traces: np.ndarray, tones: tuple[float, ...], dt: float) -> np.ndarra
         weights = _weights(rest, floor)
         normal = (weights @ pairs).reshape(-1, count, count).astype(float)
         normal += 1e-5 * normal[:, :1, :1] * np.eye(count)
-        amplitudes = np.linalg.solve(normal, ((weights * flat) @ waves.T)[..., None])[..., 0]
+        heard = ((weights * flat) @ waves.T)[..., None]
+        amplitudes = np.linalg.solve(normal, heard)[..., 0]
         rest = flat - amplitudes.astype("f4") @ waves
+    ridge = 1e9 * normal[:, :1, :1] * _faint(amplitudes, normal / samples)[:, None] * np.eye(count)
+    rest = flat - np.linalg.solve(normal + ridge, heard)[..., 0].astype("f4") @ waves
     return (rest * sizes).reshape(traces.shape)
 
 
