@@ -100,7 +100,7 @@ def _around_peaks(traces: np.ndarray) -> np.ndarray:
 def _roots(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the matrices that whiten each kind of window of (trace, time) `traces`."""
     lost = _clipped(traces, levels)
-    spoilt = lost.any(axis=1)
+    spoilt = lost.sum(axis=1) > 0
     loudest = np.lexsort((-np.abs(traces).max(axis=1), spoilt))[:_LOUDEST]
     few = loudest[:: len(loudest) // 200 + 1]
     whole = ~sliding_window_view(lost[few], _WINDOW, axis=1).any(axis=2)
