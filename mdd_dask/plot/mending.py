@@ -17,6 +17,7 @@ from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER, Cleaning
 from mdd_dask.options.drawing import Gather
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Deconvolve, Fields
+from mdd_dask.plot import nodes
 from mdd_dask.plot.figure import panels
 from mdd_dask.plot.sections import draw, middle
 
@@ -47,7 +48,7 @@ def _in_time(request: Deconvolve) -> tuple[xr.Dataset, list[xr.DataArray]]:
 def conditioning(request: Mending) -> Figure:
     """Draw which traces were changed, the gains, and a gather of the second field before and after.
 
-    Given a result alone, it leaves out the gather.
+    Given a result alone, it leaves out the gather. P and Vz add maps of what was found at each node.
     """
     alone = request.up is None
     found = request.down if alone else request.result
@@ -55,7 +56,8 @@ def conditioning(request: Mending) -> Figure:
         raise InputError("Give both fields, or a result that was made with conditioning.")
     if not (alone or request.conditioning):
         raise InputError("Without conditioning there is nothing to draw. Leave that option out.")
-    figure, axes = panels(1 if alone else 2, 3, (4.0, 4.0))
+    mapped = request.fields == "pz" if found is None else "clock_error" in found
+    figure, axes = panels(2 - alone + mapped * nodes.PANELS // 3, 3, (4.0, 4.0))
     if not alone:
         asked = request.part(Deconvolve)
         if found is not None:
@@ -78,8 +80,11 @@ def conditioning(request: Mending) -> Figure:
         after = after.interp(time=before["time"]).fillna(0)
         name = "Pressure" if pz else "Up"
         shown = {f"{name}, shot {shot}": before, "Conditioned": after}
-        draw(axes[3:], shown | {"Change": before - after.values}, after)
-    _record(figure, axes[:3], _small(found))
+        draw(axes[3:6], shown | {"Change": before - after.values}, after)
+    found = _small(found)
+    _record(figure, axes[:3], found)
+    if mapped:
+        nodes.draw(axes[-nodes.PANELS :], found)
     return figure
 
 

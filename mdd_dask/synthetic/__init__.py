@@ -2,7 +2,7 @@
 
 from mdd_dask.synthetic.accuracy import score, scores
 from mdd_dask.synthetic.field_file import write_segy
-from mdd_dask.synthetic.flaws import spoil
+from mdd_dask.synthetic.spoiling import spoil
 from mdd_dask.synthetic.surveys import ocean_bottom, subsalt
 
 __all__ = ["ocean_bottom", "score", "scores", "spoil", "subsalt", "write_segy"]

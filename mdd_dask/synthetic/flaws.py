@@ -1,6 +1,5 @@
-"""Spoil a survey in the ways that field data are spoilt. The true response stays the same."""
+"""The flaws that any pair of fields can have."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,17 +7,14 @@ import numpy as np
 import xarray as xr
 
 from mdd_dask.errors import InputError
-from mdd_dask.options.values import check_number
 from mdd_dask.survey.weights import distance_along
-
-_PAIRS = ("down", "up"), ("p", "vz")
 
 
 @dataclass
-class _Records:
+class Records:
     """The (field, source, receiver, sample) `values` of one pair, which a flaw changes in place.
 
-    Both fields are in the unit of the first.
+    A flaw may also have `stated` other coordinates for the receivers.
     """
 
     values: np.ndarray
@@ -27,6 +23,7 @@ class _Records:
 
     def __post_init__(self) -> None:
         _, self.sources, self.receivers, _ = self.values.shape
+        self.stated: dict[str, np.ndarray] = {}
         self.peak = abs(self.values[0]).max()
         self.rms = [each.std(dtype=np.result_type(each, float)).real for each in self.values]
 
@@ -55,20 +52,20 @@ class _Records:
         return self.rng.normal(size=shape)
 
 
-def _missing(records: _Records, share: float = 0.2) -> None:
+def _missing(records: Records, share: float = 0.2) -> None:
     records.values[:, records.rng.uniform(size=records.values.shape[1:3]) < share] = 0
 
 
-def _dead_receivers(records: _Records, share: float = 0.15) -> None:
+def _dead_receivers(records: Records, share: float = 0.15) -> None:
     records.values[:, :, records.some(round(share * records.receivers), records.inner(2))] = 0
 
 
-def _offset_limit(records: _Records, metres: float = 900.0) -> None:
+def _offset_limit(records: Records, metres: float = 900.0) -> None:
     offsets = records.places("source")[:, None] - records.places("receiver")
     records.values[:, np.linalg.norm(offsets, axis=2) > metres] = 0
 
 
-def _spikes(records: _Records, count: int = 3) -> None:
+def _spikes(records: Records, count: int = 3) -> None:
     samples = len(records.time())
     for field in records.values:
         traces = records.some(count, np.arange(records.sources * records.receivers))
@@ -76,21 +73,21 @@ def _spikes(records: _Records, count: int = 3) -> None:
         field[shots, receivers, records.rng.choice(samples, len(traces))] = 30 * abs(field).max()
 
 
-def _noisy_shots(records: _Records, count: int = 3) -> None:
+def _noisy_shots(records: Records, count: int = 3) -> None:
     shots = records.some(count, np.arange(records.sources))
     records.values[:, shots] += 5 * records.rms[0] * records.white(records.values[:, shots].shape)
 
 
-def _reversed_receiver(records: _Records) -> None:
+def _reversed_receiver(records: Records) -> None:
     records.values[:, :, records.some(1, records.inner(5))] *= -1
 
 
-def _bias(records: _Records, share: float = 0.03) -> None:
+def _bias(records: Records, share: float = 0.03) -> None:
     levels = records.rng.normal(0, share * records.peak, records.receivers)
     records.values += np.outer(levels, np.ones_like(records.time()))
 
 
-def _swell(records: _Records, share: float = 0.1) -> None:
+def _swell(records: Records, share: float = 0.1) -> None:
     traces = records.sources, records.receivers, 1
     omega, phase = (
         2 * np.pi * records.rng.uniform([0.1, 0], [0.6, 1], (*traces, 2)).transpose(3, 0, 1, 2)
@@ -98,19 +95,19 @@ def _swell(records: _Records, share: float = 0.1) -> None:
     records.values += share * records.peak * np.cos(omega * records.time() + phase)
 
 
-def _noise(records: _Records, share: float = 0.3) -> None:
+def _noise(records: Records, share: float = 0.3) -> None:
     records.values += share * records.rms[1] * records.white(records.values.shape)
 
 
-def _shot_strength(records: _Records, spread: float = 0.5) -> None:
+def _shot_strength(records: Records, spread: float = 0.5) -> None:
     records.values *= records.rng.lognormal(0, spread, (records.sources, 1, 1))
 
 
-def _receiver_gains(records: _Records, spread: float = 0.1) -> None:
+def _receiver_gains(records: Records, spread: float = 0.1) -> None:
     records.values *= records.rng.normal(1, spread, (records.receivers, 1))
 
 
-def _sparse_nodes(records: _Records, every: int = 10) -> None:
+def _sparse_nodes(records: Records, every: int = 10) -> None:
     if every < 1 or every != int(every):
         raise InputError(f"every must be a whole number from 1, not {every}.")
     places = records.places("receiver")
@@ -119,7 +116,7 @@ def _sparse_nodes(records: _Records, every: int = 10) -> None:
         records.values[:, :, np.unique(axis, return_inverse=True)[1] % every > 0] = 0
 
 
-def _mixed(records: _Records) -> None:
+def _mixed(records: Records) -> None:
     _noise(records, 0.1)
     _bias(records)
     _noisy_shots(records, 1)
@@ -142,32 +139,3 @@ FLAWS: dict[str, Callable[..., None]] = {
     "sparse_nodes": _sparse_nodes,
     "mixed": _mixed,
 }
-
-
-def spoil(survey: xr.Dataset, flaw: str, seed: int = 0, **amount: float) -> xr.Dataset:
-    """Return a copy of `survey` whose `down` and `up`, and `p` and `vz`, have the named `flaw`.
-
-    They are loaded and keep their shape: a trace that is lost is all zero.
-    """
-    if flaw not in FLAWS:
-        raise InputError(f"There is no flaw {flaw!r}. Choose from {', '.join(FLAWS)}.")
-    takes = list(inspect.signature(FLAWS[flaw]).parameters)[1:]
-    for name, value in amount.items():
-        if name not in takes:
-            raise InputError(f"{flaw} takes {takes[0] if takes else 'no amount'}, and not {name}.")
-        check_number(name, value)
-    pairs = [pair for pair in _PAIRS if set(pair) <= set(getattr(survey, "data_vars", ()))]
-    if not pairs:
-        raise InputError("Pass a Dataset that has down and up, or p and vz.")
-    spoilt = survey.copy()
-    for pair in pairs:
-        fields = [survey[name].transpose("source", "receiver", ...) for name in pair]
-        values = np.stack([field.values for field in fields])
-        # A geophone has a unit of its own, so what is added to it scales with its size.
-        unit = values[1].std() / values[0].std() if pair[1] == "vz" else 1
-        values[1] /= unit
-        FLAWS[flaw](_Records(values, survey, np.random.default_rng(seed)), **amount)
-        values[1] *= unit
-        for name, field, new in zip(pair, fields, values, strict=True):
-            spoilt[name] = field.copy(data=new).transpose(*survey[name].dims)
-    return spoilt

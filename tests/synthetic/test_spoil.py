@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from reference import decibels
 
 from mdd_dask import InputError, synthetic
 from mdd_dask.synthetic.flaws import FLAWS
+from mdd_dask.synthetic.instruments import INSTRUMENTS
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +63,29 @@ def test_an_area_is_thinned_along_both_axes():
 def test_mistakes_are_named(clean, flaw, amount, message):
     with pytest.raises(InputError, match=message):
         synthetic.spoil(clean, flaw, **amount)
+
+
+@pytest.mark.parametrize("flaw", INSTRUMENTS)
+def test_a_flaw_of_the_instruments_is_in_their_records_alone(clean, flaw):
+    spoilt = synthetic.spoil(clean, flaw, seed=3)
+    assert spoilt.identical(synthetic.spoil(clean, flaw, seed=3))
+    names = "down", "up", "reflectivity", "p", "vz", "receiver_x"
+    changed = {name for name in names if not np.array_equal(spoilt[name], clean[name])}
+    expected = {"misplaced_nodes": {"receiver_x"}, "clipping": {"p"}}
+    assert changed == expected.get(
+        flaw, {"p", "vz"} if "clock" in flaw or "late" in flaw else {"vz"}
+    )
+    with pytest.raises(InputError, match="has p and vz"):
+        synthetic.spoil(clean[["down", "up"]], flaw)
+
+
+def test_a_tilted_geophone_hears_the_horizontal_motion():
+    def at(shift):
+        places = np.array([150.0, 210, 260]) + shift
+        return synthetic.ocean_bottom(41, places, spacing=10, samples=100, fields="pz").load()
+
+    survey, tilts = at(0), np.radians(np.random.default_rng(0).uniform(-15, 15, (3, 1)))
+    leak = synthetic.spoil(survey, "tilt")["vz"].values - np.cos(tilts) * survey["vz"].values
+    gradient = at(0.5)["p"].values - at(-0.5)["p"].values
+    expected = -0.004 * (gradient.cumsum(axis=2) - gradient / 2) / 1000 * np.sin(tilts)
+    assert decibels(leak[3:-3, :, :85], expected[3:-3, :, :85]) > 20

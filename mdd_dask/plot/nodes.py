@@ -1,0 +1,38 @@
+"""Maps of what calibration found at each node."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+PANELS = 6
+
+
+def findings(found: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return a value for each node, under the title of its map."""
+    moves = [found[f"node_{axis}"] - found[f"station_{axis}"] for axis in "xy"]
+    maps = {
+        "Clock error (ms)": 1e3 * found["clock_error"],
+        "Clock drift (ms)": 1e3 * found["clock_drift"],
+        "Distance from the coordinates (m)": np.hypot(*moves),
+        "Depth (m)": found["receiver_depth"],
+        "Tilt (degrees)": found["geophone_tilt"],
+        "Shear leakage (%)": 100 * found["shear_leakage"],
+    }
+    return {title: np.asarray(values) for title, values in maps.items()}
+
+
+def draw(axes: Any, found: xr.Dataset) -> None:
+    """Draw the findings along a line, or on the map of an area. Crosses mark nodes left out."""
+    x, y, out = (found[name].values for name in ("station_x", "station_y", "node_left_out"))
+    out, along = out > 0, x if np.ptp(x) >= np.ptp(y) else y
+    for ax, (title, values) in zip(axes, findings(found).items(), strict=True):
+        if found["on_line"]:
+            ax.plot(along[~out], values[~out], ".")
+            ax.plot(along[out], np.full(out.sum(), np.median(values)), "rx")
+            ax.set(title=title, xlabel="Position (m)")
+            ax.grid(alpha=0.3)
+        else:
+            ax.figure.colorbar(ax.scatter(x[~out], y[~out], c=values[~out]), ax=ax)
+            ax.plot(x[out], y[out], "rx")
+            ax.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")
