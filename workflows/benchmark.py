@@ -3,7 +3,7 @@
     python workflows/benchmark.py                  # the standard sections, about ten minutes
     python workflows/benchmark.py line files       # some of them
     python workflows/benchmark.py growth slice     # the long ones run only when named
-    python workflows/benchmark.py flaws            # as do separation, instruments and nodes: scores only
+    python workflows/benchmark.py flaws            # as do separation, instruments and nodes
     python workflows/benchmark.py gpu              # checks a GPU against the CPU
     python workflows/benchmark.py --quick          # tiny sizes: checks the script, not the speed
 

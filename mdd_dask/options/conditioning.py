@@ -14,6 +14,8 @@ IN_TIME = ("clipping", "drift", "hum", "records")
 _OF_NODES = ("clocks", "positions", "leakage", "geophone")
 OF_PZ = ("clipping", "hum", *_OF_NODES)
 STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", *_OF_NODES)
+# A job's digest names these steps when they are skipped, so that jobs of format 2 keep theirs.
+UNNAMED = frozenset(OF_PZ) - {"geophone"}
 WATER = "water_velocity", "water_density", "receiver_depth"
 
 

@@ -14,6 +14,7 @@ from mdd_dask.io.stores.store import Variable, job_id
 from mdd_dask.linalg import Array
 from mdd_dask.methods.factors import Solved
 from mdd_dask.methods.problem import Columns, Problem
+from mdd_dask.options.conditioning import OF_PZ, STEPS, UNNAMED
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline import footprint
 from mdd_dask.runtime.machine import Machine
@@ -132,6 +133,9 @@ class Job:
     def digest(self, survey: str, virtuals: np.ndarray) -> str:
         """Identify the solution by the digest of its survey and all that shapes it."""
         more = [self.attributes] if self.attributes else []
+        if (known := self.acquisition) and known.pz and known.steps - set(OF_PZ):
+            steps = " ".join(name for name in STEPS if name in known.steps ^ UNNAMED)
+            more = [self.attributes | {"conditioning": steps}]
         return job_id(survey, asdict(self.options), self.sampling.to_json(), virtuals, *more)
 
     def describe(self, digest: str, chunks: list[range]) -> Description:

@@ -48,7 +48,7 @@ def _in_time(request: Deconvolve) -> tuple[xr.Dataset, list[xr.DataArray]]:
 def conditioning(request: Mending) -> Figure:
     """Draw which traces were changed, the gains, and a gather of the second field before and after.
 
-    Given a result alone, it leaves out the gather. P and Vz add maps of what was found at each node.
+    Given a result alone, it leaves out the gather. P and Vz add maps of each node's findings.
     """
     alone = request.up is None
     found = request.down if alone else request.result

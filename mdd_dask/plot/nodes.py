@@ -10,11 +10,11 @@ PANELS = 6
 
 def findings(found: xr.Dataset) -> dict[str, np.ndarray]:
     """Return a value for each node, under the title of its map."""
-    moves = [found[f"node_{axis}"] - found[f"station_{axis}"] for axis in "xy"]
+    east, north = (found[f"node_{axis}"] - found[f"station_{axis}"] for axis in "xy")
     maps = {
         "Clock error (ms)": 1e3 * found["clock_error"],
         "Clock drift (ms)": 1e3 * found["clock_drift"],
-        "Distance from the coordinates (m)": np.hypot(*moves),
+        "Distance from the coordinates (m)": np.hypot(east, north),
         "Depth (m)": found["receiver_depth"],
         "Tilt (degrees)": found["geophone_tilt"],
         "Shear leakage (%)": 100 * found["shear_leakage"],

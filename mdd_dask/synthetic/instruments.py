@@ -42,7 +42,7 @@ def _horizontal_velocity(records: Records) -> np.ndarray:
         ((axis - axis[:, None]) / width**2 * kernel @ weights).reshape(p.shape) * share
         for axis, share in zip(shots.T, (np.cos(heading), np.sin(heading)), strict=True)
     )
-    return _filtered(records, gradient / _DENSITY, lambda s: s.conj() / (abs(s) ** 2 + 1))
+    return _filtered(records, np.divide(gradient, _DENSITY), lambda s: -s / (1 - s**2))
 
 
 def _late_node(records: Records, seconds: float = 0.02) -> None:
@@ -51,7 +51,7 @@ def _late_node(records: Records, seconds: float = 0.02) -> None:
 
 
 def _clock_errors(records: Records, seconds: float = 0.002) -> None:
-    late = records.rng.normal(0, seconds, records.receivers)
+    late = seconds * records.white((records.receivers,))
     records.values[:] = _delayed(records, records.values, late)
 
 

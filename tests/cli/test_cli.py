@@ -138,7 +138,7 @@ ARRAYS = "--dt 0.004 --dr 10"
         (f"run down.npy up.npy new.zarr {ARRAYS} --virtual-sources 1:5:0", "10:50:2"),
         (f"run down.npy up.npy down.npy/new.zarr {ARRAYS}", "Cannot write"),
         ("run down.npy up.npy new.zarr --dr 10", "--dt"),
-        ("run down.npy up.npy", "OUT"),
+        ("run down.npy up.npy", "Add the name of the output"),
         ("solve r.zarr new.zarr", "mdd-dask ingest"),
         ("export absent.zarr new.su", "does not exist"),
         ("info absent.su", "absent.su"),

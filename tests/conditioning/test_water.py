@@ -58,7 +58,7 @@ def test_ghosted_plane_waves_are_separated_on_a_rough_slope(axes, count):
     assert min(decibels(found[0], down), decibels(found[1], up)) > 28
 
 
-@pytest.mark.parametrize("name", ["x", "depth", "gain", "geophone", "velocity", "phase"])
+@pytest.mark.parametrize("name", ["inline", "depth", "gain", "geophone", "velocity", "phase"])
 def test_the_gradient_is_that_of_the_likelihood(name):
     survey = slices(16, 24, (HERTZ,), fields="pz")
     rows = np.concatenate([survey["p"].values, IMPEDANCE * survey["vz"].values], axis=1)
@@ -71,7 +71,7 @@ def test_the_gradient_is_that_of_the_likelihood(name):
     change = np.sin(np.arange(24.0)) + 0.3 if name in estimate.nodes else np.ones(1)
     design = np.resize(change, 48)[:, None].astype(np.float32)
     gradient = Fit(gathers, 0, estimate).normal_equations({name: design})[1]
-    step = 0.2 if name in ("x", "depth", "velocity") else 0.005
+    step = 0.2 if name in ("inline", "depth", "velocity") else 0.005
     costs = [Fit(gathers, 0, estimate.moved(name, s * change)).cost for s in (-step, step)]
     assert 2 * gradient[0] / values.size == pytest.approx(np.diff(costs)[0] / (2 * step), rel=0.1)
 

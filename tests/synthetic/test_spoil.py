@@ -82,7 +82,7 @@ def test_a_flaw_of_the_instruments_is_in_their_records_alone(clean, flaw):
 def test_a_tilted_geophone_hears_the_horizontal_motion():
     def at(shift):
         places = np.array([150.0, 210, 260]) + shift
-        return synthetic.ocean_bottom(41, places, spacing=10, samples=100, fields="pz").load()
+        return synthetic.ocean_bottom(10.0 * np.arange(41), places, samples=100, fields="pz").load()
 
     survey, tilts = at(0), np.radians(np.random.default_rng(0).uniform(-15, 15, (3, 1)))
     leak = synthetic.spoil(survey, "tilt")["vz"].values - np.cos(tilts) * survey["vz"].values
