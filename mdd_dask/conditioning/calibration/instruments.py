@@ -101,7 +101,9 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
         own = dict.fromkeys((name for group in some for name in group), np.eye(count) - 1 / count)
         if patch.alone or not own:
             return own
-        return free | own | {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
+        # A bow in the seabed must not stand in for one in the clocks.
+        whole = {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
+        return free | {"depth": patch.surfaces(2)} | own | whole
 
     doubted = [g for g in groups if any(patch.stated.get(name, np.zeros(1)).any() for name in g)]
     needed = list(doubted)

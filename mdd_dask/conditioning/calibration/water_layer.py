@@ -131,7 +131,7 @@ def join(seen: list[Instruments], acquisition: Acquisition, found: Findings) -> 
         Instruments.perfect(known.depths[fitted][nearest(places, places[fitted])[1]])
     )
     late = found[Clocks].of_all(acquisition) + known.late
-    clocks = replace(found[Clocks], late=late - np.median(late))
+    clocks = replace(found[Clocks], late=late - np.median(late, axis=0))
     # Where the water layer has undone a correction, rounding must not pass for one.
     shifts = (places + known.shifts - acquisition.geometry.receivers).round(3)
     return found.plus(known, clocks, Positions(shifts))

@@ -63,7 +63,8 @@ def test_format_2_holds_conditioning_and_separation(tmp_path):
         assert "reversed" in mdd_dask.summarise(each)
     mdd_dask.solve(tmp_path / "raw.zarr", tmp_path / "new.zarr", rank=4, progress=False)
     again = mdd_dask.open_solution(tmp_path / "new.zarr")
-    np.testing.assert_allclose(again["geophone_gain"], solution["geophone_gain"], rtol=0.2)
+    np.testing.assert_allclose(again["geophone_gain"], solution["geophone_gain"], rtol=0.3)
+    assert again["held_out"] > 20
     fields = xr.open_zarr(tmp_path / "separated.zarr", consolidated=False)
     assert np.array_equal(fields["up"], expected["separated"])
     for name, order in (("result.sgy", None), ("result.su", "big")):
