@@ -24,7 +24,8 @@ def groups(acquisition: Acquisition) -> list[tuple[int, ...]]:
     axes = range(len(acquisition.axes))
     found: list[tuple[int, ...]] = []
     if "clocks" in acquisition.steps:
-        found += [(0,), *[(1 + axis,) for axis in axes]]
+        # A clock that drifts is not right at the middle of the survey either.
+        found += [(0,), *[(0, 1 + axis) for axis in axes]]
     if "positions" in acquisition.steps:
         found += [tuple(3 + axis for axis in axes), (DEPTH,)]
     return found
@@ -79,12 +80,12 @@ class Delays:
         half = np.arange(self.late.shape[1]) // 2 % 2
 
         def missed(some: list[tuple[int, ...]]) -> float:
-            errors = [error for group in some for error in group]
+            errors = sorted({error for group in some for error in group})
             rests = (self._fit(errors, shared, self.weights * (half == h))[1] for h in (0, 1))
             held = sum(np.square(rest) * (half != h) for h, rest in enumerate(rests))
             return float((held * self.weights).sum()) + _GEOLOGY
 
-        errors = [error for group in chosen(groups, missed) for error in group]
+        errors = sorted({error for group in chosen(groups, missed) for error in group})
         found = np.zeros((len(places), 6))
         found[:, errors] = self._fit(errors, shared, self.weights)[0]
         found[:, :3] -= np.median(found[:, :3], axis=0)

@@ -56,6 +56,15 @@ def remove(traces: np.ndarray, tones: tuple[float, ...], dt: float) -> np.ndarra
     return (rest * sizes).reshape(traces.shape)
 
 
+def _steady(traces: np.ndarray, weights: np.ndarray, wave: np.ndarray) -> bool:
+    """Return whether a tone is as loud in each third of the records. The water's ringing fades."""
+    edges = np.arange(3) * len(wave) // 3
+    heard, total = (np.add.reduceat(each, edges, 1) for each in (traces * weights * wave, weights))
+    amplitudes = heard / total
+    shared = (amplitudes * (amplitudes[:, -1:].conj() * total.min(axis=1, keepdims=True))).sum(0)
+    return bool((abs(shared - shared[-1]) < abs(shared[-1]) / 2).all())
+
+
 def _strongest(field: np.ndarray, dt: float) -> float | None:
     """Return the tone that explains most of some receiver's (shot, receiver, time) traces."""
     shots, _, samples = field.shape
@@ -77,7 +86,9 @@ def _strongest(field: np.ndarray, dt: float) -> float | None:
     receiver, place = np.unravel_index(excess.argmax(), excess.shape)
     tried = (place + 2 * _SLOWEST + np.linspace(-1, 1, 8 * _PADDING + 1)) / (size * dt)
     waves = np.exp(2j * np.pi * dt * np.outer(np.arange(samples), tried))
-    return round(float(tried[np.square(abs(weighed[:, receiver] @ waves)).sum(axis=0).argmax()]), 3)
+    best = np.square(abs(weighed[:, receiver] @ waves)).sum(axis=0).argmax()
+    own = (each.reshape(weighed.shape)[:, receiver] for each in (flat, weights))
+    return round(float(tried[best]), 3) if _steady(*own, waves[:, best]) else None
 
 
 def find(fields: list[np.ndarray], dt: float) -> tuple[float, ...]:
