@@ -33,7 +33,7 @@ def _as_recorded(request: Deconvolve) -> Deconvolve:
 
 def conditioned(request: Deconvolve) -> xr.Dataset:
     """Return the fields that a solve would see, lazily, on their own receivers."""
-    survey, job, _, preview = open_job(_as_recorded(request), lazily=True)
+    survey, job, _, preview = open_job(_as_recorded(request), lazily=True, solving=False)
     keeping = InMemory(without_solve(job), survey, machine.current(request.memory), narrow=preview)
     return lazy.fields_dataset(keeping, line.fields(keeping), Records.of(job, survey))
 
@@ -65,7 +65,7 @@ def write_separated(request: Separate) -> stages.Outcome:
         raise InputError(f"The name of the output {target.location} must end in .zarr.")
     folder = target.location.beside(".work")
     stores = [stages.output(request, (folder / n).url, *inputs) for n in ("survey.zarr", "pieces")]
-    survey, job, recording, _ = open_job(_as_recorded(_request(request)))
+    survey, job, recording, _ = open_job(_as_recorded(_request(request)), solving=False)
     job, records = without_solve(job), Records.of(job, survey)
     with stages.connect(request) as here:
         first = Ingest.of(survey, job.sampling, recording, stores[0], here, request.overwrite)

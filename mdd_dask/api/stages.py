@@ -22,7 +22,7 @@ from mdd_dask.options.band import Band
 from mdd_dask.options.running import Running
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.options.values import PathLike
-from mdd_dask.pipeline import footprint, line
+from mdd_dask.pipeline import footprint, line, route
 from mdd_dask.pipeline.assemble import View, indices
 from mdd_dask.pipeline.export import Export
 from mdd_dask.pipeline.ingest import Ingest
@@ -137,9 +137,13 @@ def solve(request: requests.Solve) -> Outcome:
             f"fmax={band.fmax} lies above the ingested band, which ends at "
             f"{stored.sampling.frequencies[-1]:g} Hz. Lower it, or ingest with that fmax."
         )
-    virtuals = indices(request.virtual_sources, len(geometry.virtual_sources))
-    sources, more = stored.fields["down"].array.shape[2], (stored.notes, stored.recording)
-    job = job_of(request, geometry.for_virtuals(virtuals), sources, sampling, *more)
+    sources, recording = stored.fields["down"].array.shape[2], stored.recording
+    known = acquisition_of(request, geometry, sources, sampling, recording)
+    over_shots = route.over_shots(request, known)
+    wanted = None if over_shots else request.virtual_sources
+    virtuals = indices(wanted, len(geometry.virtual_sources))
+    more = sampling, stored.notes, recording, over_shots
+    job = job_of(request, geometry.for_virtuals(virtuals), sources, *more)
     with connect(request) as here:
         machine.require_device(request.device, here)
         keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)

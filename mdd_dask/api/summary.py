@@ -18,6 +18,9 @@ def _solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> dict[str
     rank, residual, nbytes, energy, damping, band = (np.asarray(report[n].values) for n in _NEEDED)
     solved = rank > 0 if rank.any() else rank == 0
     method = f"{attributes['method']}, {'with' if attributes['reciprocity'] else 'no'} reciprocity"
+    if "mdd_steps" in report:
+        steps = int(report["mdd_steps"].values)
+        method += f": up/down deconvolution, and {steps} step{'s' * (steps != 1)} of MDD"
     if "iterations" in attributes:
         method += f", at most {attributes['iterations']} LSQR iterations"
     chosen = " (automatic)" if attributes["damping"] == "auto" else ""

@@ -49,7 +49,8 @@ class Acquisition:
     """A survey of `sources` shots with signal up to at most `fmax` hertz.
 
     `steps` name what may be done. With `pz`, the fields are pressure and vertical velocity.
-    `grid` is the step in metres of a result on an even grid.
+    `grid` is the step in metres of a result on an even grid. A solve `over_shots` needs no other
+    points than the receivers.
     """
 
     geometry: Geometry
@@ -62,6 +63,7 @@ class Acquisition:
     grid: float | None = None
     in_time: bool = True
     leaf: int = 480
+    over_shots: bool = False
 
     @cached_property
     def shots(self) -> Spread | None:
@@ -120,7 +122,9 @@ class Acquisition:
 
     @cached_property
     def most_divisions(self) -> np.ndarray:
-        return self.divisions(self.fmax, 1 / self.water.speed) if self.colocated else np.ones(1)
+        if self.over_shots or not self.colocated:
+            return np.ones(1)
+        return self.divisions(self.fmax, 1 / self.water.speed)
 
     @property
     def width(self) -> int:
@@ -132,6 +136,8 @@ class Acquisition:
         """The largest grid that the solve may run on, or None if it stays on the receivers."""
         spread = self.spreads[0]
         if not (spread and self.colocated and self.steps & {"grid", "ends", "nodes"}):
+            return None
+        if self.over_shots:
             return None
         return Grid.over(spread, self.most_rings, spread.steps / self.most_divisions)
 
@@ -234,7 +240,9 @@ class Acquisition:
         if len(self.tiles) == 1:
             return self.tiles[0]
         first, second = (
-            spread.central(_CENTRAL) if spread else everyone
+            spread.central(min(_CENTRAL, self.leaf) if self.over_shots else _CENTRAL)
+            if spread
+            else everyone
             for spread, everyone in zip(self.spreads, self.everything, strict=True)
         )
         return Tile(-1, (first, second), (first, second))

@@ -63,7 +63,7 @@ ROUNDS = (
     Round("flaws", _bare, inspection.in_tile, inspection.join),
     Round("water", _centre, water_layer.at_centre, of_pz=True),
     Round("depths", _bare, water_layer.in_tile, water_layer.join, of_pz=True),
-    Round("nodes", _centre, choice.propose),
+    Round("nodes", choice.centre, choice.propose),
     Round("ends", choice.tiles, choice.try_out, choice.decide),
 )
 
@@ -89,11 +89,15 @@ def variables(
     ):
         entries |= step.variables(acquisition, found)
     held_out = np.nan if missed is None else decibels(missed)
-    entries["held_out"] = Entry(held_out, "dB to which held-out shots are predicted")
+    entries["held_out"] = Entry(held_out, "dB to which held-out shots or nodes are predicted")
     return {
         name: e._replace(values=np.asarray(e.values, np.int8 if len(e.dims) == 2 else float))
         for name, e in entries.items()
     }
+
+
+def _held_out(values: Values) -> str:
+    return "held-out nodes" if values.get("over_shots") else "held-out shots"
 
 
 def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
@@ -120,7 +124,7 @@ def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
     told |= separation.remarks(values)
     if np.isfinite(values["held_out"]):
         told["trust"] = (
-            f"held-out shots are predicted to {values['held_out']:.1f} dB; offsets up to "
+            f"{_held_out(values)} are predicted to {values['held_out']:.1f} dB; offsets up to "
             f"{values['supported_offset']:.0f} m are supported"
         )
     return told
@@ -135,7 +139,7 @@ def cautions(values: Values, steps: Collection[str]) -> list[str]:
     found = [caution for own in each for caution in own]
     if values["held_out"] < _POOR_PREDICTION:
         found.append(
-            f"Held-out shots are predicted to only {values['held_out']:.1f} dB, so the data are "
-            "too noisy, too sparse or not a pair. Do not trust the result."
+            f"{_held_out(values).capitalize()} are predicted to only {values['held_out']:.1f} dB, "
+            "so the data are too noisy, too sparse or not a pair. Do not trust the result."
         )
     return found

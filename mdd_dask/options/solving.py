@@ -12,6 +12,9 @@ DEFAULT_LEAF = 480
 _NEAR_LEAF = 128
 _DENSE_UP_TO = 64
 _USV_UP_TO = 640
+# The methods that solve node by node, over the carpet of shots.
+OVER_SHOTS = "carpet", "updown"
+_OVER_RECEIVERS = "dense", "lr", "usv", "h2", "time"
 
 _APPLIES_TO = {
     "rank": ("lr", "usv", "h2"),
@@ -21,6 +24,8 @@ _APPLIES_TO = {
     "near": ("h2",),
     "velocity": ("time",),
     "warm_start": ("time",),
+    "solver": _OVER_RECEIVERS,
+    "iterations": _OVER_RECEIVERS,
 }
 
 
@@ -28,7 +33,15 @@ _APPLIES_TO = {
 class Virtuals(Group):
     title = "solving"
     virtual_sources: Any = flag(
-        None, "solve for these indices alone, counted from 0; this turns reciprocity off", "I,J|A:B"
+        None,
+        "solve for these indices alone, counted from 0; over the receivers, this turns "
+        "reciprocity off",
+        "I,J|A:B",
+    )
+    gathers_at: str = flag(
+        "nodes",
+        "nodes (the default), or shots: each node's gather over the positions of the shots",
+        choices=("nodes", "shots"),
     )
 
 
@@ -42,8 +55,9 @@ class Options(Group):
     title = "solving"
     method: str = flag(
         "auto",
-        "auto (the default) picks by the survey's size",
-        choices=("auto", "dense", "lr", "usv", "h2", "time"),
+        "auto (the default) picks by the survey's size and layout; updown is plain up/down "
+        "deconvolution, which carpet improves on",
+        choices=("auto", *_OVER_RECEIVERS, *OVER_SHOTS),
     )
     rank: int | None = flag(None, "fixed size of each basis", "N")
     tol: float | None = flag(
@@ -109,6 +123,27 @@ class Options(Group):
     def adaptive(self) -> bool:
         """Whether the rank also drops directions that the damping would suppress."""
         return self.method in _APPLIES_TO["rank"] and self.rank is None and self.tol is None
+
+    @property
+    def left_open(self) -> bool:
+        """Whether no option speaks for any one method."""
+        return self.method == "auto" and all(getattr(self, name) is None for name in _APPLIES_TO)
+
+    def over_shots(self, at_shots: bool) -> "Options":
+        """Fill in what was left open, for a solve over the carpet of shots."""
+        if not (self.method in OVER_SHOTS or self.left_open):
+            raise InputError(
+                "Gathers at the shots need method carpet or updown. Leave out method and the "
+                "options of other methods."
+            )
+        if at_shots and self.reciprocity:
+            raise InputError("Reciprocity holds between nodes alone. Leave it out.")
+        if self.method == "auto":
+            log.info("Method carpet was chosen for nodes under a carpet of shots.")
+        method = self.method if self.method in OVER_SHOTS else "carpet"
+        usual = method == "carpet" and not at_shots
+        reciprocity = usual if self.reciprocity is None else self.reciprocity
+        return replace(self.part(Options), method=method, reciprocity=reciprocity)
 
     def resolve(self, receivers: int, colocated: bool) -> "Options":
         """Fill in what was left open, for a survey of `receivers` receivers."""

@@ -47,6 +47,8 @@ class Condition(Step):
         return cls(job.acquisition) if job.acquisition else None
 
     def bound(self, job: Job) -> Job:
+        if job.carpet:
+            return job
         tiles = self.acquisition.tiles
         job = self._on(job, None if self.in_place else self.acquisition.bounds)
         return replace(job, reads=[tile.columns for tile in tiles] if job.groups else None)
@@ -71,10 +73,7 @@ class Condition(Step):
     def learn(self, flow: Flow) -> Any:
         keeping, known = flow.keeping, self.acquisition
         job, peak = keeping.job, self.peak(keeping.job, keeping.machine)
-        spans = keeping.chunks
-        if not keeping.band_is_open:
-            picks = examination.candidates(range(len(job.sampling.bins)), job.large)
-            spans = [range(f, f + 1) for f in picks.tolist()]
+        spans = keeping.examined_spans
         found = keeping.derive("condition-start", _start, keeping.live, job.large)
         for turn in sequence.ROUNDS:
             if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
@@ -94,6 +93,8 @@ class Condition(Step):
 
     def pose(self, job: Job, learnt: Learnt) -> Job:
         known, found = self.acquisition, Findings(learnt)
+        if job.carpet:
+            return replace(job, carpet=job.carpet.as_found(known, found))
         grid = None if self.in_place else found[Gridding].grid(known)
         shots = states.to_hold_out(known, found, job.large)
         held_out = None
@@ -117,7 +118,10 @@ class Condition(Step):
             return stacks
         columns, points = where.columns[0], where.nodes[0]
         assert columns is not None and points is not None
-        stacks = Placing(known, found, columns, points, self.in_place)(stacks, frequencies)
+        placing = Placing(known, found, columns, points, self.in_place)
+        if known.over_shots:
+            return placing.calibrated(stacks, frequencies) if known.pz else stacks
+        stacks = placing(stacks, frequencies)
         limit, geometry = found[Gaps].limit, where.posed.geometry
         if limit > 0 and where.posed.taps and "gaps" in known.steps:
             assert geometry.sources is not None

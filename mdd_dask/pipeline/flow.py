@@ -37,6 +37,11 @@ class Slices:
         """Return something as strong as `W` that is cheap to make."""
         return self._through([self.readers[0], None], None, None)[0]
 
+    def raw(self, picks: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """Return some shots of the first field on the host, before any step."""
+        assert self.readers[0] is not None
+        return self.readers[0](picks, shots)
+
     def _through(
         self, readers: list[Reader | None], picks: np.ndarray | None, nodes: Columns | None
     ) -> list[Array]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
@@ -98,6 +99,7 @@ class Job:
     # The shots that are no evidence, and those that test the solution of the pilots.
     left_out: tuple[int, ...] = ()
     held_out: HeldOut | None = None
+    carpet: Carpet | None = None
 
     def __post_init__(self) -> None:
         if self.options.method == "time" and self.sampling.dt is None:
@@ -136,10 +138,14 @@ class Job:
         if (known := self.acquisition) and known.pz and known.steps - set(OF_PZ):
             steps = " ".join(name for name in STEPS if name in known.steps ^ UNNAMED)
             more = [self.attributes | {"conditioning": steps}]
+        virtuals = self.carpet.kept if self.carpet else virtuals
         return job_id(survey, asdict(self.options), self.sampling.to_json(), virtuals, *more)
 
     def describe(self, digest: str, chunks: list[range]) -> Description:
         layout = self.output or self.geometry, self.problem.receivers, self.problem.virtuals, chunks
+        if carpet := self.carpet:
+            rows = [np.arange(len(carpet.geometry.receivers))]
+            layout = carpet.geometry, rows, list(carpet.clusters.values()), chunks
         more = self.notes, self.taps, self.attributes
         return Description(digest, self.options, self.sampling, *layout, *more)
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from mdd_dask.conditioning import examination
 from mdd_dask.io.stores.solution_store import Description
 from mdd_dask.io.stores.variables import report_rows
 from mdd_dask.methods.problem import Problem
@@ -52,6 +53,8 @@ class Keeping:
 
     def planned(self, problem: Problem) -> plan.Step:
         job = self.job.bound
+        if job.carpet:
+            return footprint.carpet_step(job.carpet, job.options, self.chunks, self.machine)
         return footprint.solve_step(problem, job.geometry, job.sampling, self.chunks, self.machine)
 
     @cached_property
@@ -59,6 +62,14 @@ class Keeping:
         """The chunks that are solved together. Ranks grow with frequency: highest first."""
         numbers = list(range(len(self.chunks)))
         return [numbers] if self.job.options.method == "time" else [[n] for n in numbers[::-1]]
+
+    @property
+    def examined_spans(self) -> list[range]:
+        """The runs of frequencies that hold all those that may be examined."""
+        if self.band_is_open:
+            return self.chunks
+        picks = examination.candidates(range(len(self.job.sampling.bins)), self.job.large)
+        return [range(f, f + 1) for f in picks.tolist()]
 
     def transform(self) -> Spectra:
         raise NotImplementedError

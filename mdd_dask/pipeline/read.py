@@ -17,13 +17,16 @@ from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
 from mdd_dask.pipeline import preview as previewing
-from mdd_dask.pipeline import transform
+from mdd_dask.pipeline import route, transform
 from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.footprint import is_large
 from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Survey
+
+# Under many shots, conditioning examines fewer nodes at a time.
+_TILE_SAMPLES, _LEAST_TILE = 2**21, 48
 
 
 def read_survey(request: Fields, memory: str | float | None) -> Survey:
@@ -93,7 +96,7 @@ class Opened(NamedTuple):
     preview: Callable[[Graph], Any] | None
 
 
-def open_job(request: Deconvolve, lazily: bool = False) -> Opened:
+def open_job(request: Deconvolve, lazily: bool = False, solving: bool = True) -> Opened:
     """Open the input, keep the virtual sources asked for, and resolve the options."""
     request.steps(request.fields == "pz")
     survey, band = read_survey(request, request.memory), request.part(Band)
@@ -101,20 +104,22 @@ def open_job(request: Deconvolve, lazily: bool = False) -> Opened:
         raise InputError(
             f"velocity needs the position of up's virtual source. Pass {option('up_receivers')}."
         )
-    if request.virtual_sources is not None:
-        kept = indices(request.virtual_sources, len(survey.geometry.virtual_sources))
-        up = survey.up.select(ALL, kept)
-        survey = replace(survey, up=up, geometry=survey.geometry.for_virtuals(kept))
     sampling, preview = Sampling.of(survey, band, padded=request.in_time), None
     recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
     known = acquisition_of(request, survey.geometry, sources, sampling, recording)
+    over_shots = solving and route.over_shots(request, known)
+    if request.virtual_sources is not None and not over_shots:
+        kept = indices(request.virtual_sources, len(survey.geometry.virtual_sources))
+        up = survey.up.select(ALL, kept)
+        survey = replace(survey, up=up, geometry=survey.geometry.for_virtuals(kept))
+        known = acquisition_of(request, survey.geometry, sources, sampling, recording)
     deferred = survey.down.samples.deferred or (bool(known.steps) and survey.up.samples.deferred)
     if lazily and deferred and previewing.is_open(sampling, band, known):
         how = {"survey": survey, "sampling": sampling, "band": band, "acquisition": known}
         preview = partial(previewing.preview, **how)  # type: ignore[arg-type]
     else:
         sampling = previewing.settle(survey, sampling, band, known)
-    job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording)
+    job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording, over_shots)
     return Opened(survey, job, recording, preview)
 
 
@@ -125,6 +130,7 @@ def job_of(
     sampling: Sampling,
     notes: tuple[str, ...],
     recording: dict[str, Any],
+    over_shots: bool,
 ) -> Job:
     """Resolve the options for a survey, as it was opened or ingested."""
     known = acquisition_of(request, geometry, sources, sampling, recording)
@@ -142,6 +148,13 @@ def job_of(
         attributes |= {"fields": "pz"} if known.pz else {}
     else:
         attributes = {"source_type": known.source_type} if known.source_type else {}
+    if over_shots:
+        carpet = route.carpet_of(request, known)
+        leaf = min(known.leaf, max(_TILE_SAMPLES // sources, _LEAST_TILE))
+        acquisition = acquisition and replace(acquisition, leaf=leaf, over_shots=True)
+        attributes |= {"gathers_at": request.gathers_at}
+        job = Job(request.over_shots(carpet.at_shots), geometry, sources, sampling, notes)
+        return replace(job, acquisition=acquisition, attributes=attributes, carpet=carpet)
     width = acquisition.width if acquisition else len(geometry.receivers)
     options = request.resolve(width, geometry.colocated)
     if acquisition and options.leaf_size and is_large(sources, width):

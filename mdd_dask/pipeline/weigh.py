@@ -16,8 +16,8 @@ class Weigh(Step):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, job: Job) -> "Weigh":
-        return cls(job.geometry.weights)
+    def of(cls, job: Job) -> "Weigh | None":
+        return None if job.carpet else cls(job.geometry.weights)
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         if stacks[0] is not None:

@@ -48,13 +48,15 @@ class Evidence:
 class Calibration:
     """`largest = s_max^2`, the `damping` relative to it, and its criterion if it was chosen.
 
-    `missed` is the share of held-out shots that is then not predicted, if any were held out.
+    `missed` is the share of held-out shots that is then not predicted, if any were held out. A
+    solve over the carpet of shots takes `steps` of MDD.
     """
 
     largest: float
     damping: float
     curve: tuple[float, ...] = ()
     missed: float | None = None
+    steps: int = 0
 
     @property
     def absolute(self) -> float:

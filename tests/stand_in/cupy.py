@@ -164,8 +164,8 @@ def _function(function):
     return lambda a, *more: ndarray(function(_device(a), *_raw(more)))
 
 
-zeros_like, sqrt, sin, diag, maximum, clip = map(
-    _function, (np.zeros_like, np.sqrt, np.sin, np.diag, np.maximum, np.clip)
+zeros_like, sqrt, sin, cos, diag, maximum, clip = map(
+    _function, (np.zeros_like, np.sqrt, np.sin, np.cos, np.diag, np.maximum, np.clip)
 )
 empty_like = _function(lambda a: np.full_like(a, np.nan))
 

@@ -79,6 +79,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     coil = np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf
     unit = (a or b) / acquisition.water.impedance(own.velocity)
     noise = found[Noise].share
+    denoises = "denoise" in acquisition.steps and not acquisition.over_shots
     placed, station = acquisition.geometry.sources is not None, ("station",)
     edits = gains.variables(acquisition, found)
     return {
@@ -86,7 +87,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
         for name in ("down_gain", "up_gain")
     } | {
         "noise": Entry(noise, "share of the energy of up that is noise"),
-        "denoised": Entry(noise > NOISY and "denoise" in acquisition.steps, "1 if it was removed"),
+        "denoised": Entry(noise > NOISY and denoises, "1 if it was removed"),
         "geophone_gain": Entry(unit * nodes.geophones, "m/s for a unit of Vz", station),
         "geophone_fitted": Entry(response.fitted, "1 if the response of Vz was fitted"),
         "geophone_frequency": Entry(coil, "hertz of a coil; infinite for an accelerometer"),

@@ -34,6 +34,10 @@ def _some_shots(acquisition: Acquisition, found: Findings) -> np.ndarray:
     return np.setdiff1d(evenly(acquisition.ranks[0], GATHERS), found[Outliers].shots)
 
 
+def centre(acquisition: Acquisition) -> list[Tile]:
+    return [] if acquisition.over_shots else [acquisition.centre]
+
+
 def propose(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
     """Measure the noise, and propose a grid."""
     spread, (shots, side) = spread_of(acquisition, found), medium.sides(acquisition, found, 0)

@@ -35,6 +35,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     inside = np.count_nonzero(own.inside)
     return {
         "colocated": Entry(acquisition.colocated, "1 if up lay on all the receivers of down"),
+        "over_shots": Entry(acquisition.over_shots, "1 if the solve ran over the carpet of shots"),
         "grid_step": Entry(own.steps.max() if inside else np.nan, "metres between grid points"),
         "grid_nodes": Entry(inside, "grid points within the spread; 0 on the receivers"),
         "end_nodes": Entry(len(own.inside) - inside, "grid points that extended the aperture"),
@@ -44,6 +45,8 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
 
 def _hindrance(values: Values) -> str:
     """Return what forbids predicting along the receivers, if anything does."""
+    if values.get("over_shots"):
+        return "the solve runs over the carpet of shots"
     if reason := hindrance(values):
         return reason
     if not values.get("colocated", True):
@@ -63,6 +66,8 @@ def outcomes(values: Values) -> Outcomes:
     reason, points, ends = _hindrance(values), values["grid_nodes"], values["end_nodes"]
     noise = f"noise of about {np.sqrt(values['noise']):.0%} of up (RMS) reduced"
     quiet = "the virtual nodes are smoothed instead" if values["virtual_nodes"] else reason
+    extended = values.get("over_shots") and values.get("mdd_steps") is not None
+    beyond = extended and "each gather goes on beyond the carpet as those of other nodes do"
     return {
         "denoise": (values["denoised"] and noise, quiet or "no noise that matters"),
         "grid": (
@@ -70,7 +75,7 @@ def outcomes(values: Values) -> Outcomes:
             reason or "the receivers serve as well",
         ),
         "ends": (
-            ends and f"aperture extended by {ends:.0f} predicted points",
+            beyond or (ends and f"aperture extended by {ends:.0f} predicted points"),
             reason or "the fields show no sign of being cut off",
         ),
     }

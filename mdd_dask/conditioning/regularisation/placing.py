@@ -62,6 +62,14 @@ class Placing:
         reach = reach_of(steps) / (1 + acquisition.pz)
         return borrower, side, Predictor(known, points, steps, reach)
 
+    def calibrated(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
+        """Return P and `rho c Vz` of the nodes that were not left out."""
+        if len(self.live) < stacks[0].shape[1]:
+            stacks = [stack.take(linalg.beside(stack, self.live), axis=1) for stack in stacks]
+        separation.calibrate(stacks, frequencies, self.columns, self.found)
+        vertical.remove(stacks, frequencies, self.columns, self.acquisition, self.found)
+        return stacks
+
     def __call__(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
         acquisition, found = self.acquisition, self.found
         denoise = found[Noise].removed or self.borrowed
@@ -73,10 +81,7 @@ class Placing:
         shape = len(frequencies), len(self.wanted), stacks[0].shape[2]
         outs = [linalg.namespace(stack).empty(shape, np.complex64) for stack in stacks]
         if acquisition.pz:
-            if len(self.live) < stacks[0].shape[1]:
-                stacks = [stack.take(linalg.beside(stack, self.live), axis=1) for stack in stacks]
-            separation.calibrate(stacks, frequencies, self.columns, found)
-            vertical.remove(stacks, frequencies, self.columns, acquisition, found)
+            stacks = self.calibrated(stacks, frequencies)
             known = side.points if borrower else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
             water = separation.model(acquisition, found, known, wanted)

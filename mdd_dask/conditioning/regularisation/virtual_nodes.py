@@ -149,6 +149,8 @@ def outcomes(values: Values) -> Outcomes:
     done = values["virtual_nodes"] and f"virtual nodes every {values['grid_step']:.3g} m; {tried}"
     if np.isfinite(values["node_prediction"]):
         return {"nodes": (done, f"{tried}, and the fields fit no better")}
+    if values.get("over_shots"):
+        return {"nodes": (done, "the solve runs over the carpet of shots")}
     apart = "" if values.get("colocated", True) else "up does not lie on all the receivers of down"
     return {"nodes": (done, hindrance(values) or apart or "not aliased, or no denser shots")}
 

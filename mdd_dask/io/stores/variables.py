@@ -25,6 +25,7 @@ _REPORT = {
     "s_max": ((), "float64", "largest singular value of W over the band"),
     "band": (("edge",), "float64", "lowest and highest frequency solved, in Hz"),
     "damping_curve": (("damping_candidate",), "float64", "criterion of the automatic damping"),
+    "mdd_steps": ((), "int64", "steps of MDD that followed up/down deconvolution"),
     "iterations": (_BY_FREQUENCY, "int64", "LSQR iterations done"),
     "residual_history": (("frequency", "iteration"), "float64", "residual after each iteration"),
 }
@@ -90,6 +91,7 @@ def report_values(
         "s_max": calibration.largest**0.5,
         "band": [solved.min(), solved.max()],
         "damping_curve": calibration.curve,
+        "mdd_steps": calibration.steps,
         "iterations": np.isfinite(rows[:, _COLUMNS:]).sum(axis=1),
         "residual_history": rows[:, _COLUMNS:],
     }
@@ -106,8 +108,9 @@ def report_variables(
     if options.iterations:
         variables |= axis("iteration", np.arange(1, options.iterations + 1), "1")
     sizes = {name: len(variable.values) for name, variable in variables.items()} | {"edge": 2}
+    applies = {"iterations": options.iterations, "mdd_steps": options.method == "carpet"}
     for name, (dims, dtype, meaning) in _REPORT.items():
-        if set(dims) <= set(sizes) and (name != "iterations" or options.iterations):
+        if set(dims) <= set(sizes) and applies.get(name, True):
             shape = tuple(sizes[dim] for dim in dims)
             variables[name] = Variable(dims, value(name, shape, dtype), {"long_name": meaning})
     return variables
