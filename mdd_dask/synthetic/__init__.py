@@ -1,8 +1,17 @@
 """Surveys with a known answer, and the score of an estimate against that answer."""
 
-from mdd_dask.synthetic.accuracy import score, scores
+from mdd_dask.synthetic.accuracy import node_scores, score, scores
 from mdd_dask.synthetic.field_file import write_segy
 from mdd_dask.synthetic.spoiling import spoil
-from mdd_dask.synthetic.surveys import ocean_bottom, subsalt
+from mdd_dask.synthetic.surveys import node_survey, ocean_bottom, subsalt
 
-__all__ = ["ocean_bottom", "score", "scores", "spoil", "subsalt", "write_segy"]
+__all__ = [
+    "node_scores",
+    "node_survey",
+    "ocean_bottom",
+    "score",
+    "scores",
+    "spoil",
+    "subsalt",
+    "write_segy",
+]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.values import check_number
+from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.wavelet import Wavelet
 from mdd_dask.survey.weights import distance_along, integration_weights
 from mdd_dask.synthetic.dataset import blocks
@@ -19,6 +20,8 @@ _SPACE = ("receiver", "virtual_source")
 _ANGLES = 35.0, 50.0
 # In seconds after the seabed's reflection.
 _LATER = 0.15
+# In metres.
+_NEAR = 600.0
 
 
 def score(estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 15.0) -> float:
@@ -63,11 +66,8 @@ def scores(
     ours, theirs = _shared_samples(estimate["time"].values, truth["time"].values, "time")
     true, found = (each.transpose(*_SPACE, "time").values for each in (truth, estimate))
     pair = np.array([true[..., theirs], found[..., ours] - true[..., theirs]], np.float32)
-    time, x = truth["time"].values[theirs], truth["receiver_x"].values
-    dt, places = (
-        float(time[1] - time[0]),
-        np.column_stack([x, truth.coords.get("receiver_y", 0 * x)]),
-    )
+    time, places = truth["time"].values[theirs], _places(truth, "receiver")
+    dt = float(time[1] - time[0])
     if wavelet := Wavelet.of(peak, None, dt, len(time)):
         pair = wavelet.apply(pair)
     offsets = np.linalg.norm(places[:, None] - places, axis=2)
@@ -75,6 +75,43 @@ def scores(
     later = steep * (time > _LATER + offsets[..., None] / WATER_VELOCITY)
     angles, late = (_decibels(*each.sum(axis=(1, 2, 3))) for each in (steep, later))
     return {"whole": whole, "angles": angles, "later": late}
+
+
+def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
+    """Return `whole` and `later`, in decibels, of a response to a `node_survey`.
+
+    The estimate is unshaped. It lies at the nodes or at the shots, for any of the virtual sources.
+    Offsets count up to 600 m, and times up to two thirds of the record.
+    """
+    labelled = isinstance(estimate, xr.DataArray) and {*_SPACE, "time"} == set(estimate.dims)
+    if not (labelled and "receiver_x" in estimate.coords and "gathers" in survey):
+        raise InputError("Pass ['reflectivity'] of a result in time, and then its node_survey.")
+    at_shots = estimate.sizes["receiver"] == survey.sizes["source"] != survey.sizes["receiver"]
+    sides = "source" if at_shots else "receiver", "virtual_source"
+    points, nodes = (_places(estimate, dim) for dim in _SPACE)
+    rows, columns = (
+        nearest(each, _places(survey, side))[1]
+        for each, side in zip((points, nodes), sides, strict=True)
+    )
+    truth = survey["gathers" if at_shots else "shaped"].isel({sides[0]: rows, sides[1]: columns})
+    lags, time = estimate["time"].values, survey["time"].values[: 2 * survey.sizes["time"] // 3]
+    ours, theirs = _shared_samples(lags, time, "time")
+    wavelet = Wavelet.of(survey.attrs["peak"], None, float(lags[1] - lags[0]), len(lags))
+    assert wavelet is not None
+    true = truth.transpose(*sides, "time").values[..., theirs]
+    error = wavelet.apply(estimate.transpose(*_SPACE, "time").values)[..., ours] - true
+    offsets = np.linalg.norm(points[:, None] - nodes, axis=2)[..., None]
+    near, seabed = offsets <= _NEAR, 1.5 / survey.attrs["peak"] + offsets / WATER_VELOCITY
+    masks = {"whole": near, "later": near & (time[theirs] > seabed)}
+    return {
+        name: _decibels(*(np.square(each * mask, dtype=float).sum() for each in (true, error)))
+        for name, mask in masks.items()
+    }
+
+
+def _places(data: xr.DataArray | xr.Dataset, side: str) -> np.ndarray:
+    x = data[f"{side}_x"].values
+    return np.column_stack([x, data.coords.get(f"{side}_y", 0 * x)])
 
 
 def _steep(pair: np.ndarray, dt: float, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:

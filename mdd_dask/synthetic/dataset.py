@@ -15,7 +15,7 @@ from mdd_dask.synthetic.layered import WATER_DENSITY, WATER_VELOCITY
 from mdd_dask.synthetic.noise import white_noise
 from mdd_dask.synthetic.spread import Spread
 
-# A hashable function from a field's place in `_FIELDS | _SENSORS`, and indices along its three
+# A hashable function from a field's place in `FIELDS`, and indices along its three
 # dimensions, to a new array of those values.
 Model = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -25,6 +25,8 @@ _FIELDS = {
     "reflectivity": ("receiver", "virtual_source"),
 }
 _SENSORS = {"p": ("source", "receiver"), "vz": ("source", "receiver")}
+_SHAPED = {"shaped": ("receiver", "virtual_source"), "gathers": ("source", "virtual_source")}
+FIELDS = _FIELDS | _SENSORS | _SHAPED
 
 
 def blocks(rows: int, row_size: int, size: int) -> Iterator[slice]:
@@ -82,10 +84,12 @@ def survey(
     noise: float,
     seed: int,
     depths: dict[str, float] | None = None,
+    shaped: bool = False,
 ) -> xr.Dataset:
     """Return the lazy Dataset of `model`, whose last `axis` is ("time" or "frequency", values).
 
-    A model with pressure and velocity comes with its `depths`, which become attributes.
+    A model with pressure and velocity comes with its `depths`, which become attributes. One
+    that is `shaped` also gives its response with the wavelet, at the nodes and at the shots.
     """
     last, values = axis
     dtype, unit = (np.dtype("float32"), "s") if last == "time" else (np.dtype("complex64"), "Hz")
@@ -95,9 +99,10 @@ def survey(
         for letter, positions in zip("xy", spread.positions.T, strict=False):
             coords[f"{dim}_{letter}"] = dim, positions.copy(), {"units": "m"}
     variables = {}
-    for field, (name, dims) in enumerate((_FIELDS | _SENSORS if depths else _FIELDS).items()):
+    names = FIELDS if shaped else _FIELDS | _SENSORS if depths else _FIELDS
+    for field, (name, dims) in enumerate(names.items()):
         shape = (*(len(places[dim]) for dim in dims), len(values))
         level = noise / (WATER_DENSITY * WATER_VELOCITY) if name == "vz" else noise
-        array = _Field(model, field, shape, dtype, level if "source" in dims else 0.0, seed)
+        array = _Field(model, field, shape, dtype, 0.0 if "virtual_source" in dims else level, seed)
         variables[name] = xr.Variable((*dims, last), indexing.LazilyIndexedArray(array))
     return xr.Dataset(variables, coords, {"peak": peak, **(depths or {})})

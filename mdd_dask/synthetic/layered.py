@@ -16,7 +16,7 @@ _THINNEST = 10.0
 # How far above the seabed receivers of pressure and velocity stand, in metres.
 SENSOR_HEIGHT = 10.0
 # Seconds from one pulse of an air gun's bubble to the next.
-_BUBBLE_PERIOD = 0.11
+BUBBLE_PERIOD = 0.11
 # The place among the fields of the one that has no source.
 RESPONSE = 2
 
@@ -77,7 +77,7 @@ class Earth:
     def pulses(self, frequency: complex) -> complex:
         """Return the spectrum of the train of pulses."""
         s = -2j * np.pi * frequency
-        return np.exp(s * self.delay) / (1 - self.bubble * np.exp(s * _BUBBLE_PERIOD))
+        return np.exp(s * self.delay) / (1 - self.bubble * np.exp(s * BUBBLE_PERIOD))
 
     @property
     def fastest(self) -> float:

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.values import check_number
+from mdd_dask.synthetic.basin import HEIGHT, Basin
 from mdd_dask.synthetic.dataset import Model, survey
 from mdd_dask.synthetic.layered import SOURCE_DEPTH, Earth
 from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
+from mdd_dask.synthetic.node_gathers import NodeGathers
 from mdd_dask.synthetic.one_way import Subsalt
 from mdd_dask.synthetic.record import Record
 from mdd_dask.synthetic.spread import spreads
@@ -121,6 +123,56 @@ def ocean_bottom(
     hertz = _frequencies(frequencies)
     model = LayeredSpectra(earth, *layout, points, tuple(hertz.tolist()), peak)
     return survey(model, layout, ("frequency", hertz), peak, noise, seed, depths)
+
+
+def node_survey(
+    sources: ArrayLike = (41, 41),
+    receivers: ArrayLike = (5, 5),
+    *,
+    spacing: float = 37.5,
+    node_spacing: float = 200.0,
+    samples: int = 128,
+    dt: float = 0.02,
+    fmax: float | None = None,
+    peak: float = 7.0,
+    water_depth: float = 200.0,
+    slope: float = 0.0,
+    bubble: float = 0.3,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return a lazy survey of nodes under a carpet of shots, over an earth with lateral structure.
+
+    Args:
+        sources, receivers: A pair of counts `(nx, ny)`, or positions in metres as an array (n, 2).
+        spacing, node_spacing: Metres between the shots and between the nodes of a grid.
+        samples, dt, fmax, peak, water_depth, bubble, noise: As in `ocean_bottom`.
+        slope: Degrees, up to 5 either way, by which the seabed deepens with x.
+        seed: Of the earth and the noise.
+
+    Returns:
+        The variables of `ocean_bottom(fields="pz")`, and the response with the Ricker wavelet:
+        `shaped` at the nodes, and `gathers` (source, virtual_source, time) below the shots.
+    """
+    sizes = {"spacing": spacing, "node_spacing": node_spacing, "water_depth": water_depth}
+    _check(noise, seed, peak=peak, **sizes)
+    _require("bubble", bubble)
+    _require("slope", slope, -5)
+    if bubble >= 1 or slope > 5:
+        raise InputError("bubble must lie below 1, and slope within 5 degrees of level.")
+    shots, nodes = spreads(sources, receivers, spacing)
+    if len(shots.centre) == 1:
+        raise InputError("A node survey covers an area. Give pairs of counts, or positions (n, 2).")
+    nodes, basin = replace(nodes, spacing=node_spacing), Basin(math.tan(math.radians(slope)), seed)
+    depth = water_depth - HEIGHT
+    if min((depth + basin.gradient * each.positions[:, 0]).min() for each in (shots, nodes)) < 30:
+        raise InputError("The water must be over 30 m deep throughout. Raise water_depth.")
+    record = _record(samples, dt, fmax, peak)
+    model = NodeGathers(basin, shots, nodes, record, depth, bubble, 1.2 / peak)
+    depths = {"source_depth": SOURCE_DEPTH, "receiver_depth": depth, "water_depth": water_depth}
+    depths |= {"slope": slope} if slope else {}
+    time = "time", dt * np.arange(samples)
+    return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True)
 
 
 def subsalt(

@@ -87,8 +87,8 @@ def _strongest(field: np.ndarray, dt: float) -> float | None:
     tried = (place + 2 * _SLOWEST + np.linspace(-1, 1, 8 * _PADDING + 1)) / (size * dt)
     waves = np.exp(2j * np.pi * dt * np.outer(np.arange(samples), tried))
     best = np.square(abs(weighed[:, receiver] @ waves)).sum(axis=0).argmax()
-    own = (each.reshape(weighed.shape)[:, receiver] for each in (flat, weights))
-    return round(float(tried[best]), 3) if _steady(*own, waves[:, best]) else None
+    traces, weights = (each.reshape(weighed.shape)[:, receiver] for each in (flat, weights))
+    return round(float(tried[best]), 3) if _steady(traces, weights, waves[:, best]) else None
 
 
 def find(fields: list[np.ndarray], dt: float) -> tuple[float, ...]:
