@@ -1,6 +1,6 @@
 """Up/down deconvolution, and the steps of MDD that improve on it.
 
-With `d(k, x)` the downgoing plane waves at a point `x` of the seabed, the gather of node `j` is
+With `d(k, x)` the downgoing plane waves at a point `x` of a level datum, the gather of node `j` is
 
     up(k, j) = integral d(k, x) exp(-i k x) R(x, j) dx
 
@@ -39,10 +39,10 @@ class Slice:
     """One frequency of a patch, from the (node, wave) spectra `down` and `up` of all its nodes."""
 
     def __init__(self, down: Array, up: Array, patch: Patch, waves: Waves) -> None:
-        self.patch, self.waves, self._all = patch, waves, down
-        own = linalg.beside(down, patch.own)
-        self.down = down.take(own, axis=0) * waves.at(down, patch.places[patch.own])
-        self.up = up.take(own, axis=0)
+        self.patch, self.waves, own = patch, waves, linalg.beside(down, patch.own)
+        # Each gather goes to offsets from its node, and to the datum: their mean depth.
+        self._all = down * waves.at(down, patch.places, patch.depths)
+        self.down, self.up = self._all.take(own, axis=0), up.take(own, axis=0)
         self.power = abs(self.down) ** 2
 
     @cached_property
@@ -61,14 +61,10 @@ class Slice:
         """The (near cell, wave) values of `d(k, x) exp(-i k x)`."""
         patch, waves, down = self.patch, self.waves, self._all
         points = self._cells[1][np.flatnonzero(self._cells[0])]
-        shares = patch.shares(points)
-        depths = patch.seabed(points, shares)
-        # Gathers are interpolated at one depth, and then carried down to the seabed.
-        levelled = down * waves.at(down, patch.places, patch.depths)
-        operator = linalg.product(levelled.T, linalg.beside(down, shares.T)).T
+        operator = linalg.product(down.T, linalg.beside(down, patch.shares(points).T)).T
         rows = max(_BLOCK // len(waves), 8) if isinstance(down, np.ndarray) else len(points)
         for run in clusters.runs(len(points), rows):
-            operator[run[0] : run[-1] + 1] *= waves.at(down, -points[run], -depths[run])
+            operator[run[0] : run[-1] + 1] *= waves.at(down, -points[run])
         return operator
 
     def _difference(self, response: Array) -> Array:

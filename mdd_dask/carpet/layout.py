@@ -8,6 +8,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.carpet import gathers
 from mdd_dask.carpet.deconvolution import Slice
+from mdd_dask.carpet.ghost import Ghost
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.shots import Shots
 from mdd_dask.carpet.waves import Waves
@@ -16,7 +17,7 @@ from mdd_dask.conditioning.calibration import positions
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
-from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.findings import Findings, empty
 from mdd_dask.conditioning.model.medium import Medium
 from mdd_dask.conditioning.spread import Spread, evenly, plane, tiles
 from mdd_dask.conditioning.traces.timing import Timing
@@ -92,6 +93,7 @@ class Carpet:
 
     Waves have at most `slowness`, if that is known, in records that are damped by `decay`. The
     fields are P and `rho c Vz` if `pz`. The result is for the nodes `kept`, at nodes or `at_shots`.
+    The `tilts` and the `shear` of each Vz are those of `Instruments`, along the shots' axes.
     """
 
     layout: Layout
@@ -104,6 +106,8 @@ class Carpet:
     pz: bool = False
     slowness: float = 0.0
     decay: float = 0.0
+    tilts: np.ndarray = empty(0, 2)
+    shear: np.ndarray = empty()
 
     def as_found(self, acquisition: Acquisition, found: Findings) -> "Carpet":
         """Return the carpet with what conditioning has found of the nodes and the water."""
@@ -111,8 +115,15 @@ class Carpet:
         own = replace(self, places=places, decay=found[Timing].decay)
         if not self.pz:
             return replace(own, slowness=float(found[Medium].slowness[0]))
-        live, depths = found[Clocks].live(np.arange(len(places))), found[Instruments].depths
-        return replace(own, live=live, depths=depths, slowness=1 / found[WaterLayer].velocity)
+        nodes, water = found[Instruments], found[WaterLayer]
+        return replace(
+            own,
+            live=found[Clocks].live(np.arange(len(places))),
+            depths=nodes.depths,
+            slowness=1 / water.velocity,
+            tilts=nodes.tilts @ self.layout.shots.spread.axes.T,
+            shear=nodes.shear * water.surface,
+        )
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -140,13 +151,27 @@ class Carpet:
         _, unit, energy = linalg.balance(fields[0])
         unit *= (energy**0.5 or 1) * float(steps.prod())
         spectra = gathers.transformed([f * (1 / unit) for f in fields], patch, waves, self.extend)
-        down, up = gathers.separated(spectra[0], spectra[1], waves) if self.pz else spectra
-        return Slice(down, up, patch, waves), unit
+        if self.pz:
+            p, vz = spectra
+            spectra = gathers.separated(p, self._upright(p, vz, patch, waves), waves)
+        return Slice(spectra[0], spectra[1], patch, waves), unit
+
+    def _upright(self, p: Array, vz: Array, patch: Patch, waves: Waves) -> Array:
+        """Return Vz without the horizontal motion that leaked into it."""
+        multiples, spreads = self.tilts[patch.nodes], self.shear[patch.nodes]
+        if spreads.any():
+            depth = float(self.depths[patch.nodes].mean())
+            ghost = Ghost(linalg.to_host(p), linalg.to_host(vz), depth, patch, waves)
+            multiples = ghost.multiples(multiples, spreads)
+        if not multiples.any():
+            return vz
+        sines = multiples @ waves.vectors.T / abs(waves.wavenumber)
+        return vz - p * linalg.beside(p, sines.astype(np.complex64))
 
 
 @lru_cache(64)
 def _patch(carpet: Carpet, columns: tuple[int, ...], own: tuple[int, ...]) -> Patch:
-    layout, nodes = carpet.layout, list(columns)
+    layout, nodes = carpet.layout, np.array(columns)
     depths = carpet.depths[nodes] - carpet.depths[nodes].mean()
     solved = np.flatnonzero(np.isin(columns, own))
-    return Patch(layout.shots, carpet.places[nodes], depths, solved, layout.scale, layout.reach)
+    return Patch(layout.shots, nodes, carpet.places[nodes], depths, solved, layout.scale, layout.reach)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.carpet.shots import Shots, ramp
+from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import plane
 from mdd_dask.survey.positions import nearest
@@ -19,17 +20,19 @@ _ROOM = 14
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Nodes at `places` under the `shots`, at `depths` from their mean. Those at `own` are solved.
+    """The `nodes` at `places` under the `shots`, at `depths` from their mean.
 
-    `scale` turns metres into steps between nodes. MDD acts within `reach` metres of the own nodes.
+    Those at `own` are solved, and MDD acts within `reach` metres of them. `scale` turns metres
+    into steps between nodes.
     """
 
     shots: Shots
+    nodes: np.ndarray
     places: np.ndarray
     depths: np.ndarray
-    own: np.ndarray
-    scale: np.ndarray
-    reach: float
+    own: np.ndarray = empty(dtype=int)
+    scale: np.ndarray = empty()
+    reach: float = 0.0
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -77,8 +80,7 @@ class Patch:
         rest = 1 - weights.sum(axis=1, keepdims=True)
         return (weights + rest * far / far.sum(axis=1, keepdims=True)).astype(np.float32)
 
-    def seabed(self, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Return the depths at `points`: a plane, and what the nodes around add to it."""
-        centre = self.places.mean(axis=0)
-        dip = np.linalg.lstsq(self.places - centre, self.depths, rcond=0.05)[0]
-        return (points - centre) @ dip + shares @ (self.depths - (self.places - centre) @ dip)
+    @cached_property
+    def dip(self) -> np.ndarray:
+        """The gradient of the seabed."""
+        return np.linalg.lstsq(self.places - self.places.mean(axis=0), self.depths, rcond=0.05)[0]

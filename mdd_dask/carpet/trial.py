@@ -24,8 +24,9 @@ def _between_nodes(pilots: Pilots, estimates: list[Estimate]) -> np.ndarray:
     """Return (pilot, node, other node) responses, each as strong as it counts in a trace."""
     found = []
     for (each, unit), estimate in zip(pilots, estimates, strict=True):
-        places = each.patch.places[each.patch.own]
-        values = linalg.to_host(each.waves.sampled(estimate.response, places)).astype(complex)
+        patch = each.patch
+        where = patch.places[patch.own], patch.depths[patch.own], patch.dip
+        values = linalg.to_host(each.waves.sampled(estimate.response, *where)).astype(complex)
         # Pilots lie closer together where the wavelet is strong, which weighs them once more.
         found.append(values * (unit**2 * float(each.power.max())) ** 0.25)
     return np.array(found) * (1 - np.eye(len(found[0])))

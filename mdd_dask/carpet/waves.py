@@ -8,9 +8,12 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.carpet.shots import ramp
 from mdd_dask.linalg import Array
+from mdd_dask.survey import clusters
 
 # Waves fade out over this much of the sine of their angle, up to the horizontal.
 _FADE = 0.1
+_LEAST_COSINE = 0.2
+_BLOCK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +76,22 @@ class Waves:
         parts[..., 0], parts[..., 1] = xp.cos(angles), xp.sin(angles)
         return parts.view(np.complex64)[..., 0]
 
-    def sampled(self, spectra: Array, places: np.ndarray) -> Array:
-        """Return the (place, gather) values of (gather, wave) `spectra`."""
-        return linalg.product(self.at(spectra, places), spectra.T) / float(self.lengths.prod())
+    @cached_property
+    def secants(self) -> np.ndarray:
+        """One over the cosines, which stays finite near the horizontal."""
+        cosines = self.vertical / self.wavenumber
+        return np.exp(-1j * np.angle(cosines)) / np.maximum(abs(cosines), _LEAST_COSINE)
+
+    def sampled(
+        self, spectra: Array, places: np.ndarray, depths: np.ndarray, dip: np.ndarray
+    ) -> Array:
+        """Return (place, gather) responses on a seabed of this `dip`, from `spectra` at depth 0."""
+        # Rayleigh's integral takes the derivative along the seabed's normal.
+        normal = 1 - self.vectors @ dip * self.secants / self.wavenumber
+        spectra = spectra * linalg.beside(spectra, (normal / self.lengths.prod()).astype("c8"))
+        runs = clusters.runs(len(places), max(_BLOCK // len(self), 16))
+        parts = [linalg.product(spectra, self.at(spectra, places[r], depths[r]).T) for r in runs]
+        return linalg.join_columns(parts).T
 
     def _slots(self, like: Array, shape: tuple[int, ...]) -> Array:
         return linalg.beside(like, np.ravel_multi_index(tuple(self.orders.T), shape, "wrap"))

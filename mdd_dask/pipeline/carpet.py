@@ -118,7 +118,8 @@ def _solve(slices: Slices, number: int, calibration: Calibration) -> list[_Part 
         if carpet.at_shots:
             response = gathers.at_shots(spectra, patch, each.waves)
         else:
-            response = each.waves.sampled(spectra, carpet.places)
+            depths = carpet.depths - carpet.depths[patch.nodes].mean()
+            response = each.waves.sampled(spectra, carpet.places, depths, patch.dip)
         energy, misfit = (unit**2 * linalg.energy(a) for a in (each.up, each.up - predicted))
         parts[f] = _Part(own, response, len(each.waves), 2 * each.up.nbytes, energy, misfit)
     return parts

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.carpet import calibration as by_ghost
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, positions
@@ -33,6 +34,8 @@ from mdd_dask.solvers.damping import Calibration
 from mdd_dask.solvers.held_out import HeldOut
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Index
+
+_UNDER_A_CARPET: dict[str, Any] = {"water": by_ghost.at_centre, "depths": by_ghost.in_tile}
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Condition(Step):
         spans = keeping.examined_spans
         found = keeping.derive("condition-start", _start, keeping.live, job.large)
         for turn in sequence.ROUNDS:
+            if known.over_shots and turn.name in _UNDER_A_CARPET:
+                turn = replace(turn, examine=_UNDER_A_CARPET[turn.name])
             if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
                 continue
             at_once = plan.fit("condition", len(tiles), peak, keeping.machine).at_once

@@ -116,10 +116,13 @@ class NodeGathers:
             values += np.split(both, 2)[name == "vz"].T / np.float32(4 * np.pi)
         return values / (WATER_DENSITY * WATER_VELOCITY) if name == "vz" else values
 
-    def _response(self, now: _Slice, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    def _response(self, name: str, now: _Slice, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         flux = now.reflected(now.phases(nodes * [-1, -1, 1]) / np.sqrt(now.kz).astype("c8"))
         # Rayleigh's integral takes the derivative along the seabed's normal.
         normal = now.kz - self.basin.gradient * now.vectors[:, 0]
+        if name == "gathers":
+            flux *= now.phases(nodes * [0, 0, 1])
+            normal, points = now.kz, points * [1, 1, 0]
         flux *= (normal / np.sqrt(now.kz) / self.sides.prod()).astype("c8")
         return now.sampled(flux, points)
 
@@ -141,7 +144,7 @@ class NodeGathers:
             spectra[f] = wavelet[f] * (
                 self._recorded(name, now, points, nodes)
                 if recorded
-                else self._response(now, points, nodes)
+                else self._response(name, now, points, nodes)
             )
         runs = blocks(len(rows), len(columns) * len(hertz), 2**21)
         traces = (record.traces(spectra[:, run].transpose(1, 2, 0))[..., samples] for run in runs)

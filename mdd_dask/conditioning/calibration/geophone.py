@@ -15,6 +15,8 @@ from mdd_dask.errors import InputError
 
 # In seconds.
 _DELAYS = np.linspace(-0.02, 0.02, 801)
+# How many `responses` there are, and the place of a coil among them.
+KINDS, COIL = 8, 5
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,11 @@ def as_labelled(ratio: float, impedance: float) -> Geophone:
     )
 
 
-def _responses(free: Fitted, impedance: float) -> Iterator[Geophone]:
-    """Yield responses that are close to the `free` factors, the simplest first."""
-    estimate, frequencies = free.estimate, free.gathers[0].frequencies
-    s, factors = 2j * np.pi * frequencies + estimate.layer.decay, estimate.factors
-    weights = 1 / np.sqrt(estimate.variances.sum(axis=1))
+def responses(
+    frequencies: np.ndarray, decay: float, factors: np.ndarray, weights: np.ndarray, impedance: float
+) -> Iterator[Geophone]:
+    """Yield responses that are close to the free `factors`, the simplest first."""
+    s = 2j * np.pi * frequencies + decay
 
     def closest(used: list[int], delays: np.ndarray, turned: bool = False) -> Geophone:
         shapes = _powers(s)[:, used] * (np.exp(np.outer(delays, s)) * weights / factors)[..., None]
@@ -83,9 +85,10 @@ def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[Geophone,
         estimate = free.estimate.with_factors(response.factors(frequencies, decay))
         return Fitted.of(free.gathers, estimate, rounds=2)
 
-    responses = _responses(free, impedance)
-    best = fit(chosen := next(responses)).improved(refit)
-    while free.beats(best) and (response := next(responses, None)):
+    weights = 1 / np.sqrt(free.estimate.variances.sum(axis=1))
+    options = responses(frequencies, decay, free.estimate.factors, weights, impedance)
+    best = fit(chosen := next(options)).improved(refit)
+    while free.beats(best) and (response := next(options, None)):
         if (fitted := fit(response)).beats(best):
             chosen, best = response, fitted.improved(refit)
     return chosen, best

@@ -67,7 +67,6 @@ class Placing:
         if len(self.live) < stacks[0].shape[1]:
             stacks = [stack.take(linalg.beside(stack, self.live), axis=1) for stack in stacks]
         separation.calibrate(stacks, frequencies, self.columns, self.found)
-        vertical.remove(stacks, frequencies, self.columns, self.acquisition, self.found)
         return stacks
 
     def __call__(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
@@ -82,6 +81,7 @@ class Placing:
         outs = [linalg.namespace(stack).empty(shape, np.complex64) for stack in stacks]
         if acquisition.pz:
             stacks = self.calibrated(stacks, frequencies)
+            vertical.remove(stacks, frequencies, self.columns, acquisition, found)
             known = side.points if borrower else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
             water = separation.model(acquisition, found, known, wanted)

@@ -1,0 +1,194 @@
+"""The rounds that fit the water layer under a carpet, to each node's own gather.
+
+The likelihood of the water layer sees a lone node through too few shots, and then prefers a Vz that
+hides the seabed. In wavenumber, the ghost is tested on all of them at little cost. Where none is
+found, that likelihood decides what the records hold.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from mdd_dask.carpet.ghost import power, P
+from mdd_dask.carpet.patch import Patch
+from mdd_dask.carpet.shots import Shots
+from mdd_dask.carpet.sounding import Sounding, sound
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import geophone, positions, water_layer
+from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.geophone import Geophone
+from mdd_dask.conditioning.calibration.instruments import Instruments
+from mdd_dask.conditioning.calibration.water_layer import WaterLayer
+from mdd_dask.conditioning.editing import edit
+from mdd_dask.conditioning.examination import Spectrum, acts, chosen
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.spread import evenly, tiles
+from mdd_dask.conditioning.tile import Source, Tile
+from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.survey import clusters
+
+# The nodes and the frequencies that stand for all, and the nodes that are sounded together.
+_CENTRAL, _FREQUENCIES, _GROUP = 12, 14, 36
+# Frequencies with less than this share of the strongest one's energy may be noise.
+_WEAK = 0.05
+# Where this share of the echo is left, the records hold no ghost.
+_MISFIT = 0.5
+# The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
+_GEOLOGY = P("GEO",1e-2)
+
+
+@dataclass(frozen=True)
+class Ghosted:
+    """Whether the ghost was `found` in the nodes' own gathers."""
+
+    found: bool = False
+
+
+def _read(
+    source: Source, tile: Tile, frequencies: np.ndarray, known: Acquisition, found: Findings
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the edited stacks of the nodes that have signal, in their order on the map."""
+    stacks, columns = edit.read(source, frequencies, tile, known, found), tile.columns[0]
+    heard = np.flatnonzero(np.all([stack.any(axis=(0, 2)) for stack in stacks], axis=0))
+    heard = heard[found[Clocks].live(columns[heard])]
+    heard = heard[np.argsort(known.ranks[1][columns[heard]])]
+    return [stack[:, heard] for stack in stacks], columns[heard]
+
+
+def _patch(shots: Shots, nodes: np.ndarray, known: Acquisition, found: Findings) -> Patch:
+    places = shots.place(positions.on_map(known, found)[nodes])
+    return Patch(shots, nodes, places, np.zeros(len(nodes)))
+
+
+def _wavenumbers(frequencies: np.ndarray, velocity: float, found: Findings) -> np.ndarray:
+    return (2 * np.pi * frequencies - 1j * max(found[Timing].decay, 1e-3)) / velocity
+
+
+def _upright(stacks: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
+    """Return -1 for each node whose Vz, times the `factors`, has energy flow up."""
+    flows = (stacks[0] * stacks[1].conj().astype(complex)).sum(axis=2)
+    return np.where((factors.conj() @ flows).real < 0, -1, 1).astype(np.float32)
+
+
+def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
+    """Find the velocity of the water and the response of Vz."""
+    spectrum, water, decay = found[Spectrum], known.water, found[Timing].decay
+    frequencies = spectrum.frequencies[spectrum.energy > _WEAK * spectrum.energy.max()]
+    frequencies = frequencies[clusters.spread(len(frequencies), _FREQUENCIES)]
+    stacks, nodes = _read(source, tile, frequencies, known, found)
+    if len(nodes) < 3 or len(frequencies) < 3:
+        return water_layer.at_centre(source, tile, known, found)
+    assert known.shots and known.spreads[0]
+    shots, spread = Shots(known.shots), known.spreads[0]
+    # Nodes that lie close together would all see the same patch of seabed.
+    apart = int(np.prod(np.maximum(4 * shots.steps.max() / spread.steps, 1)))
+    central = spread.central(_CENTRAL * apart, nodes)
+    picks = central[evenly(central, _CENTRAL)]
+    p, vz = (stack[:, picks] for stack in stacks)
+    ratio = float(np.linalg.norm(p.astype(complex)) / np.linalg.norm(vz.astype(complex)))
+    usual = np.exp(1j * np.angle((p * vz.conj().astype(complex)).sum(axis=(1, 2))))
+    vz = vz * (np.float32(ratio) * _upright([p, vz], usual)[:, None])
+    patch = _patch(shots, nodes[picks], known, found)
+    sounding = sound([p, vz], _wavenumbers(frequencies, water.speed, found), patch)[0]
+
+    def factors(response: Geophone) -> np.ndarray:
+        return response.factors(frequencies, decay) / ratio
+
+    def nearest(each: Sounding, kind: int) -> Geophone:
+        if "geophone" not in known.steps:
+            return geophone.as_labelled(ratio, water.impedance(water.speed / each.slower))
+        free, weights = each.factors
+        impedance = water.impedance(water.speed / each.slower)
+        kinds = geophone.responses(frequencies, decay, ratio * free, weights, impedance)
+        return next(islice(kinds, kind, None))
+
+    def fitted(each: Sounding, kind: int) -> tuple[float, Geophone, Sounding]:
+        for _ in range(int(P("IT",3))):
+            each = each.stepped(factors(nearest(each, kind)), velocity=True)
+        response = nearest(each, kind)
+        if P("DBG",0): print(kind, response, 1500/each.slower, each.depths.round(), (each.factors[0]/factors(response)).round(2), _echo(each, factors(response)), power(each.rest(factors(response))).mean())
+        return _echo(each, factors(response)), response, each
+
+    sounding = sounding.in_cycle(lambda each: factors(nearest(each, geophone.COIL)))
+    best = richest = fitted(sounding, geophone.COIL)
+    for kind in range(geophone.KINDS if "geophone" in known.steps else 0):
+        tried = richest if kind == geophone.COIL else fitted(richest[2], kind)
+        best = tried if not kind or acts(best[0], tried[0]) else best
+        if not acts(best[0], P("LEN",1.5) * richest[0]):
+            break
+    loose, response, sounding = best
+    if not loose < _MISFIT:
+        return water_layer.at_centre(source, tile, known, found)
+    shown = water.speed / sounding.slower
+    layer = WaterLayer(water.velocity or shown, loose=loose, shown=shown, sparse=True)
+    return found.plus(layer, response, Ghosted(True))
+
+
+def _echo(sounding: Sounding, factors: np.ndarray) -> float:
+    """Return what is left of the direct wave's echo, over the part of it that P alone holds."""
+    terms = sounding.terms
+    left, whole = ((a * terms.echo.conj()).sum(axis=(1, 2)) for a in (sounding.rest(factors), terms.p))
+    return float(power(left) / (power(whole) + 1e-60))
+
+
+def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Instruments:
+    """Find each node's depth, and the gain and the leaks of its Vz."""
+    if not found[Ghosted].found:
+        return water_layer.in_tile(source, tile, known, found)
+    assert known.shots is not None
+    frequencies, everyone = found[Spectrum].examined, Instruments().or_unknown(known)
+    (p, vz), nodes = _read(source, tile, frequencies, known, found)
+    vz *= found[Geophone].factors(frequencies, found[Timing].decay)[:, None, None]
+    shots, ones = Shots(known.shots), np.ones(len(frequencies))
+    turned = _upright([p, vz], ones) if "geophone" in known.steps else np.ones(len(nodes), "f4")
+    vz *= turned[:, None]
+    wavenumbers = _wavenumbers(frequencies, found[WaterLayer].shown, found)
+    for group in tiles(known.geometry.receivers[nodes], _GROUP):
+        patch = _patch(shots, nodes[group], known, found)
+        sounding, signs = sound([p[:, group], vz[:, group]], wavenumbers, patch)
+        seen = _own_values(sounding.in_cycle(lambda _: ones).stepped(ones), known)
+        seen = replace(seen, geophones=seen.geophones * turned[group])
+        seen = replace(seen, gains=signs) if "gains" in known.steps else seen
+        for table, values in zip(vars(everyone).values(), vars(seen).values(), strict=True):
+            table[nodes[group]] = values
+    return everyone
+
+
+def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
+    """Give each Vz its own gain, tilt and shear, where other frequencies bear them out."""
+    assert known.shots is not None
+    terms = sounding.all_terms(leaks=True)
+    rest, leaks = terms.p + terms.vz, terms.leaks.astype(complex)
+    deeper = (sounding.deeper(0.1).rest(np.ones(len(rest))) - rest) / 0.1
+    columns = {"depth": deeper[..., None], "geophone": terms.vz[..., None], "leakage": -leaks}
+    probes = columns | {"geophone": terms.echo[..., None]}
+
+    def fit(kinds: list[str], some: slice) -> tuple[np.ndarray, np.ndarray]:
+        design, probe = (np.concatenate([t[k] for k in kinds], axis=3) for t in (columns, probes))
+        adjoint = probe[some].conj().swapaxes(2, 3)
+        normal, slope = ((adjoint @ a[some]).sum(axis=0).real for a in (design, rest[..., None]))
+        values = -(np.linalg.pinv(normal.astype(float)) @ slope)
+        return values[..., 0], rest + (design @ values)[..., 0]
+
+    def missed(kinds: list[str]) -> float:
+        halves = (fit(kinds, slice(half, None, 2))[1][1 - half :: 2] for half in (0, 1))
+        m = float(np.mean([power(each).mean() for each in halves]))
+        if P("DBG",0): print(kinds, m)
+        return m + _GEOLOGY
+
+    kinds = chosen([k for k in ("geophone", "leakage") if k in known.steps], missed, ["depth"])
+    values, left = fit(kinds, slice(None))
+    edges = np.cumsum([columns[kind].shape[3] for kind in kinds])[:-1]
+    parts = dict(zip(kinds, np.split(values, edges, axis=1), strict=True))
+    own = Instruments.perfect(sounding.depths + parts["depth"][:, 0].clip(-5, 5))
+    if "geophone" in parts:
+        own = replace(own, geophones=(1 + parts["geophone"][:, 0]).clip(0.2, 5))
+    if "leakage" in parts:
+        own = replace(own, tilts=parts["leakage"] @ known.shots.axes)
+    multiples = np.linalg.pinv(leaks) @ left[..., None]
+    before, after = (power(each).mean() for each in (left, left - (leaks @ multiples)[..., 0]))
+    if P("DBG",0): print("shear",before,after, own.depths.round(1))
+    if "leakage" in known.steps and acts(before + _GEOLOGY, after + _GEOLOGY):
+        own = replace(own, shear=np.square(abs(multiples)).mean(axis=(0, 2, 3)))
+    return own
