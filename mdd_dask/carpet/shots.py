@@ -77,7 +77,7 @@ def _operators(moving: Moving, nyquists: tuple[float, ...]) -> list[np.ndarray]:
     for known, wanted in moving._tiles:
         here = moving.known[known]
         own = between(here, here) + _NOISE * np.eye(len(here), dtype=np.float32)
-        found.append(linalg.solve_positive(own, between(here, moving.wanted[wanted])))
+        found.append(np.linalg.solve(own, between(here, moving.wanted[wanted])))
     return found
 
 

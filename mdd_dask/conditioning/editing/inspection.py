@@ -18,6 +18,7 @@ from mdd_dask.conditioning.model.medium import GATHERS, SMOOTH, Medium
 from mdd_dask.conditioning.model.plain import Side
 from mdd_dask.conditioning.spread import evenly
 from mdd_dask.conditioning.tile import Columns, Source, Tile
+from mdd_dask.survey.positions import nearest
 
 _TURNS = 8
 # Until outliers are found, polarities are judged on traces clipped at this many typical sizes.
@@ -116,6 +117,13 @@ class Inspection:
         enough = len(self.columns[which]) >= medium.FEWEST
         return shots, receivers[self.columns[which]] if receivers and enough else None
 
+    def _apexes(self, which: int) -> np.ndarray | None:
+        """Return the shot that is nearest to each receiver."""
+        guns, spread = self.acquisition.geometry.sources, self.acquisition.spreads[which]
+        if guns is None or spread is None:
+            return None
+        return nearest(spread.map[self.columns[which]], guns)[1]
+
     def run(self, balance_shots: bool) -> "Inspection":
         steps, balanced = self.acquisition.steps, 0
         if "gains" in steps:
@@ -135,7 +143,8 @@ class Inspection:
         before = sum(map(np.count_nonzero, self.bad))
         for w, (recorded, bad) in enumerate(zip(self.recorded, self.bad, strict=True)):
             if slices[w]:
-                new = outliers.find(slices[w], recorded & ~bad, *self._sides(w), self.ranks[w])
+                how = *self._sides(w), self.ranks[w], self._apexes(w)
+                new = outliers.find(slices[w], recorded & ~bad, *how)
                 # So many bad traces are not flaws: the field is not smooth.
                 if np.count_nonzero(bad | new) < SMOOTH * np.count_nonzero(recorded):
                     bad |= new

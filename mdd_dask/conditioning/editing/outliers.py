@@ -87,8 +87,12 @@ def find(
     shots: Side | None,
     receivers: Side | None,
     ranks: tuple[np.ndarray, np.ndarray],
+    apexes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the worst of the `recorded` traces. `slices` have typical traces of unit size."""
+    """Return the worst of the `recorded` traces. `slices` have typical traces of unit size.
+
+    `apexes` are the shots nearest to each receiver.
+    """
     bad = np.zeros_like(recorded)
     columns = np.arange(recorded.shape[1])
     errors: list[tuple[np.ndarray, np.ndarray]] = []
@@ -109,6 +113,9 @@ def find(
         some = evenly(ranks[0], GATHERS)
         usual = np.median(error[some][live[some]]) if live[some].any() else 0
         floor = max((6 + 24 / len(usable)) * usual, _NEGLIGIBLE * len(usable))
+        if not (axis or errors or apexes is None):
+            # In shallow water every gather is sharp at its apex, and that echoes far along it.
+            floor = max(floor, _UNUSUAL * np.median(error[apexes, columns]))
         if error.max() < min(floor, max(_UNUSUAL * usual, _NEGLIGIBLE)):
             if axis:
                 return bad
