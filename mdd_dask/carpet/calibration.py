@@ -10,13 +10,15 @@ from itertools import islice
 
 import numpy as np
 
-from mdd_dask.carpet.ghost import power, P
+from mdd_dask.carpet import strengths
+from mdd_dask.carpet.ghost import power
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.shots import Shots
 from mdd_dask.carpet.sounding import Sounding, sound
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import geophone, positions, water_layer
 from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.gains import Gains
 from mdd_dask.conditioning.calibration.geophone import Geophone
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
@@ -34,8 +36,10 @@ _CENTRAL, _FREQUENCIES, _GROUP = 12, 14, 36
 _WEAK = 0.05
 # Where this share of the echo is left, the records hold no ghost.
 _MISFIT = 0.5
+# A response with more terms leaves this many times less of the echo by chance.
+_CHANCE = 1.5
 # The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
-_GEOLOGY = P("GEO",1e-2)
+_GEOLOGY = 1e-2
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,10 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     frequencies = spectrum.frequencies[spectrum.energy > _WEAK * spectrum.energy.max()]
     frequencies = frequencies[clusters.spread(len(frequencies), _FREQUENCIES)]
     stacks, nodes = _read(source, tile, frequencies, known, found)
+    if len(balanced := found[Gains].shots) and len(nodes):
+        more = strengths.evened(stacks[0], positions.on_map(known, found)[nodes], known)
+        found = found.plus(replace(found[Gains], shots=balanced * more))
+        stacks = [stack * more.astype(np.float32) for stack in stacks]
     if len(nodes) < 3 or len(frequencies) < 3:
         return water_layer.at_centre(source, tile, known, found)
     assert known.shots and known.spreads[0]
@@ -104,10 +112,9 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
         return next(islice(kinds, kind, None))
 
     def fitted(each: Sounding, kind: int) -> tuple[float, Geophone, Sounding]:
-        for _ in range(int(P("IT",3))):
+        for _ in range(3):
             each = each.stepped(factors(nearest(each, kind)), velocity=True)
         response = nearest(each, kind)
-        if P("DBG",0): print(kind, response, 1500/each.slower, each.depths.round(), (each.factors[0]/factors(response)).round(2), _echo(each, factors(response)), power(each.rest(factors(response))).mean())
         return _echo(each, factors(response)), response, each
 
     sounding = sounding.in_cycle(lambda each: factors(nearest(each, geophone.COIL)))
@@ -115,7 +122,7 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     for kind in range(geophone.KINDS if "geophone" in known.steps else 0):
         tried = richest if kind == geophone.COIL else fitted(richest[2], kind)
         best = tried if not kind or acts(best[0], tried[0]) else best
-        if not acts(best[0], P("LEN",1.5) * richest[0]):
+        if not acts(best[0], _CHANCE * richest[0]):
             break
     loose, response, sounding = best
     if not loose < _MISFIT:
@@ -128,7 +135,9 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
 def _echo(sounding: Sounding, factors: np.ndarray) -> float:
     """Return what is left of the direct wave's echo, over the part of it that P alone holds."""
     terms = sounding.terms
-    left, whole = ((a * terms.echo.conj()).sum(axis=(1, 2)) for a in (sounding.rest(factors), terms.p))
+    left, whole = (
+        (a * terms.echo.conj()).sum(axis=(1, 2)) for a in (sounding.rest(factors), terms.p)
+    )
     return float(power(left) / (power(whole) + 1e-60))
 
 
@@ -149,7 +158,7 @@ def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
         sounding, signs = sound([p[:, group], vz[:, group]], wavenumbers, patch)
         seen = _own_values(sounding.in_cycle(lambda _: ones).stepped(ones), known)
         seen = replace(seen, geophones=seen.geophones * turned[group])
-        seen = replace(seen, gains=signs) if "gains" in known.steps else seen
+        seen = replace(seen, gains=seen.gains * signs) if "gains" in known.steps else seen
         for table, values in zip(vars(everyone).values(), vars(seen).values(), strict=True):
             table[nodes[group]] = values
     return everyone
@@ -173,9 +182,7 @@ def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
 
     def missed(kinds: list[str]) -> float:
         halves = (fit(kinds, slice(half, None, 2))[1][1 - half :: 2] for half in (0, 1))
-        m = float(np.mean([power(each).mean() for each in halves]))
-        if P("DBG",0): print(kinds, m)
-        return m + _GEOLOGY
+        return float(np.mean([power(each).mean() for each in halves])) + _GEOLOGY
 
     kinds = chosen([k for k in ("geophone", "leakage") if k in known.steps], missed, ["depth"])
     values, left = fit(kinds, slice(None))
@@ -186,9 +193,14 @@ def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
         own = replace(own, geophones=(1 + parts["geophone"][:, 0]).clip(0.2, 5))
     if "leakage" in parts:
         own = replace(own, tilts=parts["leakage"] @ known.shots.axes)
+    sizes = abs(terms.wavelets[..., 0] + terms.wavelets[..., 1] * own.geophones) + 1e-30
+    logs = np.log(sizes / np.median(sizes, axis=1, keepdims=True))
+    first, second = (logs[half::2].mean(axis=0) for half in (0, 1))
+    floor = _GEOLOGY / 2
+    if "gains" in known.steps and acts(second.var() + floor, (second - first).var() + floor):
+        own = replace(own, gains=np.exp(-logs.mean(axis=0)).clip(0.1, 10))
     multiples = np.linalg.pinv(leaks) @ left[..., None]
     before, after = (power(each).mean() for each in (left, left - (leaks @ multiples)[..., 0]))
-    if P("DBG",0): print("shear",before,after, own.depths.round(1))
     if "leakage" in known.steps and acts(before + _GEOLOGY, after + _GEOLOGY):
         own = replace(own, shear=np.square(abs(multiples)).mean(axis=(0, 2, 3)))
     return own

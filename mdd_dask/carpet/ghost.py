@@ -23,28 +23,26 @@ from mdd_dask.conditioning.calibration.hypotheses import GUNS
 from mdd_dask.conditioning.model import direct_wave
 from mdd_dask.conditioning.model.direct_wave import phasor
 from mdd_dask.conditioning.spread import plane
-import os
-P=lambda n,v: float(os.environ.get(n,v))
 
 # The radius of the test: in steps of the shots, and as a share of the box, around which it wraps.
 _RADIUS = 20, 0.22
 # The sine of the flattest wave that is tested.
-_FLATTEST = P("FL",0.9)
-# What is left of a gather counts as noise on this many independent traces.
-_INDEPENDENT = 10
+_FLATTEST = 0.9
 
 
 class Terms(NamedTuple):
     """(..., node, offset) parts of the left side, less what a direct wave explains.
 
     They are those of `p` and `vz`, and with a last axis those of the horizontal motion, `leaks`.
-    `echo` is the ghost of the direct wave alone, which no geology is in.
+    `echo` is the ghost of the direct wave alone, which no geology is in. `wavelets` are the
+    shares of P and of Vz in the strength of each node's direct wave.
     """
 
     p: np.ndarray
     vz: np.ndarray
     echo: np.ndarray
     leaks: np.ndarray
+    wavelets: np.ndarray
 
 
 def power(values: np.ndarray) -> np.ndarray:
@@ -54,7 +52,7 @@ def power(values: np.ndarray) -> np.ndarray:
 def steep(waves: Waves, sine: float) -> np.ndarray:
     """Return weights that fade the waves out towards this `sine` of their angle."""
     sines = np.linalg.norm(waves.vectors, axis=1) / abs(waves.wavenumber)
-    return ramp(P("FA",2.5) * (1 - sines / sine))
+    return ramp(2.5 * (1 - sines / sine))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +70,7 @@ class Ghost:
         """What takes waves to the offsets of the test, and the (node, offset) weights of those."""
         waves, places = self.waves, self.patch.places
         radius = min(_RADIUS[0] * waves.steps.max(), _RADIUS[1] * waves.lengths.min())
-        sine = min(_FLATTEST, np.sin(np.arctan(P("AN",2) * radius / self.depth)))
+        sine = min(_FLATTEST, np.sin(np.arctan(2 * radius / self.depth)))
         step = np.clip(np.pi / abs(waves.wavenumber * sine), waves.steps.min(), radius / 4)
         count, axes = int(radius / step), len(waves.steps)
         offsets = step * (np.indices([2 * count + 1] * axes).reshape(axes, -1).T - count)
@@ -100,7 +98,7 @@ class Ghost:
         secant = (k / np.where(abs(kz) < 0.1 * abs(k), 0.1 * k, kz)).astype(np.complex64)
         z, first = (each.astype("f4")[:, None] for each in (depths, self.depth + patch.depths))
         # A dipping seabed moves the ghost updip.
-        ghost = phasor(z * (-2j * kz + P("SH",4) * 1j * vectors @ patch.dip).astype("c8"))
+        ghost = phasor(z * (-2j * kz + 4j * vectors @ patch.dip).astype("c8"))
         moved = phasor(first * (1j * waves.vertical).astype("c8") - z * (1j * kz).astype("c8"))
         p, vz, direct, its_vz = self._centred
         of_p, of_vz, sines = 1 + ghost, (1 - ghost) * secant, (vectors / abs(k)).T.astype("f4")
@@ -108,27 +106,14 @@ class Ghost:
         parts += [p * of_vz * sine for sine in sines] if leaks else []
         direct = (direct * of_p + its_vz * of_vz) * moved
         # The guns' depth and their array shape the direct wave smoothly.
-        whole = np.array([*parts, *[direct, direct * np.square(sines).sum(axis=0)][:int(P("NB",2))]])
+        whole = np.array([*parts, direct, direct * np.square(sines).sum(axis=0)])
         seen = linalg.product(view, whole.reshape(-1, len(kz)).T).T.reshape(-1, *weights.shape)
         seen, shapes = np.split((seen * weights).transpose(1, 2, 0), [len(parts)], axis=2)
         basis = np.linalg.qr(shapes)[0]
         # Each node counts alike, and in the phase of its own wavelet.
-        wavelets = (seen[..., 0] * shapes[..., 0].conj()).sum(axis=1)
         sizes = [np.sqrt(power(each[..., 0])) + 1e-30 for each in (seen, shapes)]
+        wavelets = (seen[..., :2] * shapes[..., :1].conj()).sum(axis=1) / sizes[1][:, None] ** 2
         seen = seen - basis @ (basis.conj().swapaxes(1, 2) @ seen)
         echo = seen[..., 2] / sizes[1][:, None]
-        seen *= (np.exp(-1j * np.angle(wavelets)) / sizes[0])[:, None, None].astype("c8")
-        return Terms(seen[..., 0], seen[..., 1], echo.astype("c8"), seen[..., 3:])
-
-    def multiples(self, tilts: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        """Return the (node, axis) multiples of the horizontal motion that are in Vz.
-
-        Before the data are seen, they lie around the `tilts` with the variances `spreads`.
-        """
-        terms = self.terms(self.depth + self.patch.depths, leaks=True)
-        leaks = terms.leaks.astype(complex)
-        rest = (terms.p + terms.vz)[..., None] - leaks @ tilts[..., None]
-        left = (rest - leaks @ (np.linalg.pinv(leaks) @ rest))[..., 0]
-        weights = (power(left) / _INDEPENDENT + 1e-30) / (spreads + 1e-12)
-        adjoint, prior = leaks.conj().swapaxes(1, 2), weights[:, None, None] * np.eye(leaks.shape[2])
-        return tilts + np.linalg.solve(adjoint @ leaks + prior, adjoint @ rest)[..., 0]
+        seen *= (np.exp(-1j * np.angle(wavelets[:, 0])) / sizes[0])[:, None, None].astype("c8")
+        return Terms(seen[..., 0], seen[..., 1], echo.astype("c8"), seen[..., 3:], wavelets)

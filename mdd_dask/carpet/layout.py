@@ -6,9 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mdd_dask import linalg
-from mdd_dask.carpet import gathers
+from mdd_dask.carpet import gathers, leaks
 from mdd_dask.carpet.deconvolution import Slice
-from mdd_dask.carpet.ghost import Ghost
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.shots import Shots
 from mdd_dask.carpet.waves import Waves
@@ -122,7 +121,7 @@ class Carpet:
             depths=nodes.depths,
             slowness=1 / water.velocity,
             tilts=nodes.tilts @ self.layout.shots.spread.axes.T,
-            shear=nodes.shear * water.surface,
+            shear=nodes.shear,
         )
 
     @cached_property
@@ -153,20 +152,13 @@ class Carpet:
         spectra = gathers.transformed([f * (1 / unit) for f in fields], patch, waves, self.extend)
         if self.pz:
             p, vz = spectra
-            spectra = gathers.separated(p, self._upright(p, vz, patch, waves), waves)
+            tilts, sheared = self.tilts[patch.nodes], self.shear[patch.nodes].any()
+            if tilts.any() or sheared:
+                (own,) = gathers.transformed([fields[0] * (1 / unit)], patch, waves, extend=False)
+                vz = leaks.without_tilt(vz, own, tilts, waves)
+                vz = leaks.without_shear(p, vz, own, waves) if sheared else vz
+            spectra = gathers.separated(p, vz, waves)
         return Slice(spectra[0], spectra[1], patch, waves), unit
-
-    def _upright(self, p: Array, vz: Array, patch: Patch, waves: Waves) -> Array:
-        """Return Vz without the horizontal motion that leaked into it."""
-        multiples, spreads = self.tilts[patch.nodes], self.shear[patch.nodes]
-        if spreads.any():
-            depth = float(self.depths[patch.nodes].mean())
-            ghost = Ghost(linalg.to_host(p), linalg.to_host(vz), depth, patch, waves)
-            multiples = ghost.multiples(multiples, spreads)
-        if not multiples.any():
-            return vz
-        sines = multiples @ waves.vectors.T / abs(waves.wavenumber)
-        return vz - p * linalg.beside(p, sines.astype(np.complex64))
 
 
 @lru_cache(64)
@@ -174,4 +166,6 @@ def _patch(carpet: Carpet, columns: tuple[int, ...], own: tuple[int, ...]) -> Pa
     layout, nodes = carpet.layout, np.array(columns)
     depths = carpet.depths[nodes] - carpet.depths[nodes].mean()
     solved = np.flatnonzero(np.isin(columns, own))
-    return Patch(layout.shots, nodes, carpet.places[nodes], depths, solved, layout.scale, layout.reach)
+    return Patch(
+        layout.shots, nodes, carpet.places[nodes], depths, solved, layout.scale, layout.reach
+    )

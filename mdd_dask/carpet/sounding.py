@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mdd_dask.carpet import gathers
-from mdd_dask.carpet.ghost import Ghost, Terms, power, steep, P
+from mdd_dask.carpet.ghost import Ghost, Terms, power, steep
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.waves import Waves
 from mdd_dask.conditioning.model.direct_wave import phasor
@@ -15,9 +15,9 @@ from mdd_dask.conditioning.model.direct_wave import phasor
 # In metres, and in metres for each metre.
 _DEPTHS, _STEEPEST = np.geomspace(12, 4000, 61), 0.15
 # The share by which the direct wave may miss the depth, and by which the velocities of seas differ.
-_FOCUS, _WATERS = 0.2, P("WAT",0.015)
+_FOCUS, _WATERS = 0.2, 0.015
 # What a node leaves unexplained counts as noise on this many independent traces, over the band.
-_INDEPENDENT = P("IND",10)
+_INDEPENDENT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,8 @@ class Sounding:
     def all_terms(self, leaks: bool = False) -> Terms:
         """Return the terms with a first axis of frequency."""
         each = [ghost.terms(self.depths, self.slower, leaks) for ghost in self.ghosts]
-        count = max(terms.p.shape[1] for terms in each)
-        whole = [np.zeros((len(each), len(a), count, *a.shape[2:]), a.dtype) for a in each[0]]
+        shapes = (np.max([a.shape for a in own], axis=0) for own in zip(*each, strict=True))
+        whole = [np.zeros((len(each), *shape), np.complex64) for shape in shapes]
         for f, terms in enumerate(each):
             for table, values in zip(whole, terms, strict=True):
                 table[f, :, : values.shape[1]] = values
@@ -64,7 +64,6 @@ class Sounding:
         count = int(_FOCUS * self.depths.mean() / step) + 2
         shifts = step * np.arange(-count, count + 1)
         costs = [power((tried := self.deeper(s)).rest(factors(tried))).sum() for s in shifts]
-        if P("DBG",0): print(self.depths.round(), np.round(shifts), np.round(costs,2))
         return self.deeper(shifts[np.argmin(costs)]).renewed()
 
     def renewed(self) -> "Sounding":
@@ -109,7 +108,8 @@ def sound(
     for wavenumber, *fields in zip(wavenumbers.tolist(), *stacks, strict=True):
         waves, unit = Waves(patch.shape, patch.shots.steps, wavenumber), abs(fields[0]).max()
         fields = [each / (unit + np.float32(1e-37)) for each in fields]
-        spectra.append((waves, *gathers.transformed(fields, patch, waves, extend=False)))
+        p, vz = gathers.transformed(fields, patch, waves, extend=False)
+        spectra.append((waves, p, vz))
 
     def beams(depths: np.ndarray) -> np.ndarray:
         return np.array([_beams(p, waves, places, depths) for waves, p, _ in spectra])

@@ -20,6 +20,7 @@ from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.positions import nearest
 
 # The shots on which the strength of each frequency is measured.
 _SAMPLE = 256
@@ -142,6 +143,12 @@ def _joined(parts: list[_Part], posed: Job) -> Solved:
     if posed.options.reciprocity:
         both = linalg.beside(first, np.maximum(solved + solved[:, None], 1))
         columns = (columns + columns.T) / both
+        if not solved.all():
+            # Other nodes tell all of a lost one's response, but for that at its own place.
+            lost, others = np.flatnonzero(solved == 0), np.flatnonzero(solved)
+            near = others[nearest(*(carpet.layout.positions[n] for n in (lost, others)))[1]]
+            to, of = (linalg.beside(first, each) for each in (lost, near))
+            columns[to, to] = columns[of, of]
     members = carpet.clusters.values()
     cores = {k: linalg.take(columns.T, carpet.kept[m], axis=1) for k, m in enumerate(members)}
     energy, misfit = sum(p.energy for p in parts), sum(p.misfit for p in parts)

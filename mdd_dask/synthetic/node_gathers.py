@@ -116,7 +116,9 @@ class NodeGathers:
             values += np.split(both, 2)[name == "vz"].T / np.float32(4 * np.pi)
         return values / (WATER_DENSITY * WATER_VELOCITY) if name == "vz" else values
 
-    def _response(self, name: str, now: _Slice, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    def _response(
+        self, name: str, now: _Slice, points: np.ndarray, nodes: np.ndarray
+    ) -> np.ndarray:
         flux = now.reflected(now.phases(nodes * [-1, -1, 1]) / np.sqrt(now.kz).astype("c8"))
         # Rayleigh's integral takes the derivative along the seabed's normal.
         normal = now.kz - self.basin.gradient * now.vectors[:, 0]

@@ -51,7 +51,11 @@ def as_labelled(ratio: float, impedance: float) -> Geophone:
 
 
 def responses(
-    frequencies: np.ndarray, decay: float, factors: np.ndarray, weights: np.ndarray, impedance: float
+    frequencies: np.ndarray,
+    decay: float,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    impedance: float,
 ) -> Iterator[Geophone]:
     """Yield responses that are close to the free `factors`, the simplest first."""
     s = 2j * np.pi * frequencies + decay
