@@ -31,13 +31,13 @@ from mdd_dask.conditioning.traces.timing import Timing
 from mdd_dask.survey import clusters
 
 # The nodes and the frequencies that stand for all, and the nodes that are sounded together.
-_CENTRAL, _FREQUENCIES, _GROUP = 12, 14, 36
+_CENTRAL, _FREQUENCIES, _GROUP = 16, 12, 36
 # Frequencies with less than this share of the strongest one's energy may be noise.
 _WEAK = 0.05
 # Where this share of the echo is left, the records hold no ghost.
 _MISFIT = 0.5
-# A response with more terms leaves this many times less of the echo by chance.
-_CHANCE = 1.5
+# That of the usual angle at which the direct wave is tested.
+_COSINE = 0.88
 # The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
 _GEOLOGY = 1e-2
 
@@ -62,7 +62,7 @@ def _read(
 
 def _patch(shots: Shots, nodes: np.ndarray, known: Acquisition, found: Findings) -> Patch:
     places = shots.place(positions.on_map(known, found)[nodes])
-    return Patch(shots, nodes, places, np.zeros(len(nodes)))
+    return Patch.of(shots, nodes, places)
 
 
 def _wavenumbers(frequencies: np.ndarray, velocity: float, found: Findings) -> np.ndarray:
@@ -90,7 +90,7 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     assert known.shots and known.spreads[0]
     shots, spread = Shots(known.shots), known.spreads[0]
     # Nodes that lie close together would all see the same patch of seabed.
-    apart = int(np.prod(np.maximum(4 * shots.steps.max() / spread.steps, 1)))
+    apart = int(np.prod(np.maximum(7 * shots.steps.max() / spread.steps, 1)))
     central = spread.central(_CENTRAL * apart, nodes)
     picks = central[evenly(central, _CENTRAL)]
     p, vz = (stack[:, picks] for stack in stacks)
@@ -121,8 +121,8 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     best = richest = fitted(sounding, geophone.COIL)
     for kind in range(geophone.KINDS if "geophone" in known.steps else 0):
         tried = richest if kind == geophone.COIL else fitted(richest[2], kind)
-        best = tried if not kind or acts(best[0], tried[0]) else best
-        if not acts(best[0], _CHANCE * richest[0]):
+        best = tried if not kind or _better(tried[0], best[0]) else best
+        if not _better(richest[0], best[0]):
             break
     loose, response, sounding = best
     if not loose < _MISFIT:
@@ -130,6 +130,11 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     shown = water.speed / sounding.slower
     layer = WaterLayer(water.velocity or shown, loose=loose, shown=shown, sparse=True)
     return found.plus(layer, response, Ghosted(True))
+
+
+def _better(new: float, old: float) -> bool:
+    """Return whether less of the echo is left than a patchy seabed could account for."""
+    return acts(old + 2 * _GEOLOGY, new + 2 * _GEOLOGY)
 
 
 def _echo(sounding: Sounding, factors: np.ndarray) -> float:
@@ -153,19 +158,31 @@ def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
     turned = _upright([p, vz], ones) if "geophone" in known.steps else np.ones(len(nodes), "f4")
     vz *= turned[:, None]
     wavenumbers = _wavenumbers(frequencies, found[WaterLayer].shown, found)
+    wavelets = np.zeros((len(frequencies), len(nodes)), complex)
     for group in tiles(known.geometry.receivers[nodes], _GROUP):
         patch = _patch(shots, nodes[group], known, found)
         sounding, signs = sound([p[:, group], vz[:, group]], wavenumbers, patch)
-        seen = _own_values(sounding.in_cycle(lambda _: ones).stepped(ones), known)
+        sounding = sounding.in_cycle(lambda _: ones).stepped(ones)
+        seen, wavelets[:, group] = _own_values(sounding, known)
+        wavelets[:, group] *= signs
         seen = replace(seen, geophones=seen.geophones * turned[group])
         seen = replace(seen, gains=seen.gains * signs) if "gains" in known.steps else seen
         for table, values in zip(vars(everyone).values(), vars(seen).values(), strict=True):
             table[nodes[group]] = values
+    # The ghost errs by what the geology does. The direct wave ranks the depths far better.
+    for _ in range(2 if len(nodes) else 0):
+        usual = np.exp(1j * np.angle(wavelets)).mean(axis=1, keepdims=True)
+        late = -wavenumbers.real @ np.angle(wavelets * usual.conj()) / power(wavenumbers)
+        everyone.depths[nodes] += late / _COSINE
+        wavelets *= np.exp(1j * np.outer(wavenumbers.real, late))
     return everyone
 
 
-def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
-    """Give each Vz its own gain, tilt and shear, where other frequencies bear them out."""
+def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np.ndarray]:
+    """Give each Vz its own gain, tilt and shear, where other frequencies bear them out.
+
+    Return the (frequency, node) wavelets too.
+    """
     assert known.shots is not None
     terms = sounding.all_terms(leaks=True)
     rest, leaks = terms.p + terms.vz, terms.leaks.astype(complex)
@@ -188,12 +205,13 @@ def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
     values, left = fit(kinds, slice(None))
     edges = np.cumsum([columns[kind].shape[3] for kind in kinds])[:-1]
     parts = dict(zip(kinds, np.split(values, edges, axis=1), strict=True))
-    own = Instruments.perfect(sounding.depths + parts["depth"][:, 0].clip(-5, 5))
+    own = Instruments.perfect(sounding.depths)
     if "geophone" in parts:
         own = replace(own, geophones=(1 + parts["geophone"][:, 0]).clip(0.2, 5))
     if "leakage" in parts:
         own = replace(own, tilts=parts["leakage"] @ known.shots.axes)
-    sizes = abs(terms.wavelets[..., 0] + terms.wavelets[..., 1] * own.geophones) + 1e-30
+    wavelets = terms.wavelets[..., 0] + terms.wavelets[..., 1] * own.geophones
+    sizes = abs(wavelets) + 1e-30
     logs = np.log(sizes / np.median(sizes, axis=1, keepdims=True))
     first, second = (logs[half::2].mean(axis=0) for half in (0, 1))
     floor = _GEOLOGY / 2
@@ -203,4 +221,4 @@ def _own_values(sounding: Sounding, known: Acquisition) -> Instruments:
     before, after = (power(each).mean() for each in (left, left - (leaks @ multiples)[..., 0]))
     if "leakage" in known.steps and acts(before + _GEOLOGY, after + _GEOLOGY):
         own = replace(own, shear=np.square(abs(multiples)).mean(axis=(0, 2, 3)))
-    return own
+    return own, wavelets

@@ -8,7 +8,7 @@ That holds where the ground changes little over the gather. The carpet's rim bre
 tested near the node alone. Each node has its own wavelet, and so its own clock and gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,6 +64,9 @@ class Ghost:
     depth: float
     patch: Patch
     waves: Waves
+
+    def only(self, some: np.ndarray) -> "Ghost":
+        return replace(self, p=self.p[some], vz=self.vz[some], patch=self.patch.only(some))
 
     @cached_property
     def _view(self) -> tuple[np.ndarray, np.ndarray]:

@@ -166,6 +166,5 @@ def _patch(carpet: Carpet, columns: tuple[int, ...], own: tuple[int, ...]) -> Pa
     layout, nodes = carpet.layout, np.array(columns)
     depths = carpet.depths[nodes] - carpet.depths[nodes].mean()
     solved = np.flatnonzero(np.isin(columns, own))
-    return Patch(
-        layout.shots, nodes, carpet.places[nodes], depths, solved, layout.scale, layout.reach
-    )
+    patch = Patch.of(layout.shots, nodes, carpet.places[nodes])
+    return replace(patch, depths=depths, own=solved, scale=layout.scale, reach=layout.reach)

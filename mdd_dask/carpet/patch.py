@@ -27,6 +27,7 @@ class Patch:
     """
 
     shots: Shots
+    shape: tuple[int, ...]
     nodes: np.ndarray
     places: np.ndarray
     depths: np.ndarray
@@ -34,11 +35,15 @@ class Patch:
     scale: np.ndarray = empty()
     reach: float = 0.0
 
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        """The box that holds every offset between these nodes and the shots."""
-        cells = self.shots.shape + np.ptp(self.places, axis=0) / self.shots.steps + _ROOM
-        return tuple(scipy.fft.next_fast_len(round(count)) for count in cells)
+    @classmethod
+    def of(cls, shots: Shots, nodes: np.ndarray, places: np.ndarray) -> "Patch":
+        """Return level nodes, in the box that holds every offset between them and the shots."""
+        cells = shots.shape + np.ptp(places, axis=0) / shots.steps + _ROOM
+        shape = tuple(scipy.fft.next_fast_len(round(count)) for count in cells)
+        return cls(shots, shape, nodes, places, np.zeros(len(nodes)))
+
+    def only(self, some: np.ndarray) -> "Patch":
+        return Patch(self.shots, self.shape, self.nodes[some], self.places[some], self.depths[some])
 
     @cached_property
     def unshot(self) -> np.ndarray:
@@ -83,4 +88,5 @@ class Patch:
     @cached_property
     def dip(self) -> np.ndarray:
         """The gradient of the seabed."""
-        return np.linalg.lstsq(self.places - self.places.mean(axis=0), self.depths, rcond=0.05)[0]
+        places = self.places - self.places.mean(axis=0)
+        return np.linalg.lstsq(places, self.depths, rcond=0.05)[0]

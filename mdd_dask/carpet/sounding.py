@@ -11,6 +11,7 @@ from mdd_dask.carpet.ghost import Ghost, Terms, power, steep
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.waves import Waves
 from mdd_dask.conditioning.model.direct_wave import phasor
+from mdd_dask.survey import clusters
 
 # In metres, and in metres for each metre.
 _DEPTHS, _STEEPEST = np.geomspace(12, 4000, 61), 0.15
@@ -18,6 +19,8 @@ _DEPTHS, _STEEPEST = np.geomspace(12, 4000, 61), 0.15
 _FOCUS, _WATERS = 0.2, 0.015
 # What a node leaves unexplained counts as noise on this many independent traces, over the band.
 _INDEPENDENT = 10
+# The nodes that find the cycle of the ghost for all.
+_FEW = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +61,17 @@ class Sounding:
     def deeper(self, change: np.ndarray | float) -> "Sounding":
         return replace(self, depths=np.maximum(self.depths + change, _DEPTHS[0] / 2))
 
+    def _only(self, some: np.ndarray) -> "Sounding":
+        ghosts = [ghost.only(some) for ghost in self.ghosts]
+        return replace(self, ghosts=ghosts, depths=self.depths[some])
+
     def in_cycle(self, factors: Callable[["Sounding"], np.ndarray]) -> "Sounding":
         """Shift all depths to where the ghost fits best, with the `factors` that suit each."""
         step = 0.6 / abs(self.ghosts[-1].waves.wavenumber)
         count = int(_FOCUS * self.depths.mean() / step) + 2
         shifts = step * np.arange(-count, count + 1)
-        costs = [power((tried := self.deeper(s)).rest(factors(tried))).sum() for s in shifts]
+        few = self._only(clusters.spread(len(self.depths), _FEW))
+        costs = [power((tried := few.deeper(s)).rest(factors(tried))).sum() for s in shifts]
         return self.deeper(shifts[np.argmin(costs)]).renewed()
 
     def renewed(self) -> "Sounding":
