@@ -10,7 +10,7 @@ from mdd_dask.carpet.waves import Waves
 from mdd_dask.linalg import Array
 
 # In periods of the box: how far the carpet's rim smears the direct wave beyond the horizontal.
-_SMEAR = 3
+_SMEAR = 16
 
 
 def boxed(even: Array, patch: Patch) -> Array:
