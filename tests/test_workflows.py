@@ -81,3 +81,11 @@ def test_cluster_examples(tmp_path):
         "slurm.py", survey, survey, "out.zarr", "--queue", "q", "--show", folder=tmp_path
     )
     assert "#SBATCH -p q" in shown
+
+
+def test_carpet_benchmarks_quick(tmp_path):
+    printed = script("benchmark.py", "--quick", "carpet", "node-files", folder=tmp_path)
+    rows = {line[:46].strip(): line[46:].split() for line in printed.splitlines()}
+    default, plain = float(rows["nodes"][2]), float(rows["nodes"][5])
+    assert default > plain + 1
+    assert float(rows["9 x 289"][-3]) > 10

@@ -3,7 +3,7 @@
     python workflows/benchmark.py                  # the standard sections, about ten minutes
     python workflows/benchmark.py line files       # some of them
     python workflows/benchmark.py growth slice     # the long ones run only when named
-    python workflows/benchmark.py flaws            # as do separation, instruments and nodes
+    python workflows/benchmark.py flaws            # as do separation, instruments, nodes, carpet
     python workflows/benchmark.py gpu              # checks a GPU against the CPU
     python workflows/benchmark.py --quick          # tiny sizes: checks the script, not the speed
 
@@ -14,7 +14,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import field, gpu, grid, instruments, line, measure, scale, survey
+from benchmarks import carpet, field, gpu, grid, instruments, line, measure, scale, survey
 
 STANDARD = {
     "line": line.arrays,
@@ -30,12 +30,14 @@ LONG = {
     "growth": grid.growth,
     "slice": grid.full_size,
     "survey": survey.whole,
+    "node-files": carpet.growth,
     "gpu": gpu.against_cpu,
 }
 ACCURACY = {
     "flaws": field.flaws,
     "separation": field.separation,
     "nodes": field.nodes,
+    "carpet": carpet.accuracy,
     "instruments": instruments.instruments,
 }
 

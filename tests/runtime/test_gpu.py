@@ -12,7 +12,7 @@ from distributed import Client, Nanny, Scheduler, SpecCluster, get_task_stream
 from reference import decibels, labelled, noise, spectra, spike_survey
 
 import mdd_dask
-from mdd_dask import BudgetError, InputError, linalg
+from mdd_dask import BudgetError, InputError, linalg, synthetic
 from mdd_dask.methods import batched
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options.solving import Options
@@ -192,3 +192,18 @@ def test_a_full_device_is_a_budget_error(stand_in, monkeypatch, pair):
         monkeypatch.setattr(stand_in.linalg, "eigh", fail)
         with pytest.raises(raised, match=words):
             mdd_dask.deconvolve(*pair, device="gpu").compute()
+
+
+@pytest.mark.parametrize("gathers_at", ["nodes", "shots"])
+def test_a_solve_over_the_shots_matches_the_cpu(gpu, gathers_at):
+    rng = np.random.default_rng(0)
+    shots = 70.0 * np.indices((17, 17)).reshape(2, -1).T + rng.normal(0, 5, (289, 2))
+    survey = synthetic.node_survey(shots, (3, 3), samples=48, dt=0.036, peak=3.6)[["p", "vz"]]
+    survey = synthetic.spoil(survey, "shear", share=0.6)
+    options = {"fields": "pz", "gathers_at": gathers_at, "skip": "outliers"}
+    ours, expected = (
+        mdd_dask.deconvolve(survey, device=device, **options).compute() for device in ("gpu", "cpu")
+    )
+    assert ours.attrs["method"] == "carpet"
+    assert ours["shear_leakage"].any()
+    assert decibels(ours["reflectivity"].values, expected["reflectivity"].values) > 60

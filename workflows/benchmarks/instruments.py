@@ -26,8 +26,13 @@ _HALF: Flaws = {
 
 
 def _later(survey: xr.Dataset, flaws: Flaws) -> float:
+    if "hum" in flaws and "gathers" in survey:
+        # The mains lie above this survey's band, and a railway's do not.
+        flaws = flaws | {"hum": {"hertz": 16.7}}
     spoilt = reduce(lambda data, flaw: synthetic.spoil(data, flaw, **flaws[flaw]), flaws, survey)
     response = solve(spoilt["p"], spoilt["vz"], fields="pz")["reflectivity"]
+    if "gathers" in survey:
+        return synthetic.node_scores(response, survey)["later"]
     where = {name: survey[name].variable for name in response.coords if name[-2:] in ("_x", "_y")}
     return modelled.three_scores(response.assign_coords(where), survey)[2]
 
@@ -35,15 +40,12 @@ def _later(survey: xr.Dataset, flaws: Flaws) -> float:
 def _surveys(quick: bool) -> dict[str, xr.Dataset]:
     if quick:
         return {"line": modelled.line("raw2d", quick)}
-    earth: dict[str, Any] = {"samples": 250, "fmax": 22, "peak": 9}
-    sparse = 150.0 * (np.indices((5, 5)).reshape(2, -1).T + 1.2)
     return {
         "raw2d": modelled.line("raw2d", quick),
         "60 m deep": modelled.modelled(81, 61, samples=320, water_depth=60),
         "600 m deep": modelled.modelled(81, 61, samples=400, water_depth=600),
         "nodes, line": modelled.modelled(101, 100.0 * np.arange(3, 18), samples=320),
-        "area": modelled.modelled((22, 20), (14, 12), spacing=30, water_depth=120, **earth),
-        "nodes, area": modelled.modelled((33, 33), sparse, spacing=30, water_depth=150, **earth),
+        "nodes, area": synthetic.node_survey().drop_vars(["down", "up", "reflectivity"]).load(),
     }
 
 
