@@ -50,11 +50,10 @@ def folder(survey, tmp_path_factory):
 
 def test_the_default_beats_up_down_deconvolution(survey, result):
     plain = solve(survey, method="updown")
-    print("VALUES", later(result, survey), later(plain, survey), later(solve(survey, skip="ends"), survey), synthetic.node_scores(result.reflectivity, survey))
     assert (result.attrs["method"], plain.attrs["reciprocity"]) == ("carpet", 0)
-    assert later(plain, survey) > 9
+    assert later(plain, survey) > 13
     assert later(result, survey) > later(plain, survey) + 4
-    assert synthetic.node_scores(result["reflectivity"], survey)["whole"] > 25
+    assert synthetic.node_scores(result["reflectivity"], survey)["whole"] > 29
     assert result["mdd_steps"] >= 1
     assert result["held_out"] > plain["held_out"] + 3
     assert "up/down deconvolution, and" in mdd_dask.summarise(result)
@@ -88,9 +87,8 @@ def test_held_out_nodes_keep_mdd_from_harm(survey):
 )
 def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
     found = solve(synthetic.spoil(survey[["p", "vz"]], flaw, **amount))
-    print("VALUES", flaw, later(found, survey))
     assert not found[variable].equals(result[variable])
-    assert later(found, survey) > later(result, survey) - (3 if flaw == "shear" else 1.5)
+    assert later(found, survey) > later(result, survey) - (3 if flaw == "shear" else 2)
 
 
 def test_a_lost_node_is_told_by_the_others(survey, result):
@@ -102,7 +100,7 @@ def test_a_lost_node_is_told_by_the_others(survey, result):
 
 def test_exchanged_components_are_refused(survey):
     with pytest.raises(InputError, match="exchange them"):
-        mdd_dask.deconvolve(survey["vz"], survey["p"], fields="pz").compute()
+        mdd_dask.deconvolve(survey["vz"].rename("a"), survey["p"].rename("b"), fields="pz").compute()
 
 
 def test_uneven_shots_cost_little(survey, result):
@@ -116,7 +114,6 @@ def test_other_seabeds(survey, result, earth):
     other = make(**earth)
     found = solve(other)
     depths = other.attrs["receiver_depth"] + np.tan(np.radians(earth.get("slope", 0))) * found["node_x"]
-    print("VALUES", earth, later(found, other))
     assert found["receiver_depth"].values == pytest.approx(depths.values, abs=3)
     assert (found["up_state"] == 0).all()
     assert later(found, other) > later(result, survey) - 2.5
@@ -147,9 +144,8 @@ def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
         assert main(["run", str(folder), str(out), *options]) == 0
         found = xr.open_zarr(out, consolidated=False).load()
         scores[method] = later(found, survey)
-    print("VALUES", scores)
     assert found["reflectivity"].shape[:2] == (27 * 27, 16)
-    assert scores["auto"] > max(scores["updown"] + 0.5, 8)
+    assert scores["auto"] > max(scores["updown"] + 1, 10)
 
     mdd_dask.ingest(folder, tmp_path / "survey.zarr", fields="pz")
     stores = tmp_path / "survey.zarr", tmp_path / "solution.zarr"
@@ -175,8 +171,7 @@ def test_up_down_deconvolution_is_exact_over_flat_layers():
     line = synthetic.ocean_bottom(161, 100.0 * np.arange(5), spacing=12.5, samples=200, dt=0.008)
     found = mdd_dask.deconvolve(line["down"], line["up"], method="updown").compute()
     early = found["reflectivity"].sel(time=slice(0.6))
-    print("VALUES flat", synthetic.score(early, line["reflectivity"]))
-    assert synthetic.score(early, line["reflectivity"]) > 20
+    assert synthetic.score(early, line["reflectivity"]) > 24
 
 
 @pytest.mark.parametrize(

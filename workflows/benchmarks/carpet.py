@@ -12,7 +12,7 @@ from benchmarks.field import solve
 from benchmarks.measure import COMMAND, process, row, timed
 from mdd_dask import synthetic
 
-SMALL: dict[str, Any] = {"spacing": 70.0, "samples": 48, "dt": 0.036, "peak": 3.6}
+SMALL: dict[str, Any] = {"spacing": 70.0, "samples": 54, "dt": 0.032, "peak": 3.6}
 # Nodes and shots of the survey whose cost is projected.
 _PROJECTED = 2000, 200_000
 
