@@ -6,17 +6,17 @@ found, that likelihood decides what the records hold.
 """
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from mdd_dask.carpet import strengths
-from mdd_dask.carpet.ghost import power
+from mdd_dask.carpet.ghost import GEOLOGY, power
 from mdd_dask.carpet.patch import Patch
+from mdd_dask.carpet.response import explain
 from mdd_dask.carpet.shots import Shots
-from mdd_dask.carpet.sounding import Sounding, sound
+from mdd_dask.carpet.sounding import Sounding, sound, upright, wavenumbers
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import geophone, positions, water_layer
+from mdd_dask.conditioning.calibration import hypotheses, positions, water_layer
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.gains import Gains
 from mdd_dask.conditioning.calibration.geophone import Geophone
@@ -38,8 +38,6 @@ _WEAK = 0.05
 _MISFIT = 0.5
 # That of the usual angle at which the direct wave is tested.
 _COSINE = 0.88
-# The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
-_GEOLOGY = 1e-2
 
 
 @dataclass(frozen=True)
@@ -65,16 +63,6 @@ def _patch(shots: Shots, nodes: np.ndarray, known: Acquisition, found: Findings)
     return Patch.of(shots, nodes, places)
 
 
-def _wavenumbers(frequencies: np.ndarray, velocity: float, found: Findings) -> np.ndarray:
-    return (2 * np.pi * frequencies - 1j * max(found[Timing].decay, 1e-3)) / velocity
-
-
-def _upright(stacks: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
-    """Return -1 for each node whose Vz, times the `factors`, has energy flow up."""
-    flows = (stacks[0] * stacks[1].conj().astype(complex)).sum(axis=2)
-    return np.where((factors.conj() @ flows).real < 0, -1, 1).astype(np.float32)
-
-
 def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
     """Find the velocity of the water and the response of Vz."""
     spectrum, water, decay = found[Spectrum], known.water, found[Timing].decay
@@ -93,57 +81,17 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     apart = int(np.prod(np.maximum(7 * shots.steps.max() / spread.steps, 1)))
     central = spread.central(_CENTRAL * apart, nodes)
     picks = central[evenly(central, _CENTRAL)]
-    p, vz = (stack[:, picks] for stack in stacks)
-    ratio = float(np.linalg.norm(p.astype(complex)) / np.linalg.norm(vz.astype(complex)))
-    usual = np.exp(1j * np.angle((p * vz.conj().astype(complex)).sum(axis=(1, 2))))
-    vz = vz * (np.float32(ratio) * _upright([p, vz], usual)[:, None])
-    patch = _patch(shots, nodes[picks], known, found)
-    sounding = sound([p, vz], _wavenumbers(frequencies, water.speed, found), patch)[0]
-
-    def factors(response: Geophone) -> np.ndarray:
-        return response.factors(frequencies, decay) / ratio
-
-    def nearest(each: Sounding, kind: int) -> Geophone:
-        if "geophone" not in known.steps:
-            return geophone.as_labelled(ratio, water.impedance(water.speed / each.slower))
-        free, weights = each.factors
-        impedance = water.impedance(water.speed / each.slower)
-        kinds = geophone.responses(frequencies, decay, ratio * free, weights, impedance)
-        return next(islice(kinds, kind, None))
-
-    def fitted(each: Sounding, kind: int) -> tuple[float, Geophone, Sounding]:
-        for _ in range(3):
-            each = each.stepped(factors(nearest(each, kind)), velocity=True)
-        response = nearest(each, kind)
-        return _echo(each, factors(response)), response, each
-
-    sounding = sounding.in_cycle(lambda each: factors(nearest(each, geophone.COIL)))
-    best = richest = fitted(sounding, geophone.COIL)
-    for kind in range(geophone.KINDS if "geophone" in known.steps else 0):
-        tried = richest if kind == geophone.COIL else fitted(richest[2], kind)
-        best = tried if not kind or _better(tried[0], best[0]) else best
-        if not _better(richest[0], best[0]):
-            break
-    loose, response, sounding = best
-    if not loose < _MISFIT:
+    patch, both = _patch(shots, nodes[picks], known, found), [s[:, picks] for s in stacks]
+    best = explain(both, frequencies, decay, patch, known)
+    if best.echo > GEOLOGY and "geophone" in known.steps:
+        other = explain(both[::-1], frequencies, decay, patch, known)
+        if other.beats(best) and other.echo < _MISFIT * best.echo:
+            raise hypotheses.exchanged()
+    if not best.echo < _MISFIT:
         return water_layer.at_centre(source, tile, known, found)
-    shown = water.speed / sounding.slower
-    layer = WaterLayer(water.velocity or shown, loose=loose, shown=shown, sparse=True)
-    return found.plus(layer, response, Ghosted(True))
-
-
-def _better(new: float, old: float) -> bool:
-    """Return whether less of the echo is left than a patchy seabed could account for."""
-    return acts(old + 2 * _GEOLOGY, new + 2 * _GEOLOGY)
-
-
-def _echo(sounding: Sounding, factors: np.ndarray) -> float:
-    """Return what is left of the direct wave's echo, over the part of it that P alone holds."""
-    terms = sounding.terms
-    left, whole = (
-        (a * terms.echo.conj()).sum(axis=(1, 2)) for a in (sounding.rest(factors), terms.p)
-    )
-    return float(power(left) / (power(whole) + 1e-60))
+    shown = water.speed / best.sounding.slower
+    layer = WaterLayer(water.velocity or shown, loose=best.echo, shown=shown, sparse=True)
+    return found.plus(layer, best.response, Ghosted(True))
 
 
 def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Instruments:
@@ -155,13 +103,13 @@ def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
     (p, vz), nodes = _read(source, tile, frequencies, known, found)
     vz *= found[Geophone].factors(frequencies, found[Timing].decay)[:, None, None]
     shots, ones = Shots(known.shots), np.ones(len(frequencies))
-    turned = _upright([p, vz], ones) if "geophone" in known.steps else np.ones(len(nodes), "f4")
+    turned = upright([p, vz], ones) if "geophone" in known.steps else np.ones(len(nodes), "f4")
     vz *= turned[:, None]
-    wavenumbers = _wavenumbers(frequencies, found[WaterLayer].shown, found)
+    k = wavenumbers(frequencies, found[Timing].decay, found[WaterLayer].shown)
     wavelets = np.zeros((len(frequencies), len(nodes)), complex)
     for group in tiles(known.geometry.receivers[nodes], _GROUP):
         patch = _patch(shots, nodes[group], known, found)
-        sounding, signs = sound([p[:, group], vz[:, group]], wavenumbers, patch)
+        sounding, signs = sound([p[:, group], vz[:, group]], k, patch)
         sounding = sounding.in_cycle(lambda _: ones).stepped(ones)
         seen, wavelets[:, group] = _own_values(sounding, known)
         wavelets[:, group] *= signs
@@ -172,9 +120,9 @@ def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
     # The ghost errs by what the geology does. The direct wave ranks the depths far better.
     for _ in range(2 if len(nodes) else 0):
         usual = np.exp(1j * np.angle(wavelets)).mean(axis=1, keepdims=True)
-        late = -wavenumbers.real @ np.angle(wavelets * usual.conj()) / power(wavenumbers)
+        late = -k.real @ np.angle(wavelets * usual.conj()) / power(k)
         everyone.depths[nodes] += late / _COSINE
-        wavelets *= np.exp(1j * np.outer(wavenumbers.real, late))
+        wavelets *= np.exp(1j * np.outer(k.real, late))
     return everyone
 
 
@@ -199,7 +147,7 @@ def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np
 
     def missed(kinds: list[str]) -> float:
         halves = (fit(kinds, slice(half, None, 2))[1][1 - half :: 2] for half in (0, 1))
-        return float(np.mean([power(each).mean() for each in halves])) + _GEOLOGY
+        return float(np.mean([power(each).mean() for each in halves])) + GEOLOGY
 
     kinds = chosen([k for k in ("geophone", "leakage") if k in known.steps], missed, ["depth"])
     values, left = fit(kinds, slice(None))
@@ -214,11 +162,11 @@ def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np
     sizes = abs(wavelets) + 1e-30
     logs = np.log(sizes / np.median(sizes, axis=1, keepdims=True))
     first, second = (logs[half::2].mean(axis=0) for half in (0, 1))
-    floor = _GEOLOGY / 2
+    floor = GEOLOGY / 2
     if "gains" in known.steps and acts(second.var() + floor, (second - first).var() + floor):
         own = replace(own, gains=np.exp(-logs.mean(axis=0)).clip(0.1, 10))
     multiples = np.linalg.pinv(leaks) @ left[..., None]
     before, after = (power(each).mean() for each in (left, left - (leaks @ multiples)[..., 0]))
-    if "leakage" in known.steps and acts(before + _GEOLOGY, after + _GEOLOGY):
+    if "leakage" in known.steps and acts(before + GEOLOGY, after + GEOLOGY):
         own = replace(own, shear=np.square(abs(multiples)).mean(axis=(0, 2, 3)))
     return own, wavelets

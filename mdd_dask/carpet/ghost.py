@@ -28,6 +28,8 @@ from mdd_dask.conditioning.spread import plane
 _RADIUS = 20, 0.22
 # The sine of the flattest wave that is tested.
 _FLATTEST = 0.9
+# The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
+GEOLOGY = 1e-2
 
 
 class Terms(NamedTuple):

@@ -101,6 +101,16 @@ class Sounding:
         return replace(moved, slower=self.slower + float(slower))
 
 
+def wavenumbers(frequencies: np.ndarray, decay: float, velocity: float) -> np.ndarray:
+    return (2 * np.pi * frequencies - 1j * max(decay, 1e-3)) / velocity
+
+
+def upright(stacks: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
+    """Return -1 for each node whose Vz, times the `factors`, has energy flow up."""
+    flows = (stacks[0] * stacks[1].conj().astype(complex)).sum(axis=2)
+    return np.where((factors.conj() @ flows).real < 0, -1, 1).astype(np.float32)
+
+
 def _beams(p: np.ndarray, waves: Waves, places: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Return the (node, depth) wavelets that P stacks to, along a direct wave from each depth."""
     p = p * waves.at(p, places) * (fade := steep(waves, 0.8))
@@ -108,12 +118,10 @@ def _beams(p: np.ndarray, waves: Waves, places: np.ndarray, depths: np.ndarray) 
     return p @ phasor(1j * np.outer(waves.vertical.real, depths))
 
 
-def sound(
-    stacks: list[np.ndarray], wavenumbers: np.ndarray, patch: Patch
-) -> tuple[Sounding, np.ndarray]:
+def sound(stacks: list[np.ndarray], k: np.ndarray, patch: Patch) -> tuple[Sounding, np.ndarray]:
     """Return the nodes at the depths that their direct waves show, and their polarities."""
     spectra, places = [], patch.places
-    for wavenumber, *fields in zip(wavenumbers.tolist(), *stacks, strict=True):
+    for wavenumber, *fields in zip(k.tolist(), *stacks, strict=True):
         waves, unit = Waves(patch.shape, patch.shots.steps, wavenumber), abs(fields[0]).max()
         fields = [each / (unit + np.float32(1e-37)) for each in fields]
         p, vz = gathers.transformed(fields, patch, waves, extend=False)
@@ -124,7 +132,7 @@ def sound(
 
     depth = float(_DEPTHS[np.square(abs(beams(_DEPTHS))).sum(axis=(0, 1)).argmax()])
     # Each node's wavelet lags the most central one's by the time through the water between them.
-    away, step = np.linalg.norm(places - places.mean(axis=0), axis=1), 0.2 / abs(wavenumbers[-1])
+    away, step = np.linalg.norm(places - places.mean(axis=0), axis=1), 0.2 / abs(k[-1])
     count = int(_STEEPEST * 2 * away.max() / step) + 8
     shifts = step * np.arange(-count, count + 1)
     seen, nodes = beams(depth + shifts), np.arange(len(places))

@@ -100,7 +100,18 @@ def test_a_lost_node_is_told_by_the_others(survey, result):
 
 def test_exchanged_components_are_refused(survey):
     with pytest.raises(InputError, match="exchange them"):
-        mdd_dask.deconvolve(survey["vz"].rename("a"), survey["p"].rename("b"), fields="pz").compute()
+        mdd_dask.deconvolve(
+            survey["vz"].rename("a"), survey["p"].rename("b"), fields="pz"
+        ).compute()
+
+
+def test_a_horizontal_component_is_refused(survey):
+    motion = synthetic.spoil(survey[["p", "vz"]], "tilt", degrees=40)["vz"]
+    motion = motion - survey["vz"] * (motion * survey["vz"]).sum(("source", "time")) / (
+        survey["vz"] ** 2
+    ).sum(("source", "time"))
+    with pytest.raises(InputError, match="horizontal component"):
+        mdd_dask.deconvolve(survey["p"], motion, fields="pz").compute()
 
 
 def test_uneven_shots_cost_little(survey, result):
@@ -113,7 +124,9 @@ def test_uneven_shots_cost_little(survey, result):
 def test_other_seabeds(survey, result, earth):
     other = make(**earth)
     found = solve(other)
-    depths = other.attrs["receiver_depth"] + np.tan(np.radians(earth.get("slope", 0))) * found["node_x"]
+    depths = (
+        other.attrs["receiver_depth"] + np.tan(np.radians(earth.get("slope", 0))) * found["node_x"]
+    )
     assert found["receiver_depth"].values == pytest.approx(depths.values, abs=3)
     assert (found["up_state"] == 0).all()
     assert later(found, other) > later(result, survey) - 2.5
@@ -195,4 +208,6 @@ def test_other_options_keep_the_solve_over_the_receivers(survey):
         planned = mdd_dask.deconvolve(survey["p"], survey["vz"], fields="pz", **options)
         assert planned.attrs["method"] in ("dense", "usv")
     with pytest.raises(InputError, match="positions of at least three shots"):
-        mdd_dask.deconvolve(survey["p"].values, survey["vz"].values, dt=0.028, dr=9, method="updown")
+        mdd_dask.deconvolve(
+            survey["p"].values, survey["vz"].values, dt=0.028, dr=9, method="updown"
+        )

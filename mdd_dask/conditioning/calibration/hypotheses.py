@@ -133,12 +133,16 @@ def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -
     other = patch.exchanged()
     factors, response = _sensors(other, acquisition, layer.decay)[0]
     first = start(other, Layer(layer.velocity, GUNS, decay=layer.decay)).with_factors(factors)
-    exchanged = next(seabeds(other, first, acquisition.water.depths, shared() | response))
-    if acts(fitted.errors, exchanged.errors) and not misfits(other, exchanged):
-        raise InputError(
-            "The first input behaves as vertical velocity and the second as pressure. Pressure "
-            "comes first: exchange them."
-        )
+    tried = next(seabeds(other, first, acquisition.water.depths, shared() | response))
+    if acts(fitted.errors, tried.errors) and not misfits(other, tried):
+        raise exchanged()
+
+
+def exchanged() -> InputError:
+    return InputError(
+        "The first input behaves as vertical velocity and the second as pressure. Pressure "
+        "comes first: exchange them."
+    )
 
 
 def _flows(values: np.ndarray) -> np.ndarray:
