@@ -25,6 +25,7 @@ from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.examination import Spectrum, acts, chosen
 from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import evenly, tiles
 from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.conditioning.traces.timing import Timing
@@ -84,14 +85,24 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     patch, both = _patch(shots, nodes[picks], known, found), [s[:, picks] for s in stacks]
     best = explain(both, frequencies, decay, patch, known)
     if best.echo > GEOLOGY and "geophone" in known.steps:
-        other = explain(both[::-1], frequencies, decay, patch, known)
-        if other.beats(best) and other.echo < _MISFIT * best.echo:
-            raise hypotheses.exchanged()
+        hypotheses.require_vertical(np.concatenate(both, axis=2))
+        if _grows_with_angle(both, patch):
+            other = explain(both[::-1], frequencies, decay, patch, known)
+            if other.beats(best):
+                raise hypotheses.exchanged()
     if not best.echo < _MISFIT:
         return water_layer.at_centre(source, tile, known, found)
     shown = water.speed / best.sounding.slower
     layer = WaterLayer(water.velocity or shown, loose=best.echo, shown=shown, sparse=True)
     return found.plus(layer, best.response, Ghosted(True))
+
+
+def _grows_with_angle(stacks: list[np.ndarray], patch: Patch) -> bool:
+    """Return whether the second field gains on the first with offset, as P does on Vz."""
+    offsets = distances(patch.places, patch.shots.places)
+    near = offsets < np.quantile(offsets, 0.05)
+    (a, b), (c, d) = ([power(s[:, part].ravel()) for s in stacks] for part in (near, ~near))
+    return bool(d * a > b * c)
 
 
 def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Instruments:

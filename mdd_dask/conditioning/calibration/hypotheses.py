@@ -121,8 +121,19 @@ def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -
     layer = fitted.estimate.layer
     if layer.surface and not (misfits(patch, fitted) or np.ptp(abs(fitted.estimate.factors)) > 0):
         return
+    require_vertical(*(each.values for each in patch.gathers))
+    other = patch.exchanged()
+    factors, response = _sensors(other, acquisition, layer.decay)[0]
+    first = start(other, Layer(layer.velocity, GUNS, decay=layer.decay)).with_factors(factors)
+    tried = next(seabeds(other, first, acquisition.water.depths, shared() | response))
+    if acts(fitted.errors, tried.errors) and not misfits(other, tried):
+        raise exchanged()
+
+
+def require_vertical(*gathers: np.ndarray) -> None:
+    """Refuse a horizontal component, by (frequency, gather, sensor) values of P and then Vz."""
     # Energy flows down at every shot, and sideways in a direction that depends on the shot.
-    flows = np.concatenate([_flows(each.values) for each in patch.gathers])
+    flows = np.concatenate([_flows(each) for each in gathers])
     if np.median(flows) < 0.5:
         raise InputError(
             "The second input does not behave as vertical velocity: it keeps no phase with the "
@@ -130,12 +141,6 @@ def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -
             "their positions, or pass skip=geophone (--skip geophone) for a Vz in m/s, positive "
             "down."
         )
-    other = patch.exchanged()
-    factors, response = _sensors(other, acquisition, layer.decay)[0]
-    first = start(other, Layer(layer.velocity, GUNS, decay=layer.decay)).with_factors(factors)
-    tried = next(seabeds(other, first, acquisition.water.depths, shared() | response))
-    if acts(fitted.errors, tried.errors) and not misfits(other, tried):
-        raise exchanged()
 
 
 def exchanged() -> InputError:
