@@ -16,6 +16,7 @@ from mdd_dask.survey.positions import nearest
 _OWN = 1e-2
 # In steps of the shots: the room that keeps a convolution from wrapping around the box.
 _ROOM = 14
+_FEW = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +55,18 @@ class Patch:
 
     @cached_property
     def cover(self) -> np.ndarray:
-        """How many nodes have recorded each offset of the box, and never much less than one."""
+        """How many nodes have recorded each offset of the box, but never very few.
+
+        The mean gather then fades where few have, since a sharp end would ring.
+        """
         turns = [2j * np.pi * np.fft.fftfreq(count) for count in self.shape]
         spikes = sum(
             reduce(np.multiply.outer, [np.exp(u * t) for u, t in zip(cell, turns, strict=True)])
             for cell in self.places / self.shots.steps
         )
         count = scipy.fft.ifftn(scipy.fft.fftn(self.shots.taper, self.shape) * spikes).real
-        return np.hypot(count, np.exp(-count)).astype(np.float32)
+        few = max(_FEW * len(self.places), 1)
+        return np.hypot(count, few * np.exp(-count / few)).astype(np.float32)
 
     def nearness(self, points: np.ndarray) -> np.ndarray:
         """Return 1 at `points` among the own nodes, which falls to 0 at the reach."""

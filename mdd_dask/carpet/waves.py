@@ -10,8 +10,9 @@ from mdd_dask.carpet.shots import ramp
 from mdd_dask.linalg import Array
 from mdd_dask.survey import clusters
 
-# Waves fade out over this much of the sine of their angle, up to the horizontal.
-_FADE = 0.1
+# Waves fade out over this much of the sine of their angle, up to the horizontal. A wider fade
+# dims the seabed's reflection, and a narrower one lets it ring through the later arrivals.
+_FADE = 0.13
 _LEAST_COSINE = 0.2
 _BLOCK = 2**20
 
