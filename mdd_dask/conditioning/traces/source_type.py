@@ -25,6 +25,9 @@ from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Index
 
+# In seconds.
+_FINE = 0.006
+
 
 def excerpt(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisition]:
     """Return the central shots and receivers, which show the source, and their acquisition."""
@@ -47,6 +50,9 @@ def shot_time(traces: np.ndarray, start: float, dt: float, acquisition: Acquisit
     if sources is None or not traces.any():
         return 0.0
     spectra = scipy.fft.rfft(traces / np.abs(traces).max(), 2 * samples)
+    # Coarse samples would put the time off by much of a period.
+    finer = max(1, min(round(dt / _FINE), 4))
+    samples, dt = finer * samples, dt / finer
     envelopes = abs(scipy.fft.ifft(spectra, 2 * samples))[..., :samples].reshape(-1, samples)
     # No spike may outweigh the other traces.
     peaks = envelopes.max(axis=1, keepdims=True)
