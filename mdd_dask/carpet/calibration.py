@@ -6,11 +6,13 @@ found, that likelihood decides what the records hold.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mdd_dask.carpet import strengths
 from mdd_dask.carpet.ghost import GEOLOGY, power
+from mdd_dask.carpet.layout import is_carpet
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.carpet.response import explain
 from mdd_dask.carpet.shots import Shots
@@ -26,6 +28,7 @@ from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.examination import Spectrum, acts, chosen
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model.plain import distances
+from mdd_dask.conditioning.sequence import ROUNDS, Round
 from mdd_dask.conditioning.spread import evenly, tiles
 from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.conditioning.traces.timing import Timing
@@ -95,6 +98,14 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     shown = water.speed / best.sounding.slower
     layer = WaterLayer(water.velocity or shown, loose=best.echo, shown=shown, sparse=True)
     return found.plus(layer, best.response, Ghosted(True))
+
+
+def response_first(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
+    """Find the response of Vz here, and the rest by the likelihood, which is then to separate."""
+    seen = at_centre(source, tile, known, found)
+    if not seen[Ghosted].found:
+        return seen
+    return water_layer.at_centre(source, tile, known, found, seen[Geophone])
 
 
 def _grows_with_angle(stacks: list[np.ndarray], patch: Patch) -> bool:
@@ -181,3 +192,13 @@ def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np
     if "leakage" in known.steps and acts(before + GEOLOGY, after + GEOLOGY):
         own = replace(own, shear=np.square(abs(multiples)).mean(axis=(0, 2, 3)))
     return own, wavelets
+
+
+def rounds(known: Acquisition) -> list[Round]:
+    """Return the rounds of conditioning, with these in place where shots form a carpet."""
+    own: dict[str, Any] = {}
+    if known.over_shots:
+        own = {"water": at_centre, "depths": in_tile}
+    elif known.pz and "geophone" in known.steps and is_carpet(known):
+        own = {"water": response_first}
+    return [replace(each, examine=own.get(each.name, each.examine)) for each in ROUNDS]

@@ -20,6 +20,7 @@ from mdd_dask.conditioning.findings import Findings, empty
 from mdd_dask.conditioning.model.medium import Medium
 from mdd_dask.conditioning.spread import Spread, evenly, plane, tiles
 from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.errors import InputError
 from mdd_dask.linalg import Array
 from mdd_dask.survey.clusters import Clusters
 from mdd_dask.survey.positions import nearest
@@ -32,6 +33,24 @@ _REACH = 8.0, 1.5
 _WIDTH, _SAMPLES = 4.0, 2**22
 # The nodes on which damping and steps are tried.
 _TRIED = 40
+# A carpet has at least this many shots each way, and they fill this share of its grid.
+_LEAST_SHOTS, _FILLED = 12, 0.6
+# Its cells are at most this many times those of the nodes, of which this share lie under it.
+_COARSER, _COVERED = 1.2, 0.9
+
+
+def is_carpet(known: Acquisition) -> bool:
+    """Return whether shots cover an area of nodes, and at least as densely."""
+    nodes = known.spreads[0]
+    if not (known.shots and nodes) or known.shots.line or nodes.line:
+        return False
+    shots = Shots(known.shots)
+    if shots.steps.prod() > _COARSER * nodes.steps.prod():
+        return False
+    if min(shots.shape) < _LEAST_SHOTS or len(shots.places) < _FILLED * len(shots.cells):
+        return False
+    away = nearest(shots.place(nodes.map), shots.places)[0]
+    return bool(np.mean(away < 2 * shots.steps.max()) >= _COVERED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +109,7 @@ class Layout:
 class Carpet:
     """The `layout` as it was found to lie: `places`, `depths`, and the nodes that are `live`.
 
-    Waves have at most `slowness`, if that is known, in records that are damped by `decay`. The
+    Waves have at most `slowness`, in records that are damped by `decay`. The
     fields are P and `rho c Vz` if `pz`. The result is for the nodes `kept`, at nodes or `at_shots`.
     The `tilts` and the `shear` of each Vz are those of `Instruments`, along the shots' axes.
     """
@@ -113,7 +132,12 @@ class Carpet:
         places = self.layout.shots.place(positions.on_map(acquisition, found))
         own = replace(self, places=places, decay=found[Timing].decay)
         if not self.pz:
-            return replace(own, slowness=float(found[Medium].slowness[0]))
+            if not (slowness := float(found[Medium].slowness[0])):
+                raise InputError(
+                    "Neighbouring shots do not predict each other, so the solve cannot run over "
+                    "them. Lower fmax if they alias the band, or use another method."
+                )
+            return replace(own, slowness=slowness)
         nodes, water = found[Instruments], found[WaterLayer]
         return replace(
             own,
@@ -145,7 +169,7 @@ class Carpet:
         """Transform (node, shot) `fields`. Return their slice, and what they were divided by."""
         steps = self.layout.shots.steps
         wavenumber = (2 * np.pi * frequency - 1j * max(self.decay, 1e-3)) * self.slowness
-        waves = Waves(patch.shape, steps, wavenumber or 2 * np.pi / steps.min() + 0j)
+        waves = Waves(patch.shape, steps, wavenumber)
         # Spectra near 1 keep their squares within single precision, whatever the unit.
         _, unit, energy = linalg.balance(fields[0])
         unit *= (energy**0.5 or 1) * float(steps.prod())

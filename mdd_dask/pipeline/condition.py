@@ -35,8 +35,6 @@ from mdd_dask.solvers.held_out import HeldOut
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Index
 
-_UNDER_A_CARPET: dict[str, Any] = {"water": by_ghost.at_centre, "depths": by_ghost.in_tile}
-
 
 @dataclass(frozen=True)
 class Condition(Step):
@@ -78,9 +76,7 @@ class Condition(Step):
         job, peak = keeping.job, self.peak(keeping.job, keeping.machine)
         spans = keeping.examined_spans
         found = keeping.derive("condition-start", _start, keeping.live, job.large)
-        for turn in sequence.ROUNDS:
-            if known.over_shots and turn.name in _UNDER_A_CARPET:
-                turn = replace(turn, examine=_UNDER_A_CARPET[turn.name])
+        for turn in by_ghost.rounds(known):
             if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
                 continue
             at_once = plan.fit("condition", len(tiles), peak, keeping.machine).at_once

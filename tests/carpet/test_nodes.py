@@ -67,6 +67,11 @@ def test_perfect_instruments_are_left_alone(result):
         assert not result[name].any()
 
 
+def test_separation_alone_does_not_hide_the_seabed(survey):
+    fields = mdd_dask.separate(survey["p"], -3e4 * survey["vz"])
+    assert fields["geophone_gain"].values == pytest.approx(-1 / 3e4, rel=0.03)
+
+
 def test_held_out_nodes_keep_mdd_from_harm(survey):
     noisy = synthetic.spoil(survey[["p", "vz"]], "noise", share=0.5)
     ours, plain = solve(noisy), solve(noisy, method="updown")
@@ -201,6 +206,18 @@ def test_up_down_deconvolution_is_exact_over_flat_layers():
 def test_options_that_cannot_apply_are_refused(survey, options, message):
     with pytest.raises(InputError, match=message):
         mdd_dask.deconvolve(survey["p"], survey["vz"], fields="pz", **options)
+
+
+def test_separated_fields_need_a_velocity(survey):
+    rough = [
+        survey["p"].copy(data=noise)
+        for noise in np.random.default_rng(0).normal(size=(2, *survey["p"].shape))
+    ]
+    fields = [each.rename(name) for each, name in zip(rough, ("down", "up"), strict=True)]
+    with pytest.raises(InputError, match="Allow conditioning"):
+        mdd_dask.deconvolve(*fields, method="updown", conditioning=False)
+    with pytest.raises(InputError, match="shots do not predict each other"):
+        mdd_dask.deconvolve(*fields, method="updown").compute()
 
 
 def test_other_options_keep_the_solve_over_the_receivers(survey):

@@ -70,7 +70,7 @@ def _write_nodes(survey: xr.Dataset, folder: Path) -> None:
 def growth(folder: Path, quick: bool) -> None:
     """from a file for each node to gathers at the shots, under --memory 8GB"""
     sizes = [((17, 17), (3, 3))] if quick else [((41, 41), (5, 5)), ((64, 64), (10, 10))]
-    row("nodes x shots", "time", "for 10^6 traces", "peak", "whole / later")
+    row("nodes x shots", "time", "10^6 traces", "peak", "whole / later")
     for shots, nodes in sizes + ([] if quick else [((100, 100), (18, 17))]):
         survey = synthetic.node_survey(shots, nodes, **SMALL if quick else {})
         files, out = folder / "nodes", folder / "out.zarr"

@@ -98,11 +98,18 @@ def _sensors(
     return both if (turns * np.sign(gain)).min() > 0.5 else both[::-1]
 
 
-def explain(patch: Patch, acquisition: Acquisition, decay: float, free: Unknowns) -> Fitted:
-    """Fit the water layer to a patch, below a sea surface or else with none."""
+def explain(
+    patch: Patch,
+    acquisition: Acquisition,
+    decay: float,
+    free: Unknowns,
+    known: geophone.Geophone | None = None,
+) -> Fitted:
+    """Fit the water layer, below a sea surface or else with none. Vz may be `known`."""
 
     def fits() -> Iterator[Fitted]:
         sensors = _sensors(patch, acquisition, decay)
+        sensors = [(known.factors(patch.across.frequencies, decay), {})] if known else sensors
         for factors, response in sensors:
             first = start(patch, sea).with_factors(factors)
             yield from seabeds(patch, first, stated, free | response)

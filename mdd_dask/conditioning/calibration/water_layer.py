@@ -53,17 +53,25 @@ def centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings
     return Patch.of(source, tile, own, acquisition, found)
 
 
-def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
-    """Find what all receivers share: the water, the guns and the response of Vz."""
+def at_centre(
+    source: Source,
+    tile: Tile,
+    acquisition: Acquisition,
+    found: Findings,
+    response: Geophone | None = None,
+) -> Findings:
+    """Find what all receivers share: the water, the guns, and the `response` of Vz if unknown."""
     patch, water = centre(source, tile, acquisition, found), acquisition.water
     decay, count = found[Timing].decay, len(acquisition.geometry.receivers)
     if patch.across.guns is None:
         return found.plus(*_without_guns(patch, acquisition, decay))
     shared, smooth = hypotheses.shared(), {"depth": patch.surfaces(1)}
-    fitted = hypotheses.explain(patch, acquisition, decay, shared)
+    if "geophone" not in acquisition.steps:
+        response = hypotheses.as_labelled(patch, acquisition)
+    fitted = hypotheses.explain(patch, acquisition, decay, shared, response)
     if not fitted.estimate.layer.surface:
         del shared["loss"]
-    if "geophone" in acquisition.steps:
+    if response is None:
         hypotheses.require_components(patch, fitted, acquisition)
         free = shared | hypotheses.free_response(patch)
         fitted, leak = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
@@ -71,7 +79,6 @@ def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findi
         response, fitted = geophone.simplest(fitted, impedance, shared | smooth)
     else:
         fitted, leak = instruments.refined(patch, fitted, acquisition, shared)
-        response = hypotheses.as_labelled(patch, acquisition)
     estimate = fitted.estimate
     shown = estimate.layer.velocity
     if water.velocity:
