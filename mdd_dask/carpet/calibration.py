@@ -80,7 +80,7 @@ def at_centre(source: Source, tile: Tile, known: Acquisition, found: Findings) -
     if len(nodes) < 3 or len(frequencies) < 3:
         return water_layer.at_centre(source, tile, known, found)
     assert known.shots and known.spreads[0]
-    shots, spread = Shots(known.shots), known.spreads[0]
+    shots, spread = Shots.of(known.shots), known.spreads[0]
     # Nodes that lie close together would all see the same patch of seabed.
     apart = int(np.prod(np.maximum(7 * shots.steps.max() / spread.steps, 1)))
     central = spread.central(_CENTRAL * apart, nodes)
@@ -124,7 +124,7 @@ def in_tile(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
     frequencies, everyone = found[Spectrum].examined, Instruments().or_unknown(known)
     (p, vz), nodes = _read(source, tile, frequencies, known, found)
     vz *= found[Geophone].factors(frequencies, found[Timing].decay)[:, None, None]
-    shots, ones = Shots(known.shots), np.ones(len(frequencies))
+    shots, ones = Shots.of(known.shots), np.ones(len(frequencies))
     turned = upright([p, vz], ones) if "geophone" in known.steps else np.ones(len(nodes), "f4")
     vz *= turned[:, None]
     k = wavenumbers(frequencies, found[Timing].decay, found[WaterLayer].shown)
@@ -153,7 +153,6 @@ def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np
 
     Return the (frequency, node) wavelets too.
     """
-    assert known.shots is not None
     terms = sounding.all_terms(leaks=True)
     rest, leaks = terms.p + terms.vz, terms.leaks.astype(complex)
     deeper = (sounding.deeper(0.1).rest(np.ones(len(rest))) - rest) / 0.1
@@ -179,7 +178,7 @@ def _own_values(sounding: Sounding, known: Acquisition) -> tuple[Instruments, np
     if "geophone" in parts:
         own = replace(own, geophones=(1 + parts["geophone"][:, 0]).clip(0.2, 5))
     if "leakage" in parts:
-        own = replace(own, tilts=parts["leakage"] @ known.shots.axes)
+        own = replace(own, tilts=parts["leakage"] @ sounding.ghosts[0].patch.shots.spread.axes)
     wavelets = terms.wavelets[..., 0] + terms.wavelets[..., 1] * own.geophones
     sizes = abs(wavelets) + 1e-30
     logs = np.log(sizes / np.median(sizes, axis=1, keepdims=True))

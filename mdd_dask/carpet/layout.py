@@ -44,7 +44,7 @@ def is_carpet(known: Acquisition) -> bool:
     nodes = known.spreads[0]
     if not (known.shots and nodes) or known.shots.line or nodes.line:
         return False
-    shots = Shots(known.shots)
+    shots = Shots.of(known.shots)
     if shots.steps.prod() > _COARSER * nodes.steps.prod():
         return False
     if min(shots.shape) < _LEAST_SHOTS or len(shots.places) < _FILLED * len(shots.cells):

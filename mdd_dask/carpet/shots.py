@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.carpet.sail_lines import along_lines
 from mdd_dask.conditioning.model.plain import covariance
 from mdd_dask.conditioning.regularisation.grid import Grid
 from mdd_dask.conditioning.spread import Spread, halo, plane, tiles
@@ -86,6 +87,10 @@ class Shots:
     """The `spread` of the shots. Places are in metres from the first corner of its grid."""
 
     spread: Spread
+
+    @classmethod
+    def of(cls, spread: Spread) -> "Shots":
+        return cls(along_lines(spread))
 
     @cached_property
     def _grid(self) -> Grid:

@@ -48,7 +48,7 @@ def over_shots(request: Deconvolve | Solve, known: Acquisition) -> bool:
 def carpet_of(request: Deconvolve | Solve, known: Acquisition) -> Carpet:
     """Return the carpet as the input states it."""
     assert known.shots is not None
-    layout = Layout(Shots(known.shots), known.geometry.receivers)
+    layout = Layout(Shots.of(known.shots), known.geometry.receivers)
     count = len(layout.positions)
     stated = layout, layout.places, np.zeros(count), np.ones(count, bool)
     kept, at_shots = indices(request.virtual_sources, count), request.gathers_at == "shots"

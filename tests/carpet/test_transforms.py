@@ -38,8 +38,9 @@ def test_uneven_shots_go_to_the_grid_and_back(seed):
     places = lattice((30, 22), (25, 40)) + rng.normal(0, 4, (660, 2))
     turn = np.exp(1j * rng.uniform(0, 1.5))
     on_map = (places @ [1, 1j] * turn + 5e5)[rng.random(660) > 0.1]
-    shots = Shots(Spread.of(np.column_stack([on_map.real, on_map.imag])))
+    shots = Shots.of(Spread.of(np.column_stack([on_map.real, on_map.imag])))
     assert shots.steps.prod() == pytest.approx(25 * 40, rel=0.12)
+    assert shots.steps.max() == pytest.approx(40, rel=0.01)
     vectors = rng.uniform(-0.03, 0.03, (5, 2))
     field, even = (np.exp(1j * vectors @ p.T) for p in (shots.places, shots.cells * shots.steps))
     moved = shots.to_grid(field.astype("c8"), 0.045 * shots.steps / np.pi)
