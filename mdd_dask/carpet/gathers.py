@@ -17,7 +17,7 @@ def boxed(even: Array, patch: Patch) -> Array:
     """Return (node, cell) gathers in the corner of the box, faded at the rim of the carpet."""
     shots, xp = patch.shots, linalg.namespace(even)
     boxes = xp.zeros((len(even), int(np.prod(patch.shape))), np.complex64)
-    cells = linalg.beside(even, np.ravel_multi_index(tuple(shots.cells.T), patch.shape))
+    cells = linalg.beside(even, patch.slots)
     boxes[:, cells] = even * linalg.beside(even, shots.taper[tuple(shots.cells.T)])
     return boxes.reshape(-1, *patch.shape)
 
@@ -51,6 +51,6 @@ def at_shots(spectra: Array, patch: Patch, waves: Waves) -> Array:
     """Return the (shot, own node) responses, each on the level of its node."""
     shots, depths = patch.shots, patch.depths[patch.own]
     spectra = spectra * waves.at(spectra, 0 * patch.places[patch.own], depths)
-    cells = linalg.beside(spectra, np.ravel_multi_index(tuple(shots.cells.T), patch.shape))
+    cells = linalg.beside(spectra, patch.slots)
     even = waves.boxes(spectra).reshape(len(spectra), -1).take(cells, axis=1)
     return shots.from_grid(even, waves.nyquists).T

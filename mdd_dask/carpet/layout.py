@@ -173,12 +173,13 @@ class Carpet:
         # Spectra near 1 keep their squares within single precision, whatever the unit.
         _, unit, energy = linalg.balance(fields[0])
         unit *= (energy**0.5 or 1) * float(steps.prod())
-        spectra = gathers.transformed([f * (1 / unit) for f in fields], patch, waves, self.extend)
+        fields = [field * (1 / unit) for field in fields]
+        spectra = gathers.transformed(fields, patch, waves, self.extend)
         if self.pz:
             p, vz = spectra
             tilts, sheared = self.tilts[patch.nodes], self.shear[patch.nodes].any()
             if tilts.any() or sheared:
-                (own,) = gathers.transformed([fields[0] * (1 / unit)], patch, waves, extend=False)
+                (own,) = gathers.transformed(fields[:1], patch, waves, extend=False)
                 vz = leaks.without_tilt(vz, own, tilts, waves)
                 vz = leaks.without_shear(p, vz, own, waves) if sheared else vz
             spectra = gathers.separated(p, vz, waves)

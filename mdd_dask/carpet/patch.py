@@ -47,6 +47,11 @@ class Patch:
         return Patch(self.shots, self.shape, self.nodes[some], self.places[some], self.depths[some])
 
     @cached_property
+    def slots(self) -> np.ndarray:
+        """Where each cell of the shots lies in the flattened box."""
+        return np.ravel_multi_index(tuple(self.shots.cells.T), self.shape)
+
+    @cached_property
     def unshot(self) -> np.ndarray:
         """The share of each cell of the box that the carpet lacks."""
         unshot = np.ones(self.shape, np.float32)

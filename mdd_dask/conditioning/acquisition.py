@@ -135,9 +135,8 @@ class Acquisition:
     def bounds(self) -> Grid | None:
         """The largest grid that the solve may run on, or None if it stays on the receivers."""
         spread = self.spreads[0]
-        if not (spread and self.colocated and self.steps & {"grid", "ends", "nodes"}):
-            return None
-        if self.over_shots:
+        regrids = self.steps & {"grid", "ends", "nodes"} and not self.over_shots
+        if not (spread and self.colocated and regrids):
             return None
         return Grid.over(spread, self.most_rings, spread.steps / self.most_divisions)
 

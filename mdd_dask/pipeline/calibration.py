@@ -139,15 +139,19 @@ def _largest(system: System) -> float:
     return norm.largest_squared(system.operator.T[None], norm.FINE_STEPS)[0] * system.scales[0] ** 2
 
 
+def all_zero(field: str) -> InputError:
+    return InputError(
+        f"{field} is all zero in the band, so there is nothing to deconvolve. Check the input, "
+        "fmin and fmax."
+    )
+
+
 def _settle(pilots: list[Pilot], posed: Job) -> Calibration:
     """Settle `s_max` and the damping."""
     options = posed.options
     largest = float(max(pilot.largest for pilot in pilots))
     if not (largest and any(pilot.signal for pilot in pilots)):
-        raise InputError(
-            f"{'up' if largest else 'down'} is all zero in the band, so there is nothing to "
-            "deconvolve. Check the input, fmin and fmax."
-        )
+        raise all_zero("up" if largest else "down")
     if dead := sorted(set().union(*(pilot.dead for pilot in pilots))):
         warn(
             f"Dead gathers spoil the result: {', '.join(dead[:8])} ({len(dead)} in all). Lazy "

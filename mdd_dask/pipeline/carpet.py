@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import islice
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from mdd_dask.carpet.layout import Carpet
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.conditioning import examination
 from mdd_dask.conditioning.spread import evenly
-from mdd_dask.errors import InputError
 from mdd_dask.linalg import Array
 from mdd_dask.methods.factors import Factors, Report, Solved
+from mdd_dask.pipeline.calibration import all_zero
 from mdd_dask.pipeline.flow import Flow, Slices
 from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.builder import Graph, refs
@@ -53,7 +54,7 @@ def calibrate(flow: Flow) -> Any:
         slices = refs(flow.slices(graph, span, (columns, columns)) for span in spans)
         return graph.add("pilot", _try_out, slices, keeping.live, gpu=job.options.device == "gpu")
 
-    return keeping.derive("damping", min, keeping.gather("damping", [unit], 1))
+    return keeping.derive("damping", getitem, keeping.gather("damping", [unit], 1), 0)
 
 
 def _load(
@@ -83,10 +84,7 @@ def _try_out(chunks: list[Slices], live: Sampling) -> Calibration:
         if patch:
             pilots.append(carpet.slice([s[0] for s in stacks], float(chunk.frequencies[f]), patch))
     if not any(bool(each.up.any()) for each, _ in pilots):
-        raise InputError(
-            f"{'up' if pilots else 'down'} is all zero in the band, so there is nothing to "
-            "deconvolve. Check the input, fmin and fmax."
-        )
+        raise all_zero("up" if pilots else "down")
     return trial.choose(pilots, options.damping, trial.MOST_STEPS * (options.method == "carpet"))
 
 
@@ -94,8 +92,8 @@ def solve(graph: Graph, flow: Flow, chunks: list[range], settled: Any) -> list[A
     """Return the task that solves the one of `chunks`, and gives a list of `Solved`."""
     (chunk,), job = chunks, flow.keeping.job
     carpet, gpu = _carpet(job), job.options.device == "gpu"
-    reads = dict(enumerate(carpet.layout.reads))
-    numbers = list(reads if job.options.reciprocity else carpet.clusters)
+    reads = carpet.layout.reads
+    numbers = range(len(reads)) if job.options.reciprocity else list(carpet.clusters)
     how: dict[str, Any] = {"at_once": flow.keeping.step.at_once, "gpu": gpu}
     parts = [
         graph.add(

@@ -12,7 +12,7 @@ from mdd_dask.options.values import check_number
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.wavelet import Wavelet
 from mdd_dask.survey.weights import distance_along, integration_weights
-from mdd_dask.synthetic.dataset import blocks
+from mdd_dask.synthetic.dataset import blocks, positions_of
 from mdd_dask.synthetic.layered import WATER_VELOCITY
 
 _SPACE = ("receiver", "virtual_source")
@@ -66,7 +66,7 @@ def scores(
     ours, theirs = _shared_samples(estimate["time"].values, truth["time"].values, "time")
     true, found = (each.transpose(*_SPACE, "time").values for each in (truth, estimate))
     pair = np.array([true[..., theirs], found[..., ours] - true[..., theirs]], np.float32)
-    time, places = truth["time"].values[theirs], _places(truth, "receiver")
+    time, places = truth["time"].values[theirs], positions_of(truth, "receiver")
     dt = float(time[1] - time[0])
     if wavelet := Wavelet.of(peak, None, dt, len(time)):
         pair = wavelet.apply(pair)
@@ -88,9 +88,9 @@ def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
         raise InputError("Pass ['reflectivity'] of a result in time, and then its node_survey.")
     at_shots = estimate.sizes["receiver"] == survey.sizes["source"] != survey.sizes["receiver"]
     sides = "source" if at_shots else "receiver", "virtual_source"
-    points, nodes = (_places(estimate, dim) for dim in _SPACE)
+    points, nodes = (positions_of(estimate, dim) for dim in _SPACE)
     rows, columns = (
-        nearest(each, _places(survey, side))[1]
+        nearest(each, positions_of(survey, side))[1]
         for each, side in zip((points, nodes), sides, strict=True)
     )
     truth = survey["gathers" if at_shots else "shaped"].isel({sides[0]: rows, sides[1]: columns})
@@ -107,11 +107,6 @@ def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
         name: _decibels(*(np.square(each * mask, dtype=float).sum() for each in (true, error)))
         for name, mask in masks.items()
     }
-
-
-def _places(data: xr.DataArray | xr.Dataset, side: str) -> np.ndarray:
-    x = data[f"{side}_x"].values
-    return np.column_stack([x, data.coords.get(f"{side}_y", 0 * x)])
 
 
 def _steep(pair: np.ndarray, dt: float, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:

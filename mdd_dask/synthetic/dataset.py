@@ -35,6 +35,12 @@ def blocks(rows: int, row_size: int, size: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
+def positions_of(data: xr.DataArray | xr.Dataset, side: str) -> np.ndarray:
+    """Return the (count, 2) positions along one `side`. A line has y = 0."""
+    x = data[f"{side}_x"].values
+    return np.column_stack([x, data.coords.get(f"{side}_y", 0 * x)])
+
+
 @lru_cache(maxsize=16)
 def _upgoing_rms(model: Model, shape: tuple[int, ...], real: bool) -> float:
     """Measure the RMS on an even sample of a survey that may be too large to evaluate."""

@@ -12,7 +12,7 @@ from mdd_dask.io.stores.store import another_job, foreign, job_id
 from mdd_dask.io.traces.recording import RecordFormat
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.options.values import PathLike
-from mdd_dask.synthetic.dataset import blocks
+from mdd_dask.synthetic.dataset import blocks, positions_of
 
 _DIMS = "source", "receiver", "time"
 _DEPTHS = "source_depth", "receiver_depth", "water_depth"
@@ -59,7 +59,7 @@ def _format(survey: xr.Dataset, kind: Any) -> RecordFormat:
             "A field file needs p and vz over source, receiver and time, and the depths among the "
             'attributes. Make the survey with ocean_bottom(fields="pz"), without frequencies.'
         )
-    sources, receivers = (_positions(survey, side) for side in _DIMS[:2])
+    sources, receivers = (positions_of(survey, side) for side in _DIMS[:2])
     time = survey["time"].values
     depths: dict[str, Any] = {name: float(survey.attrs[name]) for name in _DEPTHS}
     dt = float(time[1] - time[0])
@@ -71,8 +71,3 @@ def _format(survey: xr.Dataset, kind: Any) -> RecordFormat:
         for name in _DEPTHS[1:]:
             depths[name] += np.tan(slope) * channels[:, 0]
     return RecordFormat(kind, channels, sources, dt, float(time[0]), len(time), job, **depths)
-
-
-def _positions(survey: xr.Dataset, side: str) -> np.ndarray:
-    x = survey[f"{side}_x"].values
-    return np.column_stack([x, survey.coords.get(f"{side}_y", 0 * x)])

@@ -1,6 +1,7 @@
 """The rounds that find gaps, outliers and gains. Each flaw hides others, so they go by turns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -117,12 +118,14 @@ class Inspection:
         enough = len(self.columns[which]) >= medium.FEWEST
         return shots, receivers[self.columns[which]] if receivers and enough else None
 
-    def _apexes(self, which: int) -> np.ndarray | None:
-        """Return the shot that is nearest to each receiver."""
-        guns, spread = self.acquisition.geometry.sources, self.acquisition.spreads[which]
-        if guns is None or spread is None:
-            return None
-        return nearest(spread.map[self.columns[which]], guns)[1]
+    @cached_property
+    def _apexes(self) -> list[np.ndarray | None]:
+        """The shot that is nearest to each receiver, for both fields."""
+        guns = self.acquisition.geometry.sources
+        return [
+            nearest(spread.map[own], guns)[1] if guns is not None and spread and len(own) else None
+            for spread, own in zip(self.acquisition.spreads, self.columns, strict=True)
+        ]
 
     def run(self, balance_shots: bool) -> "Inspection":
         steps, balanced = self.acquisition.steps, 0
@@ -143,7 +146,7 @@ class Inspection:
         before = sum(map(np.count_nonzero, self.bad))
         for w, (recorded, bad) in enumerate(zip(self.recorded, self.bad, strict=True)):
             if slices[w]:
-                how = *self._sides(w), self.ranks[w], self._apexes(w)
+                how = *self._sides(w), self.ranks[w], self._apexes[w]
                 new = outliers.find(slices[w], recorded & ~bad, *how)
                 # So many bad traces are not flaws: the field is not smooth.
                 if np.count_nonzero(bad | new) < SMOOTH * np.count_nonzero(recorded):
