@@ -120,7 +120,10 @@ def find(
             if axis:
                 return bad
         elif axis or not errors:
-            bad |= _gathers(error, predicted, recorded, axis, evenly(ranks[axis], GATHERS))
+            rough = _gathers(error, predicted, recorded, axis, some := evenly(ranks[axis], GATHERS))
+            if axis and shots and rough.any():
+                rough &= _unlike_other_shots(slices, shots, some)[:, None]
+            bad |= rough
         suspect = live & (error > floor)
         if axis and len(recorded) > _ROWS and shots:
             suspect &= error >= _HARMLESS * predicted
@@ -138,6 +141,18 @@ def find(
         worst = error > _ECHO * error.max()
     bad[:, columns] |= worst
     return bad
+
+
+def _unlike_other_shots(slices: Slices, shots: Side, receivers: np.ndarray) -> np.ndarray:
+    """Return the shots that their neighbours do not predict, at most of some `receivers`.
+
+    Those above shallow or sparse receivers are rough along them, but no flaw made them so.
+    """
+    usable = {f: np.asfortranarray(z[:, receivers].T) for f, z in slices.items() if shots.resolves(f)}
+    if not usable:
+        return np.ones(len(shots.points), bool)
+    error, predicted = np.median(_check(usable, shots, shot_tiles(shots)), axis=1)
+    return np.asarray(error > _HARMLESS * predicted)
 
 
 def near_field(
