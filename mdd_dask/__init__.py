@@ -11,8 +11,10 @@ from mdd_dask.errors import BudgetError, InputError, MddError, MddWarning, Store
 
 if TYPE_CHECKING:
     from mdd_dask import plot, synthetic
+    from mdd_dask.api.convolution import operator
     from mdd_dask.api.deconvolution import compute, deconvolve, open_solution
     from mdd_dask.api.operators import convolve, correlate, point_spread, shape, singular_values
+    from mdd_dask.api.reporting import report
     from mdd_dask.api.separation import separate
     from mdd_dask.api.stages import export, ingest, run, solve
     from mdd_dask.api.summary import summarise
@@ -31,8 +33,10 @@ __all__ = [
     "export",
     "ingest",
     "open_solution",
+    "operator",
     "plot",
     "point_spread",
+    "report",
     "run",
     "separate",
     "shape",
@@ -43,7 +47,7 @@ __all__ = [
 ]
 
 # The modules of `api` that hold those names, with the quickest to import first.
-_HOMES = "stages", "summary", "deconvolution", "operators", "separation"
+_HOMES = "stages", "summary", "deconvolution", "operators", "separation", "convolution", "reporting"
 
 
 def __getattr__(name: str) -> Any:
@@ -51,7 +55,7 @@ def __getattr__(name: str) -> Any:
     if name in ("plot", "synthetic"):
         return importlib.import_module(f"mdd_dask.{name}")
     for home in _HOMES if name in __all__ else ():
-        if found := vars(importlib.import_module(f"mdd_dask.api.{home}")).get(name):
+        if callable(found := vars(importlib.import_module(f"mdd_dask.api.{home}")).get(name)):
             return found
     raise AttributeError(f"module 'mdd_dask' has no attribute {name!r}")
 

@@ -1,7 +1,10 @@
 """What mdd-dask raises and warns with. Every message names the cause and the fix."""
 
 import logging
+import pickle
+import sys
 import warnings
+from contextlib import suppress
 
 log = logging.getLogger("mdd_dask")
 
@@ -27,5 +30,10 @@ class MddWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `MddWarning`."""
+    """Issue an `MddWarning`. From a task on a cluster, it goes to the clients."""
+    with suppress(KeyError, ValueError):
+        worker = sys.modules["distributed"].get_worker()
+        parts = {"message": pickle.dumps(message), "category": pickle.dumps(MddWarning)}
+        worker.log_event("warn", parts)
+        return
     warnings.warn(message, MddWarning, stacklevel=2)

@@ -7,8 +7,9 @@ from pathlib import Path
 import mdd_dask
 
 PACKAGE = Path(mdd_dask.__file__).parent
-LAYERS = """__main__ cli plot synthetic api pipeline runtime io.stores io.inputs io.traces io.arrays
-io.common io.location carpet conditioning methods solvers linalg survey options errors"""
+LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.stores io.inputs io.traces
+io.arrays io.common io.location carpet conditioning quality methods solvers linalg survey options
+errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}
 FRAMEWORKS = {"dask", "distributed", "xarray", "zarr", "fsspec", "h5py", "h5netcdf", "s3fs"}
 

@@ -3,7 +3,7 @@
     python workflows/benchmark.py                  # the standard sections, about ten minutes
     python workflows/benchmark.py line files       # some of them
     python workflows/benchmark.py growth slice     # the long ones run only when named
-    python workflows/benchmark.py flaws            # as do separation, instruments, nodes, carpet
+    python workflows/benchmark.py flaws verdicts   # as do separation, instruments, nodes, carpet
     python workflows/benchmark.py gpu              # checks a GPU against the CPU
     python workflows/benchmark.py --quick          # tiny sizes: checks the script, not the speed
 
@@ -14,11 +14,24 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import carpet, field, gpu, grid, instruments, line, measure, scale, survey
+from benchmarks import (
+    carpet,
+    convolution,
+    field,
+    gpu,
+    grid,
+    instruments,
+    line,
+    measure,
+    scale,
+    survey,
+    verdicts,
+)
 
 STANDARD = {
     "line": line.arrays,
     "files": line.files,
+    "operator": convolution.against_mdc,
     "grid": grid.one_slice,
     "conditioned": grid.conditioned,
     "kernels": grid.kernels,
@@ -39,6 +52,7 @@ ACCURACY = {
     "nodes": field.nodes,
     "carpet": carpet.accuracy,
     "instruments": instruments.instruments,
+    "verdicts": verdicts.verdicts,
 }
 
 

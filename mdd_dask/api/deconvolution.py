@@ -4,15 +4,20 @@ from typing import Any
 
 import xarray as xr
 
+from mdd_dask.api import summary
 from mdd_dask.api.keywords import takes
+from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.solution_store import SolutionStore
+from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.options.requests import Deconvolve, OpenSolution
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline import lazy, line
 from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.read import open_job
+from mdd_dask.quality import verdict
 from mdd_dask.runtime import machine
 from mdd_dask.runtime.execute import bar, local_progress
 
@@ -44,7 +49,29 @@ def open_solution(request: OpenSolution) -> xr.Dataset:
     solution = SolutionStore.open(Location.of(request.path, request.storage_options))
     shaping = request.part(Shaping)
     view = View.of(solution.description, request.device, shaping, request.virtual_sources)
-    return lazy.stored_dataset(solution, view, here)
+    result = lazy.stored_dataset(solution, view, here)
+    verdict.announce(verdict.of(result.attrs, summary.small(result)))
+    return result
+
+
+def open_zarr(location: Location) -> xr.Dataset:
+    options = None if location.local else dict(location.options) or None
+    return xr.open_zarr(location.url, consolidated=False, storage_options=options)
+
+
+def open_result(location: Location) -> xr.Dataset:
+    """Open a Zarr result or a solution."""
+    if location.suffix in TRACE_KINDS:
+        raise InputError(
+            f"This needs a .zarr result, and {location} holds only traces. Write a .zarr result "
+            "and export that, or pass report (--report) to run."
+        )
+    if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
+        solution = SolutionStore.open(location)
+        view = View.of(solution.description, "cpu", Shaping())
+        return lazy.stored_dataset(solution, view, machine.current(None))
+    Store(location, "result").open()
+    return open_zarr(location)
 
 
 def compute(result: Any) -> Any:

@@ -22,7 +22,7 @@ def coordinates(dim: str, points: np.ndarray | None) -> dict[str, Any]:
     return {name: (v.dims, v.values, v.attrs) for name, v in named.items()}
 
 
-def points_of(array: xr.DataArray, dim: str) -> np.ndarray:
+def points_of(array: xr.DataArray | xr.Dataset, dim: str) -> np.ndarray:
     """Return the (count, 2) positions along `dim`."""
     x = array[f"{dim}_x"].values
     return np.column_stack([x, array.coords.get(f"{dim}_y", np.zeros_like(x))])

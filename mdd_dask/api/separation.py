@@ -3,13 +3,17 @@
 import time
 from dataclasses import fields as fields_of
 from dataclasses import replace
+from typing import Any
 
 import xarray as xr
 
 from mdd_dask.api import stages
+from mdd_dask.api.deconvolution import open_zarr
 from mdd_dask.api.keywords import takes
 from mdd_dask.errors import InputError
+from mdd_dask.io.location import Location
 from mdd_dask.io.stores.store import Store
+from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER
 from mdd_dask.options.requests import Deconvolve, Separate
 from mdd_dask.pipeline import lazy, line
 from mdd_dask.pipeline.ingest import Ingest
@@ -29,6 +33,15 @@ def _request(request: Separate) -> Deconvolve:
 def _as_recorded(request: Deconvolve) -> Deconvolve:
     """Short records break a convolution, but not the fields themselves."""
     return replace(request, skip=[*request.skipped, "records"]) if request.conditioning else request
+
+
+def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
+    """Return `request` with the options of conditioning that made `result`, if it tells them."""
+    if "conditioning" not in (saved := getattr(result, "attrs", {})):
+        return request
+    known = {name: saved[name] for name in (*WATER, "fields", "source_type") if name in saved}
+    skip = set(STEPS) - {*saved["conditioning"].split(), "geophone"}
+    return replace(request, skip=skip - set(() if "fields" in known else OF_PZ), **known)
 
 
 def conditioned(request: Deconvolve) -> xr.Dataset:
@@ -52,8 +65,7 @@ def separate(request: Separate) -> xr.Dataset:
     if request.dry_run:
         raise InputError("A dry run has no fields to return. Use `mdd-dask separate --dry-run`.")
     write_separated(request)
-    options = dict(request.storage_options or {}) or None
-    return xr.open_zarr(request.out, consolidated=False, storage_options=options)
+    return open_zarr(Location.of(request.out, request.storage_options))
 
 
 def write_separated(request: Separate) -> stages.Outcome:
@@ -68,7 +80,9 @@ def write_separated(request: Separate) -> stages.Outcome:
     survey, job, recording, _ = open_job(_as_recorded(_request(request)), solving=False)
     job, records = without_solve(job), Records.of(job, survey)
     with stages.connect(request) as here:
-        first = Ingest.of(survey, job.sampling, recording, stores[0], here, request.overwrite)
+        first = Ingest.of(
+            survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
+        )
         keeping = InPieces(job, first, job.everything[1], stores[1], here, request)
         target.check(keeping.about.job, request.overwrite)
         if request.dry_run:
@@ -82,5 +96,5 @@ def write_separated(request: Separate) -> stages.Outcome:
         finally:
             folder.prune()
     names = [name for name in target.open()["arrays"] if name not in ("down", "up")]
-    found = job.attributes, {name: target.variable(name) for name in names}
+    found = job.attributes, target.variables(names)
     return stages.outcome(keeping.steps, here, worked, target.location, began, found)

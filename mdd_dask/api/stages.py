@@ -2,28 +2,31 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
+from mdd_dask.api import summary
 from mdd_dask.api.keywords import takes
-from mdd_dask.api.summary import describe
-from mdd_dask.errors import BudgetError, InputError
+from mdd_dask.errors import BudgetError, InputError, log
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import METADATA
 from mdd_dask.io.stores.guard import protect_inputs, protect_second_input
 from mdd_dask.io.stores.output import output_kind, store_of
 from mdd_dask.io.stores.solution_store import SolutionStore
-from mdd_dask.io.stores.store import Store
+from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.io.stores.survey_store import SurveyStore, survey_job
 from mdd_dask.options import requests
 from mdd_dask.options.band import Band
 from mdd_dask.options.running import Running
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.options.values import PathLike
-from mdd_dask.pipeline import footprint, line, route
+from mdd_dask.pipeline import footprint, line, record, route
 from mdd_dask.pipeline.assemble import View, indices
+from mdd_dask.pipeline.convert import ResultView
 from mdd_dask.pipeline.export import Export
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.job import Job, Solution
@@ -32,6 +35,7 @@ from mdd_dask.pipeline.preview import settle
 from mdd_dask.pipeline.read import acquisition_of, job_of, open_job, read_survey, recording_of
 from mdd_dask.pipeline.sharing import input_files, require_shared
 from mdd_dask.pipeline.stored import InStores
+from mdd_dask.quality import verdict
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.fourier import Sampling
@@ -94,7 +98,12 @@ def outcome(
     planned = plan.Plan(tuple(steps), replace(here, client=None))
     if worked is None:
         return Outcome(planned, False, repr(planned))
-    detail = describe(*found) if found else ""
+    detail = summary.describe(*found) if found else ""
+    if found and "rank" in found[1]:
+        verdict.announce(verdict.of(found[0], summary.small(found[1])))
+    elif not worked and (said := summary.stated(where).get("verdict")):
+        detail = f"verdict   {said}"
+        verdict.announce(verdict.Verdict(*said.split(": ", 1)))
     closing = f"Wrote {where} in {time.perf_counter() - began:.1f} s."
     closing = closing if worked else f"{where} is already complete: nothing to do."
     return Outcome(planned, worked, f"{detail}\n{closing}".lstrip())
@@ -116,7 +125,15 @@ def ingest(request: requests.Ingest) -> Outcome:
     known = acquisition_of(request, opened.geometry, sources, sampling, recording)
     sampling = settle(opened, sampling, band, known)
     with connect(request) as here:
-        stage = Ingest.of(opened, sampling, recording, target, here, request.overwrite)
+        stage = Ingest.of(
+            opened,
+            sampling,
+            recording,
+            record.of_survey(request, opened),
+            target,
+            here,
+            request.overwrite,
+        )
         if request.dry_run:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, input_files(opened), target)
@@ -144,6 +161,9 @@ def solve(request: requests.Solve) -> Outcome:
     virtuals = indices(wanted, len(geometry.virtual_sources))
     more = sampling, stored.notes, recording, over_shots
     job = job_of(request, geometry.for_virtuals(virtuals), sources, *more)
+    options = stored.record.get("given", {}) | record.given(request)
+    job = replace(job, record=stored.record | {"given": options})
+    page = _page(request)
     with connect(request) as here:
         machine.require_device(request.device, here)
         keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)
@@ -151,26 +171,61 @@ def solve(request: requests.Solve) -> Outcome:
             return outcome(keeping.steps, here, None, target, began)
         require_shared(here, [source / METADATA], target)
         solution = line.factors(keeping)
+        _report(page, View.of(solution.about, "cpu", Shaping()), solution)
         return outcome(keeping.steps, here, keeping.worked, target, began, _found(solution))
 
 
 @takes(requests.Export)
 def export(request: requests.Export) -> Outcome:
-    """Assemble gathers from the factors in `solution`, and write them to `out`."""
+    """Assemble gathers from the factors in `solution`, and write them to `out`.
+
+    `solution` may also be a Zarr result, whose gathers are then converted.
+    """
     began = time.perf_counter()
     source = Location.of(request.solution, request.storage_options)
     target = output(request, request.out, request.solution)
-    stored = SolutionStore.open(source)
-    view = View.of(stored.description, request.device, _shaping(request), request.virtual_sources)
+    (view, opened), page = _exported(request, source), _page(request)
     with connect(request) as here:
         machine.require_device(request.device, here)
         stage = Export.of(view, target, here, request.overwrite, request.byte_order)
         if request.dry_run:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, [source / METADATA], store_of(target))
-        solution = Solution(stored.description, stored.chunks(), stored.report())
+        solution = opened()
         worked = line.write(stage, lambda: solution, here, request) is not None
-        return outcome([stage.step], here, worked, target, began)
+        _report(page, view, solution)
+        return outcome(
+            [stage.step], here, worked, target, began, (view.attributes, solution.report)
+        )
+
+
+def _exported(request: requests.Export, source: Location) -> tuple[Any, Callable[[], Solution]]:
+    """Return the view of a solution or a result, and what reads the rest of it."""
+    cut = _shaping(request), request.virtual_sources
+    if (read_attributes(source) or {}).get("mdd_dask_store") != "result":
+        stored = SolutionStore.open(source)
+        view = View.of(stored.description, request.device, *cut)
+        return view, lambda: Solution(stored.description, stored.chunks(), stored.report())
+    if request.device != "cpu":
+        raise InputError(f"device does not apply: {source} is assembled already. Leave it out.")
+    result: Any = ResultView.of(Store(source, "result"), *cut)
+    return result, lambda: Solution(result, (), result.report())
+
+
+def _page(request: requests.Reporting) -> Location | None:
+    if request.report is None:
+        return None
+    from mdd_dask.api.reporting import destination
+
+    return destination(request.report, request.part(Running).storage_options)
+
+
+def _report(page: Location | None, view: Any, solution: Solution) -> None:
+    if page:
+        from mdd_dask.api.reporting import write_solved
+
+        write_solved(view, solution, page)
+        log.info("The report is in %s.", page)
 
 
 @takes(requests.Run)
@@ -184,6 +239,7 @@ def run(request: requests.Run) -> Outcome:
     down, up, work = request.down, request.up, request.work
     target = output_of_pair(request, request.out, "result", down, up)
     output_kind(target, request.byte_order)
+    page = _page(request)
     temporary = target.beside(".work")
     folder = temporary if work is None else Location.of(work, request.storage_options)
     if work is not None and folder.real == temporary.real:
@@ -195,7 +251,9 @@ def run(request: requests.Run) -> Outcome:
         machine.require_device(request.device, here)
         staged = work is not None or here.client or request.workers or folder.exists()
         if staged or not (keeping := _in_memory(job, survey, recording, here)):
-            first = Ingest.of(survey, job.sampling, recording, stores[0], here, request.overwrite)
+            first = Ingest.of(
+                survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
+            )
             keeping = InStores(job, first, job.everything[1], stores[1], here, request)
         view = View.of(keeping.about, request.device, _shaping(request))
         how = request.overwrite, request.byte_order, keeping.one_graph
@@ -204,12 +262,13 @@ def run(request: requests.Run) -> Outcome:
             return outcome([*keeping.steps, last.step], here, None, target, began)
         try:
             require_shared(here, input_files(survey), store_of(target), *stores)
-            solution = line.write(
-                last,
-                lambda: keeping.computed(line.factors(keeping), request.progress),
-                here,
-                request,
-            )
+            solved = cache(lambda: keeping.computed(line.factors(keeping), request.progress))
+            solution = line.write(last, solved, here, request)
+            if page and not solution and target.suffix == ".zarr":
+                finished, opened = _exported(requests.Export(target.url, ""), target)
+                _report(page, finished, opened())
+            elif page:
+                _report(page, view, solved())
             for store in stores if work is None and not keeping.one_graph else ():
                 Store(store, "any").delete()
         finally:

@@ -1,4 +1,4 @@
-"""A few lines on how a solve went."""
+"""A few lines on how good a result is, and how it was made."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.conditioning import sequence
+from mdd_dask.io.location import Location
+from mdd_dask.io.stores.output import TRACE_KINDS
+from mdd_dask.io.stores.store import FACTORS, Store, read_attributes
+from mdd_dask.io.traces import history
+from mdd_dask.io.traces.file import open_trace_file
+from mdd_dask.io.traces.signature import read_job
+from mdd_dask.quality import verdict
 from mdd_dask.runtime.plan import size
 
-_POOR_FIT = 0.6
 _NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
-# Separated fields stay on their receivers, and keep their whole records.
-_OF_THE_SOLVE = "records", "grid", "ends"
 
 
 def _solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> dict[str, str]:
-    rank, residual, nbytes, energy, damping, band = (np.asarray(report[n].values) for n in _NEEDED)
+    rank, residual, nbytes, energy, damping, band = (report[n] for n in _NEEDED)
     solved = rank > 0 if rank.any() else rank == 0
     method = f"{attributes['method']}, {'with' if attributes['reciprocity'] else 'no'} reciprocity"
     if "mdd_steps" in report:
-        steps = int(report["mdd_steps"].values)
+        steps = int(report["mdd_steps"])
         method += f": up/down deconvolution, and {steps} step{'s' * (steps != 1)} of MDD"
     if "iterations" in attributes:
         method += f", at most {attributes['iterations']} LSQR iterations"
@@ -35,31 +39,55 @@ def _solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> dict[str
     if attributes.get("basis") == "upgoing" or attributes.get("near"):
         # These forms drop part of W X, so the real misfit can be far larger.
         lines["residual"] = f"{misfit:.1%} in the compressed system only: check `plot prediction`"
-    if misfit > _POOR_FIT:
-        lines["warning"] = (
-            "That is a poor fit. Check the order of fields and axes, and the options."
-        )
+    if np.isfinite(held_out := report.get("held_out", np.nan)):
+        tested = "nodes" if report.get("over_shots") else "shots"
+        lines["test"] = f"held-out {tested} are predicted to {held_out:.1f} dB"
     if "notes" in attributes:
         lines["notes"] = attributes["notes"]
     return lines
 
 
-def describe(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> str:
-    """Describe a result from its attributes and its report, whose variables have `values`."""
-    rows = list(_solve(attributes, report).items()) if "rank" in report else []
-    if "conditioning" in attributes:
-        values = {name: np.asarray(report[name].values) for name in report}
-        steps = attributes["conditioning"].split()
-        told = sequence.summary(values, steps)
-        if "rank" not in report:
-            told = {name: text for name, text in told.items() if name not in _OF_THE_SOLVE}
-        last = [("trust", told.pop("trust"))] if "trust" in told else []
-        rows = [*told.items(), *rows, *last]
-        rows += [("warning", caution) for caution in sequence.cautions(values, steps)]
-    return "\n".join(f"{name:<9} {text}" for name, text in rows)
+def small(report: Any) -> dict[str, np.ndarray]:
+    """Return the values of a report's variables, or of a Dataset's, but not the gathers."""
+    names = [name for name in getattr(report, "variables", report) if len(report[name].dims) < 3]
+    return {name: np.asarray(report[name].values) for name in names}
+
+
+def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
+    """Return the heading and the text of each line, for the variables `report` of a result."""
+    values, found = small(report), []
+    if solved := "rank" in values:
+        found.append(("verdict", str(verdict.of(attributes, values))))
+        found += [("supports", limits)] if (limits := verdict.supports(values)) else []
+    steps = attributes["conditioning"].split() if "conditioning" in attributes else None
+    found += [] if steps is None else sequence.summary(values, steps, solved)
+    found += _solve(attributes, values).items() if solved else []
+    return found + [
+        ("warning", each) for each in ([] if steps is None else sequence.cautions(values, steps))
+    ]
+
+
+def describe(attributes: Mapping[str, Any], report: Any) -> str:
+    return "\n".join(f"{name:<9} {text}" for name, text in rows(attributes, report))
 
 
 def summarise(result: Any) -> str:
-    """Return what was done to the fields, and how the solve went. A lazy result is solved."""
+    """Return the verdict, what was done to the fields, and how the solve went.
+
+    A lazy result is solved.
+    """
     report = result[[name for name, v in result.data_vars.items() if v.ndim < 3]].compute()
     return describe(result.attrs, report)
+
+
+def stated(location: Location) -> dict[str, str]:
+    """Return what a finished output or solution says of how it was made. Others say nothing."""
+    if found := read_attributes(location):
+        store = Store(location, found["mdd_dask_store"])
+        if not (found["complete"] and store.kind in ("result", "solution")):
+            return {}
+        names = [name for name in found["arrays"] if name not in ("reflectivity", FACTORS)]
+        told = verdict.history(found, small(store.variables(names)))
+        return {name: told[name] for name in ("verdict", "supports", "inputs", "options")}
+    ours = location.suffix in TRACE_KINDS and location.exists() and not location.is_folder()
+    return history.read(open_trace_file(location)) if ours and read_job(location) else {}

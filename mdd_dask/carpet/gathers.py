@@ -49,8 +49,12 @@ def separated(p: Array, vz: Array, waves: Waves) -> list[Array]:
 
 def at_shots(spectra: Array, patch: Patch, waves: Waves) -> Array:
     """Return the (shot, own node) responses, each on the level of its node."""
-    shots, depths = patch.shots, patch.depths[patch.own]
-    spectra = spectra * waves.at(spectra, 0 * patch.places[patch.own], depths)
+    levels = waves.at(spectra, 0 * patch.places[patch.own], patch.depths[patch.own])
+    return on_shots(spectra * levels, patch, waves)
+
+
+def on_shots(spectra: Array, patch: Patch, waves: Waves) -> Array:
+    """Return the (shot, gather) values of (gather, wave) `spectra`."""
     cells = linalg.beside(spectra, patch.slots)
     even = waves.boxes(spectra).reshape(len(spectra), -1).take(cells, axis=1)
-    return shots.from_grid(even, waves.nyquists).T
+    return patch.shots.from_grid(even, waves.nyquists).T

@@ -10,11 +10,16 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.carpet.deconvolution import Estimate, Slice
+from mdd_dask.conditioning.model.plain import distances
+from mdd_dask.quality.beams import ANGLES
+from mdd_dask.quality.resolution import Illumination, with_resolution
 from mdd_dask.solvers.damping import CANDIDATES, Calibration
+from mdd_dask.survey.clusters import spread
 
 MOST_STEPS = 8
 # An error that is this share higher than the least is as good, if it comes at less cost.
 _FLAT = 0.01
+_PLACES = 5
 
 # Some frequencies, each with what its fields were divided by.
 Pilots = list[tuple[Slice, float]]
@@ -61,4 +66,20 @@ def choose(pilots: Pilots, damping: float | str, most_steps: int) -> Calibration
         if missed and not (1 + _FLAT) * error < missed[-1]:
             break
         missed.append(error)
-    return Calibration(largest, float(damping), tuple(curve), missed[-1] or None, len(missed) - 1)
+    found = Calibration(largest, float(damping), tuple(curve), missed[-1] or None, len(missed) - 1)
+    return with_resolution(found, [_illumination(*pilot) for pilot in pilots], 0.0, True)
+
+
+def _illumination(pilot: Slice, unit: float) -> Illumination:
+    """Some nodes are the places, and the nearest plane wave stands for each beam."""
+    waves, axes = pilot.waves, len(pilot.waves.shape)
+    sines = np.multiply.outer(np.outer([1, -1], np.sin(np.radians(ANGLES))), np.eye(axes))
+    wanted = waves.wavenumber.real * sines.transpose(2, 0, 1, 3).reshape(-1, axes)
+    closest = distances(wanted, waves.vectors).argmin(axis=1)
+    places = pilot.patch.places[pilot.patch.own]
+    order = np.lexsort((*places.T, np.linalg.norm(places - places.mean(axis=0), axis=1).round(3)))
+    nodes = order[np.union1d([0], spread(len(order), _PLACES))]
+    power = linalg.to_host(linalg.take(pilot.power, closest, axis=1))[nodes]
+    values = unit**2 * np.maximum(power.astype(float).ravel(), 1e-30)
+    rising, shape = np.argsort(values), (len(nodes), axes, 2, len(ANGLES))
+    return Illumination.of(values[rising], np.eye(len(values))[:, rising], shape)

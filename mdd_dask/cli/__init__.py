@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from mdd_dask.cli.parser import build_parser
+from mdd_dask.cli.parser import keywords_of
 from mdd_dask.errors import MddError, MddWarning, log
 
 _SWEEP_AFTER = 100_000
@@ -40,14 +40,14 @@ def _plain_messages(quiet: bool) -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    keywords = vars(build_parser().parse_args(arguments))
-    from mdd_dask.cli import commands
-
     if arguments is None:
         # This process is ours. Sweeping what the imports make is a tenth of a small run.
         gc.set_threshold(_SWEEP_AFTER)
         atexit.register(gc.freeze)
     try:
+        keywords = keywords_of(arguments)
+        from mdd_dask.cli import commands
+
         with _plain_messages(not keywords.get("progress", True)):
             print(commands.perform(**keywords))
     except MddError as error:

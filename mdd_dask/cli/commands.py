@@ -11,8 +11,6 @@ from mdd_dask.options.requests import Separate
 
 def perform(command: str, **flags: Any) -> str:
     """Do one of the commands that are written here, or else the public function of its name."""
-    if "headers" in flags:
-        flags["headers"] = dict(flags["headers"])
     if command in ("demo", "plot"):
         from mdd_dask.cli import pictures
 
@@ -23,11 +21,15 @@ def perform(command: str, **flags: Any) -> str:
         if "out" not in flags:
             flags["out"] = flags.pop("vz")
         return write_separated(Separate(**flags)).summary
+    if command == "report":
+        mdd_dask.report(**flags)
+        return f"Wrote {Location.of(flags['path'])}."
     own: dict[str, Any] = {"info": info, "synth": synth}
     return own[command](**flags) if command in own else getattr(mdd_dask, command)(**flags).summary
 
 
 def info(path: str, as_json: bool = False, **flags: Any) -> str:
+    from mdd_dask.api import summary
     from mdd_dask.io.inputs.describe import describe_input
     from mdd_dask.io.stores.store import Store, read_attributes
     from mdd_dask.options.reading import Reading
@@ -36,9 +38,10 @@ def info(path: str, as_json: bool = False, **flags: Any) -> str:
     if found := read_attributes(location):
         if flags:
             raise InputError(f"{location} is an mdd-dask store. Leave out the reading flags.")
-        facts = Store(location, found["mdd_dask_store"]).describe()
+        store = Store(location, found["mdd_dask_store"])
+        facts = summary.stated(location) | store.describe()
     else:
-        facts = describe_input(path, Reading(**flags))
+        facts = describe_input(path, Reading(**flags)) | summary.stated(location)
     return json.dumps(facts, indent=2) if as_json else "\n".join(_lines(facts))
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NoReturn, get_args
 
@@ -115,6 +116,24 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type[Group]) -> None:
         names[-1].required = False
 
 
+def keywords_of(arguments: Sequence[str] | None) -> dict[str, Any]:
+    """Return the command and its keywords, from the flags and from the file `--config`."""
+    parser = build_parser()
+    keywords = vars(parser.parse_args(arguments))
+    if "headers" in keywords:
+        keywords["headers"] = dict(keywords["headers"])
+    if (name := keywords.pop("config", None)) is None:
+        return keywords
+    from mdd_dask.cli import config
+
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    actions = commands.choices[keywords["command"]]._actions
+    saved = config.read(name, keywords["command"], actions, _STAGES)
+    if "headers" in keywords:
+        keywords["headers"] = saved.get("headers", {}) | keywords["headers"]
+    return saved | keywords
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mdd-dask",
@@ -131,7 +150,11 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     for name, (request, job) in _STAGES.items():
-        _add_options(command(name, job), request)
+        _add_options(stage := command(name, job), request)
+        stage.add_argument(
+            "--config", metavar="FILE.toml", help="options, as in fmax = 30; a flag overrules them"
+        )
+    _add_options(command("report", "write the report of a finished run"), requests.Report)
 
     demo = command("demo", "make a small survey, solve it, score it and draw it")
     demo.add_argument("--out", metavar="PNG", help="default: mdd-dask-demo.png")

@@ -16,8 +16,7 @@ from mdd_dask.api.summary import summarise
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs.opener import Opener
 from mdd_dask.io.location import Location
-from mdd_dask.io.stores.output import TRACE_KINDS
-from mdd_dask.io.stores.store import Store, read_attributes
+from mdd_dask.io.stores.store import read_attributes
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Down
@@ -51,13 +50,7 @@ def demo(out: str = "mdd-dask-demo.png") -> str:
 
 
 def _result(path: str) -> xr.Dataset:
-    location = Location.of(path)
-    if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
-        return deconvolution.open_solution(path)
-    if location.suffix in TRACE_KINDS:
-        raise InputError(f"This plot needs a .zarr result, and {location} holds only traces.")
-    Store(location, "result").open()
-    return xr.open_zarr(location.url, consolidated=False)
+    return deconvolution.open_result(Location.of(path))
 
 
 def _gathers(

@@ -9,7 +9,7 @@ import numpy as np
 Record = TypeVar("Record")
 # The variables of a result, by name.
 Values = Mapping[str, Any]
-# For each step: what it did, if anything, and otherwise why not.
+# For each step: what it did, if anything, and otherwise what kept it from looking, if anything.
 Outcomes = dict[str, tuple[Any, str]]
 
 
@@ -24,6 +24,10 @@ class Entry(NamedTuple):
 def empty(*shape: int, dtype: Any = float) -> Any:
     """Return the default of an array in a record: it is empty until something is found."""
     return field(default_factory=lambda: np.zeros(shape or 0, dtype))
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{count:.0f} {noun}{'s' * bool(count != 1)}"
 
 
 def decibels(share: float) -> float:

@@ -1,5 +1,6 @@
 """The order of the steps: the rounds that find, what is applied, and what the result says."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
@@ -24,8 +25,8 @@ from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.conditioning.traces import clipping, drift, hum, short_records, source_type, timing
 from mdd_dask.options.conditioning import STEPS
 
-# In dB: the error of prediction has half the energy of the shots.
-_POOR_PREDICTION = 3.0
+# Separated fields stay on their receivers, and keep their whole records.
+_OF_THE_SOLVE = "records", "grid", "ends"
 _OF_NODES = clocks, positions, vertical
 
 
@@ -96,13 +97,9 @@ def variables(
     }
 
 
-def _held_out(values: Values) -> str:
-    return "held-out nodes" if values.get("over_shots") else "held-out shots"
-
-
-def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
-    """Return what each step did, or why it did nothing, from the variables of a result."""
-    told = source_type.remarks(values)
+def summary(values: Values, steps: Collection[str], solved: bool) -> list[tuple[str, str]]:
+    """Return a line for each step that acted, and one for each reason why others did not."""
+    told, idle = source_type.remarks(values), defaultdict(list)
     if set(steps) - {"geophone"}:
         outcomes: Outcomes = {}
         for step in (
@@ -118,28 +115,20 @@ def summary(values: Values, steps: Collection[str]) -> dict[str, str]:
         ):
             outcomes |= step.outcomes(values)
         told |= medium.remarks(values)
-        for name in (name for name in STEPS if name in outcomes):
-            done, why = outcomes[name]
-            told[name] = done or f"nothing done: {why}" if name in steps else "skipped"
-    told |= separation.remarks(values)
-    if np.isfinite(values["held_out"]):
-        told["trust"] = (
-            f"{_held_out(values)} are predicted to {values['held_out']:.1f} dB; offsets up to "
-            f"{values['supported_offset']:.0f} m are supported"
-        )
-    return told
+        for name in (n for n in STEPS if n in outcomes and (solved or n not in _OF_THE_SOLVE)):
+            done, hindrance = outcomes[name] if name in steps else ("", "skipped")
+            if done:
+                told[name] = done
+            else:
+                idle[hindrance].append(name)
+    rows = list((told | separation.remarks(values)).items())
+    if checked := idle.pop("", None):
+        rows.append(("checked", f"nothing found or needed: {', '.join(checked)}"))
+    hindered = [f"{', '.join(names)} ({why})" for why, names in idle.items()]
+    return rows + [("not run", "; ".join(hindered))] * bool(hindered)
 
 
 def cautions(values: Values, steps: Collection[str]) -> list[str]:
     """Return what is wrong with the data and could not be put right."""
-    each = (
-        step.cautions(values, frozenset(steps))
-        for step in (states, clocks, virtual_nodes, separation)
-    )
-    found = [caution for own in each for caution in own]
-    if values["held_out"] < _POOR_PREDICTION:
-        found.append(
-            f"{_held_out(values).capitalize()} are predicted to only {values['held_out']:.1f} dB, "
-            "so the data are too noisy, too sparse or not a pair. Do not trust the result."
-        )
-    return found
+    each = (states, clocks, virtual_nodes, separation)
+    return [caution for step in each for caution in step.cautions(values, frozenset(steps))]

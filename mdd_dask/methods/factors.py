@@ -67,10 +67,15 @@ class Report:
 
 @dataclass(frozen=True)
 class Solved:
-    """The factors and the report of one frequency. The default is an empty frequency."""
+    """The factors and the report of one frequency. The default is an empty frequency.
+
+    The `example` is one shot's rows of `W` and `B`, or over a carpet one node's up and what is
+    predicted for it.
+    """
 
     factors: Factors = field(default_factory=Factors)
     report: Report = Report()
+    example: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)

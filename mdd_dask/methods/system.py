@@ -23,7 +23,8 @@ class System:
     `energy` is `|B|^2` before compression and `kept` what `rhs` holds of it, both in the units of
     the data. `spectral` stands in for the two matrices once they are factorised. With near blocks
     they are packed by `pattern`; without, `row_ranks` are the rows kept of each source cluster.
-    `held` are the rows of `W` and `B` that were kept out of it, to test its solution.
+    `held` are the rows of `W` and `B` that were kept out of it, to test its solution. The
+    `example` is one shot's rows, which pass on to `Solved`.
     The columns are in the further bases `levels`, if those of the clusters are nested.
     """
 
@@ -41,6 +42,7 @@ class System:
     row_ranks: tuple[int, ...] = ()
     levels: Sequence[nested.Level] = ()
     held: tuple[Array, Array] | None = None
+    example: tuple[Array, Array] | None = None
 
     @classmethod
     def of(

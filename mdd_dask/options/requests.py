@@ -52,13 +52,27 @@ def take_output(request: Group, second: str, output: str) -> None:
     object.__setattr__(request, second, None)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Reporting(Group):
+    title = "output"
+    report: PathLike | None = flag(None, "write the report of the result too", "FILE.html")
+
+
+@dataclass(frozen=True)
+class Report(Access):
+    result: Any = field(
+        metadata={"help": "a .zarr result or solution", "python": "Or a result as a Dataset."}
+    )
+    path: PathLike = field(metadata={"help": "the page to write, such as report.html"})
+
+
 @dataclass(frozen=True)
 class Deconvolve(Inputs, Conditioning, Band, Options, Virtuals, Budget):
     pass
 
 
 @dataclass(frozen=True)
-class Run(Deconvolve, Shaping, Running):
+class Run(Deconvolve, Shaping, Reporting, Running):
     title = "running"
     out: Any = field(default=None, metadata=_OUT)
     _: KW_ONLY
@@ -82,7 +96,7 @@ class Ingest(Inputs, Cleaning, Band, Running):
 
 
 @dataclass(frozen=True)
-class Solve(Conditioning, Limits, Options, Virtuals, Running):
+class Solve(Conditioning, Limits, Options, Virtuals, Reporting, Running):
     refused: ClassVar = {
         name: f"{name} is fixed when a survey is ingested. Pass it to ingest."
         for name in ("nfft", "source_type")
@@ -99,8 +113,8 @@ class Assembling(Group):
 
 
 @dataclass(frozen=True)
-class Export(Shaping, Assembling, Running):
-    solution: PathLike = field(metadata={"help": "store from `solve`"})
+class Export(Shaping, Assembling, Reporting, Running):
+    solution: PathLike = field(metadata={"help": "store from `solve`, or a .zarr result"})
     out: PathLike = field(metadata=_OUT)
 
 

@@ -1,6 +1,7 @@
 """Assemble chosen virtual sources from the factors, and take them back to time."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,15 +13,58 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.stores.output import Frame
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
 from mdd_dask.io.stores.store import job_id
+from mdd_dask.io.stores.variables import spelt
 from mdd_dask.linalg import Array
 from mdd_dask.methods import factors as factored
 from mdd_dask.methods.factors import Selection
 from mdd_dask.methods.time_domain import Window
 from mdd_dask.options.shaping import Shaping
+from mdd_dask.options.solving import Virtuals
+from mdd_dask.pipeline import record
 from mdd_dask.pipeline.footprint import COMPLEX
 from mdd_dask.pipeline.job import Chunk
+from mdd_dask.runtime import plan
+from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey import clusters, fourier
 from mdd_dask.survey.wavelet import Wavelet
+
+_PLAIN = Shaping()
+# Every task reads the bases of all frequencies, so it should assemble a good deal with them.
+_TASK_BYTES = 2**30
+# This many gathers go to time together, so that whole cache lines of their spectra are used.
+_TOGETHER = 8
+
+
+def kept_samples(time: np.ndarray | None, dt: float | None, shaping: Shaping) -> slice:
+    """Return the samples from `tmin` to `tmax`."""
+    tmin, tmax = shaping.tmin, shaping.tmax
+    if tmin is None and tmax is None:
+        return slice(None)
+    if time is None or dt is None:
+        raise InputError("tmin and tmax do not apply to a result in frequency.")
+    first = 0 if tmin is None else int(np.searchsorted(time, tmin - 1e-6 * dt))
+    stop = len(time) if tmax is None else int(np.searchsorted(time, tmax + 1e-6 * dt))
+    if first >= stop:
+        raise InputError(
+            f"No sample lies between tmin and tmax. The result runs from {time[0]:g} to "
+            f"{time[-1]:g} s."
+        )
+    return slice(first, stop)
+
+
+def shaped_attributes(
+    attributes: dict[str, Any], shaping: Shaping, wavelet: Wavelet | None, virtual_sources: Any
+) -> dict[str, Any]:
+    """Return the `attributes` of a result that is cut and shaped."""
+    more = record.given(shaping) | record.given(Virtuals(virtual_sources=virtual_sources))
+    if more and (earlier := attributes.get("given_options")):
+        both = [earlier, spelt(more)] if earlier != spelt({}) else [spelt(more)]
+        attributes = attributes | {"given_options": " ".join(both)}
+    if wavelet is None:
+        return attributes
+    given = f"given, {len(wavelet.values)} samples"
+    name = given if shaping.ricker is None else f"Ricker, {shaping.ricker:g} Hz"
+    return attributes | {"shaped": 1, "wavelet": name}
 
 
 def indices(wanted: Any, count: int) -> np.ndarray:
@@ -47,28 +91,22 @@ class View:
     samples: slice
     wavelet: Wavelet | None
     device: str
-    ricker: float | None = None
+    # The options as they were given, for the record.
+    shaping: Shaping = _PLAIN
+    asked: Any = None
 
     @classmethod
     def of(
         cls, about: Description, device: str, shaping: Shaping, virtual_sources: Any = None
     ) -> "View":
-        sampling, samples, tmin, tmax = about.sampling, slice(None), shaping.tmin, shaping.tmax
-        if tmin is not None or tmax is not None:
-            if sampling.dt is None:
-                raise InputError("tmin and tmax do not apply to a result in frequency.")
-            time, slack = sampling.time, 1e-6 * sampling.dt
-            first = 0 if tmin is None else int(np.searchsorted(time, tmin - slack))
-            stop = len(time) if tmax is None else int(np.searchsorted(time, tmax + slack))
-            if first >= stop:
-                raise InputError(
-                    f"No sample lies between tmin and tmax. The result runs from {time[0]:g} to "
-                    f"{time[-1]:g} s."
-                )
-            samples = slice(first, stop)
+        sampling = about.sampling
+        samples = kept_samples(sampling.time if sampling.dt else None, sampling.dt, shaping)
         virtuals = indices(virtual_sources, len(about.geometry.virtual_sources))
         wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, sampling.dt, sampling.samples)
-        return cls(about, virtuals, samples, wavelet, device, shaping.ricker)
+        return cls(about, virtuals, samples, wavelet, device, shaping, virtual_sources)
+
+    def only(self, some: np.ndarray) -> "View":
+        return replace(self, virtuals=self.virtuals[some])
 
     def on(self, about: Description) -> "View":
         """Return the view of the solution as it turned out, and no longer as it was planned."""
@@ -93,11 +131,7 @@ class View:
     @property
     def attributes(self) -> dict[str, Any]:
         """The options of the solve, and the wavelet of a result that is not the raw response."""
-        if self.wavelet is None:
-            return self.about.attributes
-        given = f"given, {len(self.wavelet.values)} samples"
-        wavelet = given if self.ricker is None else f"Ricker, {self.ricker:g} Hz"
-        return self.about.attributes | {"shaped": 1, "wavelet": wavelet}
+        return shaped_attributes(self.about.attributes, self.shaping, self.wavelet, self.asked)
 
     @property
     def spectrum_bytes(self) -> int:
@@ -157,3 +191,39 @@ class View:
     def block(self, chunks: Sequence[Chunk], rows: range) -> np.ndarray:
         """Return the gathers of some of `virtuals`, straight from the factors."""
         return self.gathers([self.band(chunks, rows)], rows)
+
+    def pieces(self, chunks: Sequence[Chunk], rows: range) -> Iterator[np.ndarray]:
+        """Yield the gathers of `rows`, a piece of the output at a time."""
+        step = self.frame.step
+        spectra, width = self.band(chunks, rows), step * math.ceil(_TOGETHER / step)
+        for start in range(0, len(rows), width):
+            part = slice(start, start + width)
+            gathers = self.gathers([spectra[..., part]], rows[part])
+            yield from (
+                gathers[:, first : first + step] for first in range(0, gathers.shape[1], step)
+            )
+
+    def block_size(self, machine: Machine, step: int = 1) -> tuple[int, int]:
+        """Return how many virtual sources a task assembles, a multiple of `step`, and its peak."""
+        about, frame = self.about, self.frame
+        receivers, leaf = (
+            max(sum(map(len, about.receivers)), frame.shape[0]),
+            max(map(len, about.virtuals)),
+        )
+        # Unsorted virtual sources can need the cores of every cluster.
+        columns = min(sum(map(len, about.virtuals)), leaf * len(self.virtuals))
+        each = self.spectrum_bytes * (1 if frame.time is not None else 2) + frame.gather_bytes
+        fixed = 2 * COMPLEX * max(map(len, about.chunks)) * receivers * leaf
+        fixed += 2 * step * frame.gather_bytes + 16 * receivers * about.sampling.nfft
+        per_cluster = 2 * COMPLEX * max(map(len, about.chunks)) * receivers
+
+        def peak(count: int) -> int:
+            return fixed + count * each + per_cluster * min(columns, leaf * count)
+
+        plan.require("Assembling the gathers", peak(step), machine, "lower fmax")
+        pieces = math.ceil(len(self.virtuals) / step)
+        count = math.ceil(pieces / (machine.cores * machine.workers))
+        count = min(count, max(1, _TASK_BYTES // (step * each)))
+        while count > 1 and peak(count * step) > machine.memory / machine.cores:
+            count = count * 3 // 4
+        return count * step, peak(count * step)

@@ -17,6 +17,7 @@ from mdd_dask.options.solving import Options
 from mdd_dask.pipeline import solve
 from mdd_dask.pipeline.flow import Flow, Slices
 from mdd_dask.pipeline.job import Job
+from mdd_dask.quality.resolution import Illumination, with_resolution
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.solvers import damping, held_out, norm
 from mdd_dask.solvers.damping import Calibration, Evidence
@@ -33,6 +34,7 @@ class Pilot:
     signal: bool = False
     evidence: list[Evidence] = field(default_factory=list)
     trials: list[held_out.Trial] = field(default_factory=list)
+    lit: list[Illumination] = field(default_factory=list)
     dead: set[str] = field(default_factory=set)
 
 
@@ -55,7 +57,8 @@ def calibrate(flow: Flow) -> Any:
             if job.options.reciprocity or job.options.damping == "auto":
                 system = graph.add("solve-factorise", _factorise, system, job.options, **how)
             keeping.piloted[chunk] = system
-        return graph.add("pilot", _examine, system, flow.posed, **how)
+        hertz = job.sampling.frequencies[chunk.start : chunk.stop]
+        return graph.add("pilot", _examine, system, hertz, flow.posed, **how)
 
     if job.large:
         chunks = [chunks[number] for number in examination.candidates(range(len(chunks)), True)]
@@ -89,7 +92,8 @@ def _examine_chunk(slices: Slices, chunk: range, rough: list[np.ndarray]) -> Pil
     pairs = [(w[f].T, b[f].T) for f in np.searchsorted(picks, pilots).tolist()]
     signal, dead = any(bool(up.any()) for _, up in pairs), [_dead(*pair) for pair in pairs]
     tried = pairs if posed.options.damping == "auto" or posed.held_out else []
-    found = _examine([solve.compress_pilot(*pair, posed) for pair in tried], posed)
+    compressed = [solve.compress_pilot(*pair, posed) for pair in tried]
+    found = _examine(compressed, slices.frequencies[pilots], posed)
     return replace(found, largest=largest, signal=signal, dead=set().union(*dead))
 
 
@@ -105,22 +109,21 @@ def _dead(down: Array, up: Array) -> set[str]:
     return names | {f"receiver {i}" for live in stations for i in np.flatnonzero(~live)}
 
 
-def _examine(compressed: list[System], posed: Job) -> Pilot:
+def _examine(compressed: list[System], frequencies: np.ndarray, posed: Job) -> Pilot:
     """Return what some frequencies say about `s_max` and the damping."""
     found, automatic, problem = Pilot(), posed.options.damping == "auto", posed.pilot
     sources, _, virtuals = problem.shape
     sources -= len(posed.left_out) + (len(posed.held_out.shots) if posed.held_out else 0)
-    for system in compressed:
+    for system, frequency in zip(compressed, frequencies.tolist(), strict=False):
         found.signal |= system.energy > 0
         if system.spectral is None and (automatic or system.held):
             (system,) = _factorise([system], posed.options)
         found.largest = max(found.largest, _largest(system))
         if (spectral := system.spectral) is None:
             continue
+        left, right = ([v, *system.levels] if v else [] for v in (system.left, system.right))
+        found.lit.append(_illumination(system, left, frequency, posed))
         if system.held and posed.held_out:
-            left, right = (
-                [each, *system.levels] if each else [] for each in (system.left, system.right)
-            )
             rows = nested.into(system.held[0], left), system.held[1]
             recorded = posed.held_out.recorded[:, np.concatenate(problem.virtuals)]
             expand = partial(nested.out_of, levels=right)
@@ -129,6 +132,22 @@ def _examine(compressed: list[System], posed: Job) -> Pilot:
             totals = system.energy, sources * virtuals
             found.evidence.append(damping.gather_evidence(spectral, system.scales, *totals))
     return found
+
+
+def _illumination(
+    system: System, bases: list[nested.Level], frequency: float, posed: Job
+) -> Illumination:
+    spectral = system.spectral
+    assert spectral is not None
+    geometry, aperture = posed.geometry, posed.aperture
+    beams = aperture.beams(geometry.receivers[np.concatenate(posed.pilot.receivers)], frequency)
+    beams = nested.into(linalg.beside(spectral.values, beams), bases)
+    power = abs(linalg.product(beams, spectral.vectors)) ** 2
+    values, power = linalg.backend(posed.options.device).download([spectral.values, power])
+    found = Illumination.of(values.astype(float) * system.scales[0] ** 2, power, aperture.shape)
+    loud = float(np.median(geometry.weights)) ** 2 * system.energy / len(geometry.virtual_sources)
+    modes = max(float(aperture.cone(frequency) * np.prod(2 * aperture.halves)), 1.0)
+    return replace(found, loud=loud, errors=loud * modes / posed.sources)
 
 
 def _largest(system: System) -> float:
@@ -165,4 +184,6 @@ def _settle(pilots: list[Pilot], posed: Job) -> Calibration:
         settled = damping.choose(evidence, largest, bool(options.reciprocity), missed)
     else:
         raise InputError("down and up share no frequency with signal. Check the input.")
-    return replace(settled, missed=held_out.missed(trials, settled.absolute))
+    settled = replace(settled, missed=held_out.missed(trials, settled.absolute))
+    lit = [each for pilot in pilots for each in pilot.lit]
+    return with_resolution(settled, lit, posed.noise, bool(options.reciprocity))

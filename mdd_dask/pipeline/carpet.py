@@ -9,6 +9,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.carpet import gathers, trial
+from mdd_dask.carpet.deconvolution import Slice
 from mdd_dask.carpet.layout import Carpet
 from mdd_dask.carpet.patch import Patch
 from mdd_dask.conditioning import examination
@@ -37,6 +38,7 @@ class _Part:
     nbytes: int
     energy: float
     misfit: float
+    example: tuple[Array, Array] | None
 
 
 def _carpet(job: Job) -> Carpet:
@@ -85,7 +87,8 @@ def _try_out(chunks: list[Slices], live: Sampling) -> Calibration:
             pilots.append(carpet.slice([s[0] for s in stacks], float(chunk.frequencies[f]), patch))
     if not any(bool(each.up.any()) for each, _ in pilots):
         raise all_zero("up" if pilots else "down")
-    return trial.choose(pilots, options.damping, trial.MOST_STEPS * (options.method == "carpet"))
+    steps = trial.MOST_STEPS * (options.method == "carpet")
+    return trial.choose(pilots, options.damping, steps)
 
 
 def solve(graph: Graph, flow: Flow, chunks: list[range], settled: Any) -> list[Any]:
@@ -120,8 +123,21 @@ def _solve(slices: Slices, number: int, calibration: Calibration) -> list[_Part 
             depths = carpet.depths - carpet.depths[patch.nodes].mean()
             response = each.waves.sampled(spectra, carpet.places, depths, patch.dip)
         energy, misfit = (unit**2 * linalg.energy(a) for a in (each.up, each.up - predicted))
-        parts[f] = _Part(own, response, len(each.waves), 2 * each.up.nbytes, energy, misfit)
+        example = _example(slices.posed, own, each, predicted, unit)
+        parts[f] = _Part(
+            own, response, len(each.waves), 2 * each.up.nbytes, energy, misfit, example
+        )
     return parts
+
+
+def _example(posed: Job, own: np.ndarray, solved: Slice, predicted: Array, unit: float) -> Any:
+    """Return up and its prediction along the example's sail line, if its node is among `own`."""
+    if posed.example is None or not len(row := np.flatnonzero(own == posed.example.receivers[0])):
+        return None
+    pair = linalg.join_columns([linalg.take(a, row, axis=0).T for a in (solved.up, predicted)])
+    pair = gathers.on_shots(pair.T * unit, solved.patch, solved.waves)
+    pair = linalg.take(pair, posed.example.shots, axis=0)
+    return pair[:, 0].copy(), pair[:, 1].copy()
 
 
 def _join(patches: list[list[_Part | None]], posed: Job) -> list[Solved]:
@@ -152,4 +168,5 @@ def _joined(parts: list[_Part], posed: Job) -> Solved:
     energy, misfit = sum(p.energy for p in parts), sum(p.misfit for p in parts)
     waves, nbytes = max(p.waves for p in parts), sum(p.nbytes for p in parts)
     residual = (misfit / energy) ** 0.5 if energy else 1.0
-    return Solved(Factors(cores=cores), Report(waves, residual, nbytes, energy))
+    example = next((part.example for part in parts if part.example), None)
+    return Solved(Factors(cores=cores), Report(waves, residual, nbytes, energy), example)

@@ -10,12 +10,15 @@ from mdd_dask.carpet import calibration as by_ghost
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, positions
+from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.editing import edit, offset_limit, states
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model.medium import Medium
+from mdd_dask.conditioning.model.water import VELOCITY
+from mdd_dask.conditioning.regularisation.denoise import Noise
 from mdd_dask.conditioning.regularisation.gridding import Gridding
 from mdd_dask.conditioning.regularisation.placing import Placing
 from mdd_dask.conditioning.sequence import Round
@@ -94,6 +97,9 @@ class Condition(Step):
 
     def pose(self, job: Job, learnt: Learnt) -> Job:
         known, found = self.acquisition, Findings(learnt)
+        job = replace(
+            job, velocity=_velocity(known, found), noise=float(np.fmax(found[Noise].share, 0))
+        )
         if job.carpet:
             return replace(job, carpet=job.carpet.as_found(known, found))
         grid = None if self.in_place else found[Gridding].grid(known)
@@ -133,6 +139,18 @@ class Condition(Step):
         missed = calibration.missed if calibration else None
         entries = sequence.variables(self.acquisition, Findings(learnt), missed)
         return {n: Variable(e.dims, e.values, {"long_name": e.meaning}) for n, e in entries.items()}
+
+
+def _velocity(known: Acquisition, found: Findings) -> float | None:
+    """Return the velocity at which angles are measured, if it is not that of usual water.
+
+    Smoothness shows only the apparent velocity of the waves that arrive, which in deep water is far
+    too high, and in shallow water too low by up to half.
+    """
+    if known.pz:
+        return found[WaterLayer].velocity
+    slowness = float(found[Medium].slowness[1] or found[Medium].slowness[0])
+    return known.water.velocity or (1 / slowness if slowness > 2 / VELOCITY else None)
 
 
 def _start(live: Sampling, large: bool) -> Findings:

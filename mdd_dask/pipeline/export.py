@@ -8,51 +8,23 @@ from functools import partial
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import Output, TraceOutput, open_output
 from mdd_dask.io.stores.store import is_sound
-from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.assemble import View
+from mdd_dask.pipeline.convert import ResultView
 from mdd_dask.pipeline.job import Chunk, Solution
+from mdd_dask.quality import verdict
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.builder import single
 from mdd_dask.runtime.execute import run_units
 from mdd_dask.runtime.machine import Machine
 
-# Every task reads the bases of all frequencies, so it should assemble a good deal with them.
-_TASK_BYTES = 2**30
-# This many gathers go to time together, so that whole cache lines of their spectra are used.
-_TOGETHER = 8
-
-
-def block_size(view: View, machine: Machine, step: int = 1) -> tuple[int, int]:
-    """Return how many virtual sources a task assembles, a multiple of `step`, and its peak."""
-    about, frame = view.about, view.frame
-    receivers, leaf = (
-        max(sum(map(len, about.receivers)), frame.shape[0]),
-        max(map(len, about.virtuals)),
-    )
-    # Unsorted virtual sources can need the cores of every cluster.
-    columns = min(sum(map(len, about.virtuals)), leaf * len(view.virtuals))
-    each = view.spectrum_bytes * (1 if frame.time is not None else 2) + frame.gather_bytes
-    fixed = 2 * footprint.COMPLEX * max(map(len, about.chunks)) * receivers * leaf
-    fixed += 2 * step * frame.gather_bytes + 16 * receivers * about.sampling.nfft
-    per_cluster = 2 * footprint.COMPLEX * max(map(len, about.chunks)) * receivers
-
-    def peak(count: int) -> int:
-        return fixed + count * each + per_cluster * min(columns, leaf * count)
-
-    plan.require("Assembling the gathers", peak(step), machine, "lower fmax")
-    pieces = math.ceil(len(view.virtuals) / step)
-    count = math.ceil(pieces / (machine.cores * machine.workers))
-    count = min(count, max(1, _TASK_BYTES // (step * each)))
-    while count > 1 and peak(count * step) > machine.memory / machine.cores:
-        count = count * 3 // 4
-    return count * step, peak(count * step)
+Source = View | ResultView
 
 
 @dataclass(frozen=True)
 class Export:
     """A planned export. `resumed` tells whether the output may hold some of its pieces."""
 
-    view: View
+    view: Source
     output: Output
     step: plan.Step
     pieces_per_task: int
@@ -61,7 +33,7 @@ class Export:
     @classmethod
     def of(
         cls,
-        view: View,
+        view: Source,
         location: Location,
         machine: Machine,
         overwrite: bool,
@@ -71,7 +43,7 @@ class Export:
         frame = view.frame
         output = open_output(location, frame, view.job, byte_order, in_memory)
         resumed = output.check(overwrite)
-        block, peak = block_size(view, machine, frame.step)
+        block, peak = view.block_size(machine, frame.step)
         disk = frame.gather_bytes * len(view.virtuals)
         if isinstance(output, TraceOutput):
             upload, disk = output.upload_bytes(), 2 * disk
@@ -105,7 +77,8 @@ class Export:
     def run(self, pieces: list[int], solution: Solution, machine: Machine, progress: bool) -> None:
         """Write `pieces`, and finish the output."""
         view, output, at_once = self.view.on(solution.about), self.output, self.step.at_once
-        output.begin(view.attributes, solution.report)
+        values = {name: variable.values for name, variable in solution.report.items()}
+        output.begin(view.attributes, solution.report, verdict.history(view.attributes, values))
         how = {"at_once": at_once, "gpu": view.device == "gpu"}
         units = [
             single("assemble", _write, view, solution.chunks, output, batch, **how)
@@ -121,13 +94,9 @@ def _lacking(output: Output, pieces: range) -> list[int]:
     return [piece for piece in pieces if not is_sound(partial(output.read, piece))]
 
 
-def _write(view: View, chunks: Sequence[Chunk], output: Output, pieces: range) -> None:
+def _write(view: Source, chunks: Sequence[Chunk], output: Output, pieces: range) -> None:
     output.store.require_visible(output.job)
     step = view.frame.step
     rows = range(pieces.start * step, min(pieces.stop * step, len(view.virtuals)))
-    spectra, width = view.band(chunks, rows), step * math.ceil(_TOGETHER / step)
-    for start in range(0, len(rows), width):
-        part = slice(start, start + width)
-        gathers = view.gathers([spectra[..., part]], rows[part])
-        for first in range(0, gathers.shape[1], step):
-            output.write(pieces[(start + first) // step], gathers[:, first : first + step])
+    for piece, gathers in zip(pieces, view.pieces(chunks, rows), strict=True):
+        output.write(piece, gathers)

@@ -48,6 +48,7 @@ class Ingest:
         survey: Survey,
         sampling: Sampling,
         recording: dict[str, Any],
+        record: dict[str, Any],
         location: Location,
         machine: Machine,
         overwrite: bool,
@@ -87,7 +88,9 @@ class Ingest:
             fields[name] = StoredField(array, order)
         disk = footprint.COMPLEX * count * sources * sum(map(len, points))
         step = plan.fit("ingest", 2 * math.ceil(sources / block), peak(block), machine, disk)
-        target = SurveyStore(store, job, sampling, geometry, survey.notes, fields, recording)
+        target = SurveyStore(
+            store, job, sampling, geometry, survey.notes, fields, recording, record
+        )
         return cls(survey, target, step, found is not None)
 
     def run(self, machine: Machine, progress: bool) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
 from mdd_dask.io.stores.store import Variable, job_id
@@ -18,6 +19,8 @@ from mdd_dask.methods.problem import Columns, Problem
 from mdd_dask.options.conditioning import OF_PZ, STEPS, UNNAMED
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline import footprint
+from mdd_dask.pipeline.example import Example
+from mdd_dask.quality.beams import Aperture
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.solvers.held_out import HeldOut
@@ -100,6 +103,12 @@ class Job:
     left_out: tuple[int, ...] = ()
     held_out: HeldOut | None = None
     carpet: Carpet | None = None
+    # What conditioning has found: m/s at the receivers, and the share of up that is noise.
+    velocity: float | None = None
+    noise: float = 0.0
+    # What `record.py` tells of the input and the options, and the gather that the result keeps.
+    record: dict[str, Any] = field(default_factory=dict)
+    example: Example | None = None
 
     def __post_init__(self) -> None:
         if self.options.method == "time" and self.sampling.dt is None:
@@ -116,6 +125,10 @@ class Job:
     @cached_property
     def bound(self) -> "Job":
         return reduce(lambda job, step: step.bound(job), self.steps, self)
+
+    @cached_property
+    def aperture(self) -> Aperture:
+        return Aperture.of((self.output or self.geometry).receivers, self.velocity or VELOCITY)
 
     @property
     def width(self) -> int:
@@ -146,7 +159,8 @@ class Job:
         if carpet := self.carpet:
             rows = [np.arange(len(carpet.geometry.receivers))]
             layout = carpet.geometry, rows, list(carpet.clusters.values()), chunks
-        more = self.notes, self.taps, self.attributes
+        made: Any = {name: self.record[name] for name in ("inputs", "given") if name in self.record}
+        more = self.notes, self.taps, self.attributes, made
         return Description(digest, self.options, self.sampling, *layout, *more)
 
 

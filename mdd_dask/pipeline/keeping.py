@@ -12,9 +12,8 @@ from typing import Any
 
 from mdd_dask.conditioning import examination
 from mdd_dask.io.stores.solution_store import Description
-from mdd_dask.io.stores.variables import report_rows
 from mdd_dask.methods.problem import Problem
-from mdd_dask.pipeline import footprint, transform
+from mdd_dask.pipeline import appraise, footprint, transform
 from mdd_dask.pipeline.job import Job, Learnt, Solution
 from mdd_dask.pipeline.spectra import GivenSpectra, Spectra, TransformedSpectra, whole_band
 from mdd_dask.runtime import plan
@@ -149,7 +148,7 @@ class InMemory(Keeping):
         return task
 
     def keep(self, flow: Any, settled: Any, solver: Solver) -> Solution:
-        graph, options = self.graph, self.job.options
+        graph = self.graph
         held = footprint.held_bytes(self.job.bound.problem, len(self.job.sampling.bins))
         if isinstance(flow.spectra, GivenSpectra) and held > self.machine.memory:
             # Otherwise Dask would keep every input chunk from the calibration until its solve.
@@ -158,11 +157,15 @@ class InMemory(Keeping):
         for group in self.groups:
             tasks = solver(graph, flow, [self.chunks[number] for number in group], settled)
             solved |= zip(group, tasks, strict=True)
-        chunks, gpu = [solved[number] for number in sorted(solved)], options.device == "gpu"
-        rows = [graph.add("report", report_rows, c, options.iterations, gpu=gpu) for c in chunks]
+        chunks = [solved[number] for number in sorted(solved)]
         about = self.derive("describe", Job.describe, flow.posed, self.about.job, self.chunks)
-        parts = self.about, refs(rows), settled, flow.findings(settled)
-        return Solution(about, chunks, self.derive("report-join", Description.report, *parts))
+        figures = refs(
+            appraise.task(graph, flow, about, span, chunk)
+            for span, chunk in zip(self.chunks, chunks, strict=True)
+        )
+        stations = self.job.geometry.receivers
+        parts = about, figures, settled, flow.findings(settled), stations, flow.posed
+        return Solution(about, chunks, self.derive("report-join", appraise.report, *parts))
 
     def computed(self, solution: Solution, progress: bool) -> Solution:
         tasks: Any = [

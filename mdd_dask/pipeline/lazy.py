@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from mdd_dask.io.stores import variables
-from mdd_dask.io.stores.solution_store import SolutionStore
+from mdd_dask.io.stores.solution_store import Description, SolutionStore
 from mdd_dask.io.stores.store import Variable
-from mdd_dask.pipeline import flow, footprint
+from mdd_dask.pipeline import appraise, flow, footprint
 from mdd_dask.pipeline.assemble import View
-from mdd_dask.pipeline.export import block_size
 from mdd_dask.pipeline.job import Job, Solution
 from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.separate import Records, spectra
+from mdd_dask.quality import verdict
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.runtime.machine import Machine
@@ -51,6 +51,15 @@ def _dataset(graph: Graph, planned: dict[str, Variable], attributes: dict[str, A
     return xr.Dataset(data, coordinates, attributes)
 
 
+def at_hand(planned: dict[str, Variable], attributes: dict[str, Any]) -> xr.Dataset:
+    return _dataset(Graph(), planned, attributes)
+
+
+def _announced(about: Description, report: dict[str, Variable]) -> dict[str, Variable]:
+    verdict.announce(verdict.of(about.attributes, {n: v.values for n, v in report.items()}))
+    return report
+
+
 def _result(graph: Graph, view: View, blocks: _Blocks, report: dict[str, Variable]) -> xr.Dataset:
     planned = {"reflectivity": Variable(view.frame.dims, blocks)} | report
     return _dataset(graph, planned | view.frame.coordinates(), view.attributes)
@@ -67,10 +76,10 @@ def _reported(
     return _Blocks(task, (tuple(map(len, runs)), *sizes[1:]) if runs else sizes, dtype)
 
 
-def _findings(graph: Graph, report: Any, job: Job) -> dict[str, Variable]:
+def _findings(graph: Graph, report: Any, planned: dict[str, Variable]) -> dict[str, Variable]:
     return {
         name: replace(v, values=_reported(graph, report, name, v.values.shape, v.values.dtype))
-        for name, v in flow.report(job.steps, None).items()
+        for name, v in planned.items()
     }
 
 
@@ -78,7 +87,10 @@ def _in_frequency(view: View, chunk: Any, rows: range) -> np.ndarray:
     return view.spectra(chunk, rows).transpose(1, 2, 0)
 
 
-def _in_time(view: View, pieces: list[np.ndarray], within: range, rows: range) -> np.ndarray:
+def _in_time(
+    view: View, pieces: list[np.ndarray], within: range, rows: range, _: Any
+) -> np.ndarray:
+    """The last argument is the report: whoever computes the traces alone must hear the verdict."""
     part = slice(within.start, within.stop)
     return view.gathers([piece[..., part] for piece in pieces], rows[part])
 
@@ -110,7 +122,9 @@ def _reflectivity(graph: Graph, view: View, solution: Solution, cores: int) -> t
         )
         for within in plan.chunks_of(len(rows), step):
             index = 0, len(sizes), 0
-            task = graph.add("to-time", _in_time, actual, pieces, within, rows, index=index)
+            task = graph.add(
+                "to-time", _in_time, actual, pieces, within, rows, solution.report, index=index
+            )
             sizes.append(len(within))
     return task, ((receivers,), tuple(sizes), (samples,))
 
@@ -118,6 +132,8 @@ def _reflectivity(graph: Graph, view: View, solution: Solution, cores: int) -> t
 def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dataset:
     """Return the result of a solve that has not run yet."""
     graph, machine, about = keeping.graph, keeping.machine, view.about
+    announced: Any = graph.add("verdict", _announced, about, solution.report)
+    solution = solution._replace(report=announced)
     last, chunks = _reflectivity(graph, view, solution, machine.cores * machine.workers)
 
     def add(name: str, shape: tuple[int, ...], dtype: str) -> _Blocks:
@@ -126,7 +142,8 @@ def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dat
         return _reported(graph, solution.report, name, shape, dtype, sliced and about.chunks)
 
     report = variables.report_variables(about.options, about.sampling, add)
-    report |= _findings(graph, solution.report, keeping.job)
+    found = flow.report(keeping.job.steps, None) | appraise.planned(keeping.job, about)
+    report |= _findings(graph, solution.report, found)
     return _result(graph, view, _Blocks(last, chunks, view.frame.dtype), report)
 
 
@@ -134,7 +151,7 @@ def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.
     """Return a result whose gathers are assembled from the store on demand."""
     graph, (receivers, virtuals, samples) = Graph(), view.frame.shape
     stored = solution.chunks()
-    size, peak = block_size(view, machine)
+    size, peak = view.block_size(machine)
     blocks = plan.chunks_of(virtuals, size)
     at_once = plan.fit("assemble", len(blocks), peak, machine).at_once
     how: dict[str, Any] = {"at_once": at_once, "gpu": view.device == "gpu"}
@@ -174,5 +191,5 @@ def fields_dataset(keeping: InMemory, fields: flow.Flow, records: Records) -> xr
         across = "receiver" if not which or job.geometry.colocated else "up_receiver"
         dims = "source", across, records.dims[2]
         planned[name] = Variable(dims, _Blocks(task, chunks, records.dtype))
-    planned |= _findings(graph, findings, job) | records.coordinates()
+    planned |= _findings(graph, findings, flow.report(job.steps, None)) | records.coordinates()
     return _dataset(graph, planned, job.attributes).chunk(source=tuple(map(len, records.blocks)))

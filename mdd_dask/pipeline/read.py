@@ -17,8 +17,9 @@ from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
 from mdd_dask.pipeline import preview as previewing
-from mdd_dask.pipeline import route, transform
+from mdd_dask.pipeline import record, route, transform
 from mdd_dask.pipeline.assemble import indices
+from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.footprint import is_large
 from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.builder import Graph
@@ -120,7 +121,9 @@ def open_job(request: Deconvolve, lazily: bool = False, solving: bool = True) ->
     else:
         sampling = previewing.settle(survey, sampling, band, known)
     job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording, over_shots)
-    return Opened(survey, job, recording, preview)
+    return Opened(
+        survey, replace(job, record=record.of_survey(request, survey)), recording, preview
+    )
 
 
 def job_of(
@@ -154,9 +157,13 @@ def job_of(
         acquisition = acquisition and replace(acquisition, leaf=leaf, over_shots=True)
         attributes |= {"gathers_at": request.gathers_at}
         job = Job(request.over_shots(carpet.at_shots), geometry, sources, sampling, notes)
-        return replace(job, acquisition=acquisition, attributes=attributes, carpet=carpet)
+        example = Example.of_node(geometry, carpet.kept) if sampling.dt else None
+        return replace(
+            job, acquisition=acquisition, attributes=attributes, carpet=carpet, example=example
+        )
     width = acquisition.width if acquisition else len(geometry.receivers)
     options = request.resolve(width, geometry.colocated)
     if acquisition and options.leaf_size and is_large(sources, width):
         acquisition = replace(acquisition, leaf=options.leaf_size)
-    return Job(options, geometry, sources, sampling, notes, acquisition, attributes=attributes)
+    job = Job(options, geometry, sources, sampling, notes, acquisition, attributes=attributes)
+    return replace(job, example=Example.of_shot(geometry, sources) if sampling.dt else None)

@@ -74,6 +74,15 @@ def _hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
     return rows
 
 
+def _example(posed: Job, *fields: Array | None) -> Any:
+    """Return the example's row of each (source, receiver) field."""
+    if posed.example is None:
+        return None
+    return tuple(
+        None if each is None else each[int(posed.example.shots[0])].copy() for each in fields
+    )
+
+
 def _cut(problem: Problem, calibration: Calibration | None) -> Cut:
     return Cut.of(problem.options, calibration.absolute if calibration else 0.0)
 
@@ -92,7 +101,10 @@ def compress_pilot(down: Array, up: Array, posed: Job) -> System:
 def _compress(slices: Slices, calibration: Calibration) -> list[System]:
     problem = slices.posed.problem
     cut = _cut(problem, calibration)
-    return [methods.compress(w.T, b.T, problem, cut) for w, b in zip(*slices.load(), strict=True)]
+    return [
+        replace(methods.compress(w.T, b.T, problem, cut), example=_example(slices.posed, w.T, b.T))
+        for w, b in zip(*slices.load(), strict=True)
+    ]
 
 
 def _compress_panel(
@@ -107,6 +119,7 @@ def _compress_panel(
         index = sum(len(members) > 0 for members in posed.groups[:index])
     stacks = slices.load(nodes=problem.panels[index])
     w, b = (None if stack is None else stack[0].T for stack in stacks)
+    example = _example(posed, w, b)
     held = [None, None] if calibration else _hold_out(posed, w, b)
     panel = methods.method_of(problem).compress(w, b, index, problem, _cut(problem, calibration))
     if guard is not None and w is not None:
@@ -114,27 +127,42 @@ def _compress_panel(
         peak = footprint.solve_peak(problem, 1, 0.9 * share, guard.cores)
         what = f"The data keep {share:.0%} of their columns, more than planned. That"
         plan.require(what, peak, guard, footprint.solve_advice(problem))
-    return panel, *held
+    return panel, example, *held
 
 
 def _join(parts: list[Any], posed: Job, calibration: Calibration | None) -> list[System]:
     pilot = calibration is None
     problem = posed.pilot if pilot else posed.problem
-    panels, *held = zip(*filter(None, parts), strict=True)
+    panels, examples, *held = zip(*filter(None, parts), strict=True)
     system = methods.method_of(problem).join(list(panels), problem, _cut(problem, calibration))
     if pilot and posed.held_out:
         down, up = (linalg.join_columns([a for a in rows if a is not None]) for rows in held)
         system = replace(system, held=(down, up))
+    if posed.example:
+        rows = []
+        for pieces, members in zip(
+            zip(*examples, strict=True), (problem.receivers, problem.virtuals), strict=True
+        ):
+            row = linalg.join_columns([each[None] for each in pieces if each is not None])
+            rows.append(linalg.take(row, np.argsort(np.concatenate(members)), axis=1)[0])
+        system = replace(system, example=(rows[0], rows[1]))
     return [system]
 
 
 def _solve(systems: list[System], posed: Job, calibration: Calibration) -> list[Solved]:
-    return [methods.solve(each, calibration.absolute, posed.problem) for each in systems]
+    return [
+        replace(methods.solve(each, calibration.absolute, posed.problem), example=each.example)
+        for each in systems
+    ]
 
 
 def _solve_batched(slices: Slices, calibration: Calibration) -> list[Solved]:
     down, up = slices.load()
-    return batched.solve(down, up, calibration.absolute, slices.posed.problem)
+    solved = batched.solve(down, up, calibration.absolute, slices.posed.problem)
+    return [
+        replace(each, example=_example(slices.posed, w.T, b.T))
+        for each, w, b in zip(solved, down, up, strict=True)
+    ]
 
 
 def _solve_in_time(chunks: list[Slices], posed: Job, calibration: Calibration) -> list[Solved]:

@@ -9,14 +9,13 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.errors import StoreError, log
 from mdd_dask.io.location import Location
-from mdd_dask.io.stores.solution_store import SolutionStore, StoredChunk, read_learnt
+from mdd_dask.io.stores.solution_store import Description, SolutionStore, StoredChunk, read_learnt
 from mdd_dask.io.stores.store import Store
 from mdd_dask.io.stores.survey_store import SurveyStore
-from mdd_dask.io.stores.variables import report_rows
 from mdd_dask.methods.factors import Solved, transfer
 from mdd_dask.options.running import Running
-from mdd_dask.options.solving import Options
-from mdd_dask.pipeline import footprint
+from mdd_dask.pipeline import appraise, footprint
+from mdd_dask.pipeline.appraise import Figures
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.job import Job, Solution
 from mdd_dask.pipeline.keeping import Keeping, Solver
@@ -63,8 +62,9 @@ class InStores(Keeping):
         self.store = Store(location, self.kind)
         found = self.store.check(digest, running.overwrite) or {}
         # Before format 3, conditioning learnt other things. Such work is kept only if it is whole.
+        # What was finished before format 4 stays as it is, without a verdict.
         outdated = found.get("learnt") and found["format_version"] < 3
-        self.inherited = bool(outdated and found["complete"])
+        self.inherited = bool(found and found["complete"] and found["format_version"] < 4)
         if found and not outdated:
             # Factors that rest on other findings must not be mixed with new ones.
             with suppress(StoreError):
@@ -86,10 +86,14 @@ class InStores(Keeping):
         if not self.inherited:
             return None
         stored = SolutionStore.open(self.store.location)
-        checks = [single("verify", _rows, chunk) for chunk in stored.chunks()]
-        if any(rows is None for rows in self.gather("verify", checks, self.step.at_once)):
+        if any(figures is None for figures in self._verified(stored)):
             return None
         return Solution(stored.description, stored.chunks(), stored.report())
+
+    def _verified(self, solution: SolutionStore, posed: Job | None = None) -> list[Any]:
+        about = solution.description
+        checks = [single("verify", _figures, about, chunk, posed) for chunk in solution.chunks()]
+        return self.gather("verify", checks, self.step.at_once)
 
     def keep(self, flow: Any, settled: Any, solver: Solver) -> Solution:
         """Solve the chunks that the store lacks."""
@@ -100,40 +104,43 @@ class InStores(Keeping):
         if self.stale:
             self.store.delete()
         elif self.recalled:
-            rows = self.gather("verify", [single("verify", _rows, c) for c in stored], at_once)
-        target.begin(settled, flow.learnt, list(findings))
+            rows = self._verified(target, flow.posed)
+        target.begin(settled, flow.learnt, list(findings | appraise.planned(self.job, about)))
         groups = [group for group in self.groups if any(rows[n] is None for n in group)]
         if groups:
             self.worked = True
             self.store.mark(complete=False)
 
         def solve(graph: Graph, group: list[int]) -> Any:
-            solved = refs(solver(graph, flow, [self.chunks[n] for n in group], settled))
-            places = [stored[n] for n in group]
-            return graph.add("store", _write, solved, places, options, gpu=options.device == "gpu")
+            spans, written = [self.chunks[n] for n in group], []
+            for n, span, chunk in zip(
+                group, spans, solver(graph, flow, spans, settled), strict=True
+            ):
+                figures = appraise.task(graph, flow, about, span, chunk)
+                arguments = chunk, figures, stored[n], options.device
+                written.append(graph.add("store", _write, *arguments, gpu=options.device == "gpu"))
+            return graph.add("store-join", list, refs(written))
 
         written = self.gather("solve", [partial(solve, group=group) for group in groups], at_once)
         for group, new in zip(groups, written, strict=True):
             rows[group[0] : group[-1] + 1] = new
-        report = about.report(rows, settled, findings)
+        report = appraise.report(
+            about, rows, settled, findings, self.job.geometry.receivers, flow.posed
+        )
         self.store.put(report)
         self.store.mark(complete=True)
         return Solution(about, stored, report)
 
 
-def _rows(chunk: StoredChunk) -> np.ndarray | None:
-    """Return the report of a chunk, or None unless it is stored and sound."""
+def _figures(about: Description, chunk: StoredChunk, posed: Job | None) -> Figures | None:
+    """Return the figures of a chunk, or None unless it is stored and sound."""
     try:
-        return chunk.verify()
+        return appraise.stored_figures(about, chunk, posed)
     except StoreError:
         return None
 
 
-def _write(
-    group: list[list[Solved]], targets: list[StoredChunk], options: Options
-) -> list[np.ndarray]:
-    rows = [report_rows(chunk, options.iterations) for chunk in group]
-    download = linalg.backend(options.device).download
-    for chunk, target, chunk_rows in zip(group, targets, rows, strict=True):
-        target.write(transfer([solved.factors for solved in chunk], download), chunk_rows)
-    return rows
+def _write(chunk: list[Solved], figures: Figures, target: StoredChunk, device: str) -> Figures:
+    factors = transfer([solved.factors for solved in chunk], linalg.backend(device).download)
+    target.write(factors, figures.rows, figures.example)
+    return figures

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from mdd_dask import methods
 from mdd_dask.api.keywords import takes
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.problem import Problem
@@ -18,7 +19,6 @@ from mdd_dask.options.requests import Deconvolve, Fields
 from mdd_dask.options.values import check_number
 from mdd_dask.pipeline import preview, transform
 from mdd_dask.pipeline.read import open_job
-from mdd_dask.plot.figure import panels
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.survey import clusters
 from mdd_dask.survey.fourier import Sampling

@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 
 from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
-from mdd_dask.api.separation import conditioned
+from mdd_dask.api.separation import as_solved, conditioned
 from mdd_dask.conditioning.editing.states import LEFT_OUT
+from mdd_dask.drawing import nodes
+from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
-from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER, Cleaning
+from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.drawing import Gather
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Deconvolve, Fields
-from mdd_dask.plot import nodes
-from mdd_dask.plot.figure import panels
 from mdd_dask.plot.sections import draw, middle
 
 _STATES = ListedColormap(["0.92", "tab:blue", "tab:red", "tab:orange"])
@@ -59,16 +59,7 @@ def conditioning(request: Mending) -> Figure:
     mapped = request.fields == "pz" if found is None else "clock_error" in found
     figure, axes = panels(2 - alone + mapped * nodes.PANELS // 3, 3, (4.0, 4.0))
     if not alone:
-        asked = request.part(Deconvolve)
-        if found is not None:
-            known = {
-                name: found.attrs[name]
-                for name in (*WATER, "fields", "source_type")
-                if name in found.attrs
-            }
-            skip = set(STEPS) - {*found.attrs["conditioning"].split(), "geophone"}
-            skip -= set() if known.get("fields") == "pz" else set(OF_PZ)
-            asked = replace(asked, skip=skip, **known)
+        asked = as_solved(request.part(Deconvolve), found)
         fields, given = _in_time(asked)
         found = _small(fields if found is None else found)
         marked = (found["up_state"] % LEFT_OUT > 0).sum("up_station").values
@@ -84,7 +75,7 @@ def conditioning(request: Mending) -> Figure:
     found = _small(found)
     _record(figure, axes[:3], found)
     if mapped:
-        nodes.draw(axes[-nodes.PANELS :], found)
+        nodes.draw(axes[-nodes.PANELS :], found, nodes.findings(found))
     return figure
 
 
@@ -106,8 +97,7 @@ def _record(figure: Figure, axes: Any, found: xr.Dataset) -> None:
     image = states.imshow(np.maximum(down, up) if down.shape == up.shape else down, **how)
     bar = figure.colorbar(image, ax=states, ticks=range(4), location="bottom")
     bar.set_ticklabels(["recorded", "absent", "bad", "left out"])
-    reach = f"Offsets up to {float(found['supported_offset']):.0f} m are supported"
-    states.set(title=reach, xlabel="Receiver", ylabel="Shot")
+    states.set(title="Traces", xlabel="Receiver", ylabel="Shot")
     names = ("p", "vz") if "geophone_gain" in found else ("down", "up")
     for key, name, style in zip(("down_gain", "up_gain"), names, (".-", "x"), strict=True):
         stations.plot(found[key], style, label=name)

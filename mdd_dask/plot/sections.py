@@ -12,16 +12,26 @@ from matplotlib.figure import Figure
 from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.labelled import points_of
+from mdd_dask.api.separation import as_solved, conditioned
+from mdd_dask.drawing import images
+from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
+from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.drawing import Gather
-from mdd_dask.options.requests import Fields
+from mdd_dask.options.requests import Deconvolve, Fields
+from mdd_dask.options.solving import OVER_SHOTS
 from mdd_dask.options.values import check_number
-from mdd_dask.plot.figure import panels
 
 _COLUMNS = 5
 # A panel this much stronger than its scale is divided down, and its title says by how much.
 _SATURATED = 30
 _LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+
+
+def _require_gather(gather: int | None, count: int) -> None:
+    check_number("gather", gather, whole=True)
+    if gather is not None and gather >= count:
+        raise InputError(f"gather must lie between 0 and {count - 1}.")
 
 
 def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.DataArray, str]:
@@ -31,9 +41,7 @@ def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.Dat
     dim = "virtual_source" if "virtual_source" in dims else "source"
     if dims != {"receiver", dim, "time"}:
         raise InputError("Gathers need a DataArray over receiver, (virtual) source and time.")
-    check_number("gather", gather, whole=True)
-    if gather is not None and gather >= array.sizes[dim]:
-        raise InputError(f"gather must lie between 0 and {array.sizes[dim] - 1}.")
+    _require_gather(gather, array.sizes[dim])
     array = array.isel({dim: [middle(array, dim) if gather is None else gather]})
     if ricker is not None and dim == "virtual_source" and not data.attrs.get("shaped"):
         array = operators.shape(array, ricker=ricker)
@@ -57,13 +65,9 @@ def _across(gather: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, str]:
     return gather, np.arange(gather.sizes["receiver"]), "Receiver, line by line"
 
 
-def _limit(gather: xr.DataArray, clip: float) -> float:
-    return float(np.percentile(abs(gather.values), clip) or abs(gather.values).max()) or 1.0
-
-
 def draw(axes: Any, sections: Mapping[str, xr.DataArray], reference: xr.DataArray) -> None:
     """Draw (receiver, time) `sections`, one on each of `axes`, at the scale of `reference`."""
-    limit = _limit(reference, 99.0)
+    limit = images.limit(reference.values)
     for ax, (title, section) in zip(axes, sections.items(), strict=True):
         _image(ax, title, section.transpose("time", "receiver"), limit)
         ax.set_ylim(section["time"].values[[-1, 0]])
@@ -72,10 +76,7 @@ def draw(axes: Any, sections: Mapping[str, xr.DataArray], reference: xr.DataArra
 
 def _image(ax: Any, title: str, section: xr.DataArray, limit: float) -> Any:
     section, across, label = _across(section)
-    ax.set(title=title, xlabel=label)
-    ax.locator_params(axis="x", nbins=4)
-    scale = {"vmin": -limit, "vmax": limit, "cmap": "gray_r", "rasterized": True}
-    return ax.pcolormesh(across, section["time"], section, shading="nearest", **scale)
+    return images.image(ax, title, label, across, section["time"], section, limit)
 
 
 def _place(gather: xr.DataArray, dim: str) -> str:
@@ -102,18 +103,18 @@ def gathers(
     drawn = dict(sorted(drawn.items(), key=lambda item: item[1][1] != "source"))
     if ricker is not None and all(dim == "source" for _, dim in drawn.values()):
         raise InputError("ricker shapes a reflectivity, and there is none here. Leave it out.")
-    limits = {dim: _limit(section, clip) for section, dim in drawn.values()}
+    limits = {dim: images.limit(section.values, clip) for section, dim in drawn.values()}
     rows = math.ceil(len(drawn) / _COLUMNS)
     columns = math.ceil(len(drawn) / rows)
     figure, axes = panels(rows, columns, (3.0, 5.0), sharey=True)
-    images: dict[str, tuple[Any, list[Any]]] = {}
+    scales: dict[str, tuple[Any, list[Any]]] = {}
     for ax, (title, (section, dim)) in zip(axes, drawn.items(), strict=False):
-        if (excess := _limit(section, clip) / limits[dim]) > _SATURATED:
+        if (excess := images.limit(section.values, clip) / limits[dim]) > _SATURATED:
             section, title = section / excess, f"{title} / {excess:.3g}"
         image = _image(ax, title, section, limits[dim])
         ax.text(0.03, 0.015, _place(section, dim), transform=ax.transAxes, size=8, bbox=_LABEL)
-        images[dim] = image, [*images.get(dim, (None, []))[1], ax]
-    for dim, (image, sharing) in images.items():
+        scales[dim] = image, [*scales.get(dim, (None, []))[1], ax]
+    for dim, (image, sharing) in scales.items():
         label = "Wavefield" if dim == "source" else "Response"
         width = min(len(sharing), columns)
         figure.colorbar(
@@ -129,13 +130,29 @@ def gathers(
 
 
 @dataclass(frozen=True)
-class Prediction(Fields, Gather):
+class Prediction(Fields, Cleaning, Gather):
     result: Any = field(metadata=operators.RESULT)
 
 
 @takes(Prediction)
 def prediction(request: Prediction) -> Figure:
-    """Draw one shot of `up` beside what `result` predicts for it, and what is left."""
+    """Draw one shot of `up` beside what `result` predicts for it, and what is left.
+
+    Pressure and vertical velocity are first separated again, as they were for `result`.
+    """
+    if request.fields != "pz" and request.part(Cleaning).__dict__ != Cleaning().__dict__:
+        raise InputError("The options of conditioning apply to this plot only with fields pz.")
+    if getattr(request.result, "attrs", {}).get("method") in OVER_SHOTS:
+        raise InputError(
+            "This result was solved over its carpet of shots, so a sum over its nodes predicts "
+            "nothing. Its report shows the prediction: see `mdd-dask report`."
+        )
+    if request.fields == "pz":
+        fields = conditioned(as_solved(request.part(Deconvolve), request.result))[["down", "up"]]
+        shots = [middle(fields["down"], "source") if request.gather is None else request.gather]
+        _require_gather(request.gather, fields.sizes["source"])
+        fields = fields.isel(source=shots).compute()
+        request = Prediction(fields["down"], fields["up"], request.result)
     first, second, dt = operators.open_fields(request)
     _gather(second, request.gather, None)
     assert dt is not None

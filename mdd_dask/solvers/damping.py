@@ -49,7 +49,8 @@ class Calibration:
     """`largest = s_max^2`, the `damping` relative to it, and its criterion if it was chosen.
 
     `missed` is the share of held-out shots that is then not predicted, if any were held out. A
-    solve over the carpet of shots takes `steps` of MDD.
+    solve over the carpet of shots takes `steps` of MDD. The rest is what the pilots show of the
+    resolution, as `quality/resolution.py` measures it.
     """
 
     largest: float
@@ -57,6 +58,9 @@ class Calibration:
     curve: tuple[float, ...] = ()
     missed: float | None = None
     steps: int = 0
+    angle: float | None = None
+    unresolved: float | None = None
+    noise_gain: float | None = None
 
     @property
     def absolute(self) -> float:

@@ -20,7 +20,7 @@ _TILE_SAMPLES = 2**18
 # The band ends where the power of down is this far below its peak.
 _BAND_EDGE = 1e-5
 # The share of the lags that short records can show: up follows the direct wave, which takes time.
-_RESTORED = 0.75
+RESTORED = 0.75
 # In seconds: the correction of point sources is level before, so that it spares the wavelet.
 _NEAREST = 0.06
 _EDITS: tuple[str, ...] = "drift", "decay", "restored", "shot_time", "hum", "horizontal"
@@ -49,7 +49,7 @@ class Sampling:
     samples: int = 0
     drift: int = 0
     decay: float = 0.0
-    restored: float = _RESTORED
+    restored: float = RESTORED
     shot_time: float | None = None
     clipped: float = 0.0
     clip_levels: tuple[float, ...] = ()

@@ -41,7 +41,8 @@ class Wavefield:
     """One field. In time it has `dt` and `t0`, in seconds; in frequency, `frequencies` in hertz.
 
     `sources` and `receivers` are (count, 2) float64 positions in metres, or None where unknown.
-    `source_depths` and `receiver_depths` are (count,) metres below the surface, or None likewise.
+    `source_depths` and `receiver_depths` are (count,) metres below the surface, or None likewise,
+    and `water_depths` those of the seabed at the receivers.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Wavefield:
     frequencies: np.ndarray | None = None
     source_depths: np.ndarray | None = None
     receiver_depths: np.ndarray | None = None
+    water_depths: np.ndarray | None = None
 
     def select(self, sources: Index, receivers: Index) -> "Wavefield":
         """Return some sources and receivers, unread, with their positions and depths."""
@@ -66,6 +68,7 @@ class Wavefield:
             self.frequencies,
             _cut(self.source_depths, sources),
             _cut(self.receiver_depths, receivers),
+            _cut(self.water_depths, receivers),
         )
 
 

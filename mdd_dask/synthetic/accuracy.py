@@ -1,6 +1,7 @@
 """Score an estimated response against the true one."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -16,8 +17,8 @@ from mdd_dask.synthetic.dataset import blocks, positions_of
 from mdd_dask.synthetic.layered import WATER_VELOCITY
 
 _SPACE = ("receiver", "virtual_source")
-# In degrees from the vertical: waves count fully up to the first, and not beyond the second.
-_ANGLES = 35.0, 50.0
+# In degrees from the vertical: waves count fully up to the first, and fade over the second.
+_STEEP, _FADE = 35.0, 15.0
 # In seconds after the seabed's reflection.
 _LATER = 0.15
 # In metres.
@@ -52,12 +53,17 @@ def score(estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 1
 
 
 def scores(
-    estimate: xr.DataArray, truth: xr.DataArray, *, peak: float | None = 15.0
+    estimate: xr.DataArray,
+    truth: xr.DataArray,
+    *,
+    peak: float | None = 15.0,
+    within: xr.Dataset | None = None,
 ) -> dict[str, float]:
     """Return three scores in decibels, of traces that lie on the truth's `receiver_x` (and `_y`).
 
     `whole` is `score`. `angles` counts the waves that migration uses: within 35 degrees of the
     vertical, fading to none at 50. `later` counts those from 0.15 s after the seabed's reflection.
+    With a result as `within`, those two count only the angles, offsets and times that it supports.
     """
     whole = score(estimate, truth, peak=peak)
     placed = "receiver_x" in truth.coords and truth.sizes["receiver"] == truth.sizes[_SPACE[1]]
@@ -71,17 +77,27 @@ def scores(
     if wavelet := Wavelet.of(peak, None, dt, len(time)):
         pair = wavelet.apply(pair)
     offsets = np.linalg.norm(places[:, None] - places, axis=2)
-    steep = np.square(_steep(pair, dt, places, offsets), dtype=float)
+    angle, offset, last = _supported(within)
+    steep = np.square(_steep(pair, dt, places, offsets, min(angle, _STEEP)), dtype=float)
+    steep *= (offsets[..., None] <= offset) & (time <= last)
     later = steep * (time > _LATER + offsets[..., None] / WATER_VELOCITY)
     angles, late = (_decibels(*each.sum(axis=(1, 2, 3))) for each in (steep, later))
     return {"whole": whole, "angles": angles, "later": late}
 
 
-def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
+def _supported(result: Any) -> list[float]:
+    names = "supported_angle", "supported_offset", "supported_time"
+    return [float(np.fmin((result or {}).get(name, np.nan), np.inf)) for name in names]
+
+
+def node_scores(
+    estimate: xr.DataArray, survey: xr.Dataset, *, within: xr.Dataset | None = None
+) -> dict[str, float]:
     """Return `whole` and `later`, in decibels, of a response to a `node_survey`.
 
     The estimate is unshaped. It lies at the nodes or at the shots, for any of the virtual sources.
-    Offsets count up to 600 m, and times up to two thirds of the record.
+    Offsets count up to 600 m, and times up to two thirds of the record, or as far as the result
+    `within` supports them if that is less.
     """
     labelled = isinstance(estimate, xr.DataArray) and {*_SPACE, "time"} == set(estimate.dims)
     if not (labelled and "receiver_x" in estimate.coords and "gathers" in survey):
@@ -101,7 +117,9 @@ def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
     true = truth.transpose(*sides, "time").values[..., theirs]
     error = wavelet.apply(estimate.transpose(*_SPACE, "time").values)[..., ours] - true
     offsets = np.linalg.norm(points[:, None] - nodes, axis=2)[..., None]
-    near, seabed = offsets <= _NEAR, 1.5 / survey.attrs["peak"] + offsets / WATER_VELOCITY
+    _, offset, last = _supported(within)
+    near = (offsets <= min(offset, _NEAR)) & (time[theirs] <= last)
+    seabed = 1.5 / survey.attrs["peak"] + offsets / WATER_VELOCITY
     masks = {"whole": near, "later": near & (time[theirs] > seabed)}
     return {
         name: _decibels(*(np.square(each * mask, dtype=float).sum() for each in (true, error)))
@@ -109,12 +127,15 @@ def node_scores(estimate: xr.DataArray, survey: xr.Dataset) -> dict[str, float]:
     }
 
 
-def _steep(pair: np.ndarray, dt: float, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _steep(
+    pair: np.ndarray, dt: float, places: np.ndarray, offsets: np.ndarray, angle: float
+) -> np.ndarray:
     """Keep the steep waves along both axes of (2, receiver, virtual source, time) traces."""
+    angles = angle, angle + _FADE
     line, samples = distance_along(places) is not None, pair.shape[-1]
-    sines, step = np.linspace(0, math.sin(math.radians(_ANGLES[1])), 64, False, retstep=True)
+    sines, step = np.linspace(0, math.sin(math.radians(angles[1])), 64, False, retstep=True)
     sines += step / 2
-    fade = np.cos(np.interp(np.degrees(np.arcsin(sines)), _ANGLES, (0, np.pi / 2))) ** 2 * step
+    fade = np.cos(np.interp(np.degrees(np.arcsin(sines)), angles, (0, np.pi / 2))) ** 2 * step
     metres, weights = np.linspace(0, offsets.max(), 1024), integration_weights(places)
     spectra = np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(pair, 2 * samples), -1, 0))
     for both, hertz in zip(spectra, scipy.fft.rfftfreq(2 * samples, dt), strict=True):

@@ -70,4 +70,5 @@ def _format(survey: xr.Dataset, kind: Any) -> RecordFormat:
     if slope := np.radians(survey.attrs.get("slope", 0)):
         for name in _DEPTHS[1:]:
             depths[name] += np.tan(slope) * channels[:, 0]
+    depths["seabed"] = depths.pop("water_depth")
     return RecordFormat(kind, channels, sources, dt, float(time[0]), len(time), job, **depths)

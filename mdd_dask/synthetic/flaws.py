@@ -116,6 +116,14 @@ def _sparse_nodes(records: Records, every: int = 10) -> None:
         records.values[:, :, np.unique(axis, return_inverse=True)[1] % every > 0] = 0
 
 
+def _blended_shots(records: Records, seconds: float = 1.0) -> None:
+    time, order = records.time(), np.lexsort(records.places("source").T)
+    late = records.rng.uniform(0.75, 1.25, records.sources) * seconds / (time[1] - time[0])
+    alone, others = records.values.copy(), np.roll(order, records.sources // 2)
+    for shot, other, samples in zip(order, others, late.astype(int), strict=True):
+        records.values[:, shot, :, samples:] += alone[:, other, :, : max(len(time) - samples, 0)]
+
+
 def _mixed(records: Records) -> None:
     _noise(records, 0.1)
     _bias(records)
@@ -137,5 +145,6 @@ FLAWS: dict[str, Callable[..., None]] = {
     "shot_strength": _shot_strength,
     "receiver_gains": _receiver_gains,
     "sparse_nodes": _sparse_nodes,
+    "blended_shots": _blended_shots,
     "mixed": _mixed,
 }

@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 from mdd_dask.synthetic.flaws import Records
 
 _DENSITY = 1000.0
+# In m/s: Scholte waves of high frequency on soft ground.
+_SLOW = 250.0
 
 
 def _filtered(
@@ -91,6 +93,20 @@ def _shear(records: Records, share: float = 0.3) -> None:
     records.values[1] += share * records.rms[1] / echoes.std() * echoes
 
 
+def _slow_waves(records: Records, share: float = 0.3) -> None:
+    """The direct wave above each shot sets off waves along the seabed, which disperse."""
+    offsets = cdist(records.places("source"), records.places("receiver"))[..., None]
+    traces = records.values[0].reshape(offsets.size, -1)
+    above = traces[traces.std(axis=1).argmax()]
+
+    def travelled(s: np.ndarray) -> np.ndarray:
+        speed = _SLOW * (1 + 1 / (1 + abs(s) / 30))
+        return np.exp(-(s + abs(s) / 60) * offsets / speed) / np.sqrt(1 + offsets / 50)
+
+    waves = _filtered(records, above, travelled)
+    records.values[1] += share * records.rms[1] / waves.std() * waves
+
+
 def _clipping(records: Records, share: float = 0.5) -> None:
     records.time()
     records.values[0] = records.values[0].clip(-share * records.peak, share * records.peak)
@@ -111,6 +127,7 @@ INSTRUMENTS: dict[str, Callable[..., None]] = {
     "accelerometer": _accelerometer,
     "tilt": _tilt,
     "shear": _shear,
+    "slow_waves": _slow_waves,
     "hum": _hum,
     "clipping": _clipping,
 }

@@ -260,6 +260,6 @@ def test_likely_mistakes_are_named():
         mdd_dask.deconvolve(down, up, dt=4, dr=12.5)
     for damping, poor in ((1e-4, False), (10, True)):
         result = mdd_dask.deconvolve(down, up, damping=damping, reciprocity=False, **SAMPLING)
-        assert ("poor fit" in mdd_dask.summarise(result)) == poor
+        assert ("verdict   poor" in mdd_dask.summarise(result)) == poor
     with pytest.raises(InputError, match="longer than the traces"):
         mdd_dask.shape(result, ricker=0.015)

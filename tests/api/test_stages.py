@@ -81,9 +81,9 @@ def test_stores_open_in_xarray_and_carry_a_version(survey, solution):
     mdd_dask.export(solution, survey.with_name("out.zarr"))
     with warnings.catch_warnings(action="error"):
         for path in (survey, solution, survey.with_name("out.zarr")):
-            assert opened(path).attrs["format_version"] == 3
+            assert opened(path).attrs["format_version"] == 4
     saved = json.loads((solution / "zarr.json").read_text())
-    saved["attributes"]["format_version"] = 4
+    saved["attributes"]["format_version"] = 5
     (solution / "zarr.json").write_text(json.dumps(saved))
     with pytest.raises(StoreError, match="Upgrade"):
         mdd_dask.open_solution(solution)
@@ -296,9 +296,7 @@ def test_a_file_that_is_filled_in_place_equals_one_that_is_joined(
     assert set(tmp_path.iterdir()) == {direct, joined}
 
 
-def test_pieces_with_the_first_signature_are_resumed_and_signed_anew(
-    solution, tmp_path, monkeypatch
-):
+def test_pieces_of_an_earlier_format_are_written_again(solution, tmp_path, monkeypatch):
     def first_signature(traces, first, job):
         traces[:, 224:240] = list(b"MDDDASK\x01" + bytes.fromhex(job))
 
@@ -311,6 +309,8 @@ def test_pieces_with_the_first_signature_are_resumed_and_signed_anew(
         patch.setattr(output.TraceOutput, "finish", interrupt)
         with pytest.raises(StoreError):
             mdd_dask.export(solution, tmp_path / "resumed.sgy")
+    saved = tmp_path / "resumed.sgy.pieces/zarr.json"
+    saved.write_text(saved.read_text().replace('"format_version": 4', '"format_version": 1'))
     for name in ("resumed.sgy", "fresh.sgy"):
         mdd_dask.export(solution, tmp_path / name)
     assert (tmp_path / "resumed.sgy").read_bytes() == (tmp_path / "fresh.sgy").read_bytes()

@@ -1,5 +1,7 @@
 """Spoilt surveys are recovered, sound ones are left alone, and the result says which."""
 
+import re
+
 import numpy as np
 import pytest
 from reference import decibels, spike_survey
@@ -18,7 +20,10 @@ def solve(fields, **options):
 
 
 def said(result):
-    return dict(row.split(maxsplit=1) for row in mdd_dask.summarise(result).splitlines())
+    """Return what the summary says of each step: what it did, or why it was not run."""
+    rows = {row[:9].strip(): row[10:] for row in mdd_dask.summarise(result).splitlines()}
+    idle = re.findall(r"([a-z, ]+) \((.*?)\)(?:; |$)", rows.get("not run", ""))
+    return rows | {step: why for steps, why in idle for step in steps.split(", ")}
 
 
 @pytest.mark.parametrize(
@@ -150,8 +155,8 @@ def test_a_skipped_step_does_nothing(step, variable, idle):
     done, skipped = solve(fields), solve(fields, skip=step)
     assert done[variable].max() > idle >= skipped[variable].max()
     assert said(skipped)[step] == "skipped"
-    assert not said(done)[step].startswith("nothing")
-    assert said(done)["drift"] == "nothing done: the input is in frequency"
+    assert said(done)[step] != "skipped"
+    assert "drift, records (the input is in frequency)" in mdd_dask.summarise(done)
 
 
 def test_gaps_that_stay_get_a_warning():
@@ -163,4 +168,4 @@ def test_unrelated_fields_get_a_warning():
     fields = noisy(missing(pair(slices(*LINE))), 30)
     result = solve(missing(fields))
     assert "no trace predicts its neighbours" in mdd_dask.summarise(result)
-    assert "Do not trust the result" in mdd_dask.summarise(result)
+    assert mdd_dask.summarise(result).startswith("verdict   poor")

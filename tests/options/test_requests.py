@@ -39,7 +39,7 @@ def test_a_function_shows_and_documents_its_parameters(function):
 @pytest.mark.parametrize("name", STAGES)
 def test_a_command_has_the_parameters_of_its_function(name):
     (commands,) = build_parser()._subparsers._group_actions
-    flags = {action.dest for action in commands.choices[name]._actions} - {"help"}
+    flags = {action.dest for action in commands.choices[name]._actions} - {"help", "config"}
     assert flags | {"storage_options"} == set(inspect.signature(getattr(mdd_dask, name)).parameters)
 
 

@@ -97,7 +97,7 @@ def test_the_stages_agree_and_leave_the_input_alone(tmp_path):
     copies, expected = [field.copy() for field in fields], solve(fields, fmax=20)
     survey, solution, out = (tmp_path / name for name in ("s.zarr", "r.zarr", "out.su"))
     mdd_dask.ingest(*fields, survey, fmax=20)
-    assert "1 receiver(s) reversed" in mdd_dask.solve(survey, solution).summary
+    assert "polarity of 1 receiver reversed" in mdd_dask.solve(survey, solution).summary
     agree(mdd_dask.open_solution(solution), expected)
     mdd_dask.export(solution, out, virtual_sources=[3, 20])
     gathers = np.fromfile(out, "<f4").reshape(2, 40, -1)[..., 60:].swapaxes(0, 1)

@@ -114,7 +114,8 @@ def test_a_chunk_moves_in_once_and_out_once(stand_in, monkeypatch):
     assert [size for way, size in bulk if way == "out" and size % 1600 == 0] == [3200] * chunks
     # Calibration, which comes first, reads the chunks on its own.
     assert [size for way, size in bulk if way == "in"][-chunks:] == [2 * 2 * 2 * 60 * 40] * chunks
-    assert sum(way == "in" for way, _ in bulk) <= 3 * chunks
+    # Each of the six pilots is also probed with beams.
+    assert sum(way == "in" for way, _ in bulk) <= 3 * chunks + 6
 
 
 @pytest.mark.parametrize("method", ["dense", "usv"])

@@ -111,7 +111,7 @@ def outcomes(values: Values) -> Outcomes:
         done.append(f"drift of up to {1e3 * drift.max():.1f} ms corrected")
     if len(left_out := np.flatnonzero(values["node_left_out"])):
         done.append(f"left out {_named(values, left_out)}")
-    return {"clocks": ("; ".join(done), "they agree")}
+    return {"clocks": ("; ".join(done), "")}
 
 
 def cautions(values: Values, steps: frozenset[str]) -> list[str]:

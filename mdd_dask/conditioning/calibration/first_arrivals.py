@@ -175,7 +175,7 @@ def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Finding
     places = acquisition.geometry.receivers[own[order]]
     start = _focused(gathers, places)
     start[:, 0], match = _lags(gathers.beams(start), gathers.omega)
-    if (usual := np.median(abs(match))) < _MATCH:
+    if not (usual := np.median(abs(match))) >= _MATCH:
         return errors, live
     timed = abs(match) > _MATCH * usual
     if "clocks" in acquisition.steps:

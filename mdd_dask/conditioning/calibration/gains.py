@@ -10,7 +10,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.examination import acts
-from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, empty
+from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, counted, empty
 from mdd_dask.conditioning.model.medium import hindrance
 from mdd_dask.conditioning.model.plain import CHECKING_NU, Side
 
@@ -150,5 +150,5 @@ def outcomes(values: Values) -> Outcomes:
         if scatter := max(np.log(np.abs(values[name])).std() for name in names):
             done.append(f"{noun}s balanced by {scatter:.0%}")
         if count := max(np.count_nonzero(values[name] < 0) for name in names):
-            done.append(f"{count} {noun}(s) reversed")
-    return {"gains": (", ".join(done), hindrance(values) or "balancing predicts no better")}
+            done.append(f"polarity of {counted(count, noun)} reversed")
+    return {"gains": (", ".join(done), hindrance(values))}

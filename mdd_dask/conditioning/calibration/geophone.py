@@ -100,14 +100,19 @@ def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[Geophone,
 
 def describe(values: Values) -> str:
     gains = values["geophone_gain"]
-    if np.isnan(values["ghost_fit"]) or not values.get("geophone_fitted", True):
-        return f"not calibrated: a unit of Vz is taken as {np.median(gains):.3g} m/s"
     size, coil = np.median(np.abs(gains)), values.get("geophone_frequency", 0)
-    kind = f"a {coil:.1f} Hz coil, " if 0 < coil < np.inf else ""
-    unit = f"an accelerometer, {size:.3g} m/s^2" if coil == np.inf else f"{kind}{size:.3g} m/s"
-    parts = [f"{unit} for a unit", "reversed" if np.median(gains) < 0 else "positive down"]
-    parts += [f"{1e3 * values['geophone_delay']:.1f} ms late"] * bool(values["geophone_delay"])
-    parts += [f"turned by {values['geophone_phase']:.0f} degrees"] * bool(values["geophone_phase"])
+    unit = "m/s^2" if coil == np.inf else "m/s"
+    scale = f"in {unit}" if f"{size:.2g}" == "1" else f"multiplied by {size:.3g} to give {unit}"
+    if np.isnan(values["ghost_fit"]) or not values.get("geophone_fitted", True):
+        return f"not calibrated: Vz is taken as {scale}"
+    kind = "an accelerometer" if coil == np.inf else f"a {coil:.1f} Hz coil" if coil else ""
+    parts = [kind] * bool(kind) + [f"Vz is {scale}"]
+    parts.append("polarity reversed" if np.median(gains) < 0 else "positive down")
+    if abs(delay := 1e3 * values["geophone_delay"]) >= 0.05:
+        parts.append(f"{abs(delay):.1f} ms {'behind' if delay > 0 else 'ahead of'} the hydrophone")
+    parts += [f"phase rotated by {values['geophone_phase']:.0f} degrees"] * bool(
+        values["geophone_phase"]
+    )
     if scatter := np.log(np.abs(gains)).std().round(3):
         parts.append(f"gains that vary by {scatter:.0%}")
     return ", ".join(parts)

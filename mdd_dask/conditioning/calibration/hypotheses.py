@@ -144,9 +144,9 @@ def require_vertical(*gathers: np.ndarray) -> None:
     if np.median(flows) < 0.5:
         raise InputError(
             "The second input does not behave as vertical velocity: it keeps no phase with the "
-            "pressure from shot to shot. It may be a horizontal component. Check the inputs and "
-            "their positions, or pass skip=geophone (--skip geophone) for a Vz in m/s, positive "
-            "down."
+            "pressure from shot to shot. It may be a horizontal component, or mostly noise. Check "
+            "the inputs and their positions, or pass skip=geophone (--skip geophone) for a Vz in "
+            "m/s, positive down."
         )
 
 

@@ -53,4 +53,4 @@ def outcomes(values: Values) -> Outcomes:
         f"nodes lay {np.sqrt(np.mean(off**2)):.1f} m (RMS) and up to {off.max():.1f} m from their "
         "coordinates; node_x and node_y say where"
     )
-    return {"positions": (done * bool(off.any()), "they fit the data")}
+    return {"positions": (done * bool(off.any()), "")}

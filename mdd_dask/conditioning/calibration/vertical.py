@@ -143,4 +143,4 @@ def outcomes(values: Values) -> Outcomes:
     done += [f"up to {shear.max():.0%} of the horizontal motion taken from Vz"] * bool(shear.any())
     if share := values["horizontal_share"]:
         done.append(f"X and Y removed {share:.0%} of what the pressure does not predict of Vz")
-    return {"leakage": ("; ".join(done), "no tilt or shear was seen on Vz")}
+    return {"leakage": ("; ".join(done), "")}

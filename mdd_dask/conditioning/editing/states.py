@@ -6,8 +6,9 @@ from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
-from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values
+from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, counted
 from mdd_dask.conditioning.model.medium import FEWEST, hindrance
+from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.regularisation.grid import Grid
 from mdd_dask.conditioning.spread import evenly, plane
 from mdd_dask.survey.positions import nearest
@@ -68,7 +69,12 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     down, up = (of_shots(acquisition, found, which, shots) for which in (0, 1))
     # An offset limit halves the offsets of the response. Without one, all are supported.
     reach = np.fmin(found[Gaps].limit / 2, np.hypot(*np.ptp(receivers, axis=0)))
+    beyond = 0.0
+    if found[Gaps].limit > 0 and (guns := acquisition.geometry.sources) is not None:
+        offsets = distances(guns[evenly(acquisition.ranks[0], 256)], receivers)
+        beyond = float(np.mean(offsets > found[Gaps].limit))
     return {
+        "beyond_limit": Entry(beyond, "share of the traces that lie beyond an offset limit"),
         "down_state": Entry(down, _STATES, ("source", "station")),
         "up_state": Entry(up, _STATES, ("source", "up_station")),
         "supported_offset": Entry(reach, "metres up to which the data support R"),
@@ -82,11 +88,14 @@ def _count(values: Values, state: int) -> int:
 def outcomes(values: Values) -> Outcomes:
     absent, bad, reason = _count(values, ABSENT), _count(values, BAD), hindrance(values)
     shots = np.count_nonzero((values["down_state"] == LEFT_OUT).all(axis=1))
-    killed = (bad or shots) and f"{bad} bad trace(s) killed, {shots} shot(s) left out"
-    filled = absent + bad and not reason and f"{absent + bad} trace(s) of both fields interpolated"
+    killed = (bad or shots) and ", ".join(
+        [f"{counted(bad, 'bad trace')} killed"] * bool(bad)
+        + [f"{counted(shots, 'noisy shot')} left out"] * bool(shots)
+    )
+    filled = absent + bad and not reason and f"{counted(absent + bad, 'trace')} interpolated"
     return {
-        "outliers": (killed, reason or "none found"),
-        "gaps": (filled, reason if absent or bad else "there are none"),
+        "outliers": (killed, reason),
+        "gaps": (filled, reason if absent or bad else ""),
     }
 
 

@@ -46,7 +46,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
 def _hindrance(values: Values) -> str:
     """Return what forbids predicting along the receivers, if anything does."""
     if values.get("over_shots"):
-        return "the solve runs over the carpet of shots"
+        return ""
     if reason := hindrance(values):
         return reason
     if not values.get("colocated", True):
@@ -65,17 +65,18 @@ def _hindrance(values: Values) -> str:
 def outcomes(values: Values) -> Outcomes:
     reason, points, ends = _hindrance(values), values["grid_nodes"], values["end_nodes"]
     noise = f"noise of about {np.sqrt(values['noise']):.0%} of up (RMS) reduced"
-    quiet = "the virtual nodes are smoothed instead" if values["virtual_nodes"] else reason
+    quiet = "" if values["virtual_nodes"] else reason
     extended = values.get("over_shots") and values.get("mdd_steps") is not None
     beyond = extended and "each gather goes on beyond the carpet as those of other nodes do"
     return {
-        "denoise": (values["denoised"] and noise, quiet or "no noise that matters"),
+        "denoise": (values["denoised"] and noise, quiet),
         "grid": (
-            points and f"solved on {points:.0f} even points, {values['grid_step']:.3g} m apart",
-            reason or "the receivers serve as well",
+            points
+            and f"receivers regularised to {points:.0f} points, {values['grid_step']:.3g} m apart",
+            reason,
         ),
         "ends": (
             beyond or (ends and f"aperture extended by {ends:.0f} predicted points"),
-            reason or "the fields show no sign of being cut off",
+            reason,
         ),
     }

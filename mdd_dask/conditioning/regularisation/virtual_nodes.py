@@ -150,9 +150,9 @@ def outcomes(values: Values) -> Outcomes:
     if np.isfinite(values["node_prediction"]):
         return {"nodes": (done, f"{tried}, and the fields fit no better")}
     if values.get("over_shots"):
-        return {"nodes": (done, "the solve runs over the carpet of shots")}
+        return {"nodes": (done, "")}
     apart = "" if values.get("colocated", True) else "up does not lie on all the receivers of down"
-    return {"nodes": (done, hindrance(values) or apart or "not aliased, or no denser shots")}
+    return {"nodes": (done, hindrance(values) or apart)}
 
 
 def cautions(values: Values, steps: frozenset[str]) -> list[str]:

@@ -148,4 +148,4 @@ def outcomes(values: Values) -> Outcomes:
         f"{values['clipped']:.2%} of the samples under the central shots were clipped, at "
         f"{values['clip_level']:.3g}; all such were restored, or their traces interpolated"
     )
-    return {"clipping": (done, "no sample is clipped")}
+    return {"clipping": (done, "")}

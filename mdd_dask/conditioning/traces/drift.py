@@ -60,5 +60,5 @@ def _terms(traces: np.ndarray) -> int:
 
 def outcomes(values: Values) -> Outcomes:
     terms = values["drift_terms"]
-    why = "no bias or swell was seen" if values.get("in_time", True) else IN_FREQUENCY
+    why = "" if values.get("in_time", True) else IN_FREQUENCY
     return {"drift": (terms and f"bias and swell removed ({terms:.0f} terms)", why)}

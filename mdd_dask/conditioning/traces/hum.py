@@ -8,7 +8,7 @@ import scipy.fft
 import scipy.ndimage
 
 from mdd_dask.conditioning.examination import acts
-from mdd_dask.conditioning.findings import Outcomes, Values
+from mdd_dask.conditioning.findings import Outcomes, Values, counted
 
 _WINDOWS, _MOST_TONES, _PADDING = 16, 4, 8
 # No window counts as quieter than this share of its trace's power. Weaker hum does no harm.
@@ -107,5 +107,5 @@ def outcomes(values: Values) -> Outcomes:
     if "hum_tones" not in values:
         return {}
     count = int(values["hum_tones"])
-    more = f" and {count - 1} more tone(s)" * (count > 1)
-    return {"hum": (count and f"{values['hum_frequency']:.1f} Hz{more} removed", "none was heard")}
+    more = f" and {counted(count - 1, 'more tone')}" * (count > 1)
+    return {"hum": (count and f"{values['hum_frequency']:.1f} Hz{more} removed", "")}

@@ -44,6 +44,9 @@ def for_the_ghost(seconds: float) -> float:
 
 
 def outcomes(values: Values) -> Outcomes:
-    done = values["decay"] and f"damped by exp(-{values['decay']:g} t) for the solve, and restored"
-    why = "no strong signal was seen at their end" if values.get("in_time", True) else IN_FREQUENCY
+    done = values["decay"] and (
+        f"damped by exp(-{values['decay']:g} t) for the solve; the result is restored up to the "
+        "supported time"
+    )
+    why = "" if values.get("in_time", True) else IN_FREQUENCY
     return {"records": (done, why)}

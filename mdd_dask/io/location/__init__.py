@@ -4,7 +4,8 @@ import glob
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
@@ -121,6 +122,13 @@ class Location:
             raise StoreError(
                 f"Cannot {verb} {self}: {self._explain(error)}. Check the {fix}, then try again."
             ) from None
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Map a `function` that waits for this file system: many at a time, if that is remote."""
+        if self.local:
+            return list(map(function, items))
+        with ThreadPoolExecutor(remote.REQUESTS) as pool:
+            return list(pool.map(function, items))
 
     def exists(self) -> bool:
         with self.access("reach") as (fs, path):

@@ -6,7 +6,7 @@ one whose CRC-32C is wrong, and a chunk appears atomically. So a sound chunk is 
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import google_crc32c
@@ -79,6 +79,7 @@ class ChunkedArray:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: str
+    attributes: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def open(cls, location: Location) -> "ChunkedArray":
@@ -86,7 +87,7 @@ class ChunkedArray:
             saved = json.loads((location / METADATA).read() or b"")
             chunks = saved["chunk_grid"]["configuration"]["chunk_shape"]
             sizes = tuple(saved["dimension_names"]), tuple(saved["shape"]), tuple(chunks)
-            return cls(location, *sizes, saved["data_type"])
+            return cls(location, *sizes, saved["data_type"], saved["attributes"])
         except (ValueError, KeyError, TypeError):
             raise damaged(location / METADATA, "missing or damaged") from None
 

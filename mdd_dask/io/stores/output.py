@@ -4,7 +4,7 @@ Either is written in numbered pieces of `step` virtual sources, each by one task
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,15 @@ from mdd_dask.io.location import PARTIAL, Location, remote
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
 from mdd_dask.io.stores.store import Store, Variable, another_job, foreign, is_sound, job_id
-from mdd_dask.io.traces.signature import is_outdated, read_job
+from mdd_dask.io.traces.signature import read_job
 from mdd_dask.io.traces.writing import GatherFormat
 
 _PIECE_BYTES = 2**22
+# Pieces of earlier formats lack the depths and the midpoints in their headers.
+_HEADERS = 4
 TRACE_KINDS = {".sgy": "segy", ".segy": "segy", ".su": "su"}
 _KINDS = {".zarr": "zarr", **TRACE_KINDS}
+History = dict[str, str]
 
 
 def output_kind(location: Location, byte_order: str | None = None) -> str:
@@ -103,12 +106,18 @@ class ZarrOutput:
             return False
         small = [name for name in found["arrays"] if name != "reflectivity"]
         return is_sound(
-            lambda: [ChunkedArray.open(self.array.location), *map(self.store.get, small)]
+            lambda: [ChunkedArray.open(self.array.location), self.store.variables(small)]
         )
 
-    def begin(self, attributes: dict[str, Any], report: dict[str, Variable]) -> None:
+    def begin(
+        self, attributes: dict[str, Any], report: dict[str, Variable], history: History
+    ) -> None:
         coordinates = self.frame.coordinates()
-        self.store.claim(self.job, ["reflectivity", *coordinates, *report], attributes)
+        self.store.claim(
+            self.job,
+            ["reflectivity", *coordinates, *report],
+            attributes | {"verdict": history["verdict"]},
+        )
         self.store.mark(complete=False)
         self.store.put(coordinates | report)
         self.array.declare(variables.labelled_by(coordinates))
@@ -160,13 +169,20 @@ class TraceOutput:
                 raise foreign(self.location)
             if not self.job.startswith(job) and not overwrite:
                 raise another_job(self.location)
-        return self.store.check(self.job, overwrite) is not None
+        return (self.store.check(self.job, overwrite) or {}).get("format_version", 0) >= _HEADERS
 
     def finished(self) -> bool:
         whole = self.location.exists() and file_size(self.location) == self.format.nbytes
         return whole and self.job.startswith(read_job(self.location) or "foreign")
 
-    def begin(self, attributes: dict[str, Any], report: dict[str, Variable]) -> None:
+    def begin(
+        self, attributes: dict[str, Any], report: dict[str, Variable], history: History
+    ) -> None:
+        depths = {n: report[n].values for n in ("datum_depth", "water_depth") if n in report}
+        level = attributes.get("gathers_at") == "shots"
+        self.format = replace(self.format, history=history, level=level, **depths)
+        if (self.store.check(self.job, True) or {}).get("format_version", _HEADERS) < _HEADERS:
+            self.store.delete()
         self.store.claim(self.job, ["traces"], {})
 
     def _piece(self, piece: int) -> Location:
@@ -185,10 +201,7 @@ class TraceOutput:
         with self.location.writer(self.store.location / "joined", self.format.nbytes) as stream:
             stream.write(self.format.file_header())
             for piece in range(self.frame.pieces):
-                traces = self.read(piece)
-                if is_outdated(traces):
-                    traces = self.format.signed(piece * self.frame.step, traces.copy())
-                stream.write(traces.data)
+                stream.write(self.read(piece).data)
 
 
 class DirectTraceOutput(TraceOutput):
@@ -198,8 +211,10 @@ class DirectTraceOutput(TraceOutput):
     def _staged(self) -> Location:
         return self.store.location / f"joined{PARTIAL}{self.job[:8]}"
 
-    def begin(self, attributes: dict[str, Any], report: dict[str, Variable]) -> None:
-        super().begin(attributes, report)
+    def begin(
+        self, attributes: dict[str, Any], report: dict[str, Variable], history: History
+    ) -> None:
+        super().begin(attributes, report, history)
         with self.location.access("write"):
             Path(self._staged.url).write_bytes(self.format.file_header())
 

@@ -62,10 +62,11 @@ class StoredChunk:
     def location(self) -> Location:
         return self.store.location / FACTORS / str(self.number)
 
-    def write(self, chunk: list[Factors], rows: np.ndarray) -> None:
+    def write(self, chunk: list[Factors], rows: np.ndarray, example: np.ndarray | None) -> None:
         self.store.require_visible(self.job)
         files: dict[int | str, dict[str, Any]] = {k: {} for k in range(self.groups)}
         shared = files["shared"] = {"report": rows}
+        shared |= {} if example is None else {"example": example}
         for f, factors in enumerate(chunk):
             same = factors.right is factors.left
             shared[f"form_{f}"] = np.array([same, factors.mirrored])
@@ -102,11 +103,12 @@ class StoredChunk:
             chunk.append(Factors(left, right, cores, near, neighbours, mirrored))
         return chunk
 
-    def verify(self) -> np.ndarray:
-        """Read every file, and return the report's rows."""
+    def verify(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Read every file, and return the report's rows and the spectra of the example."""
         for k in range(self.groups):
             _load(self.location / f"{k}.npz")
-        return _load(self.location / "shared.npz")["report"]
+        shared = _load(self.location / "shared.npz")
+        return shared["report"], shared.get("example")
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class Description:
     """All about a solution that is known before it is solved. `chunks` index the frequencies.
 
     `geometry` is that of the result. With `taps`, the clusters hold other nodes, from which they
-    interpolate it. `steps` are the options of what came before the solve.
+    interpolate it. `steps` are the options of what came before the solve, and the `record`
+    names the inputs and the options that were given.
     """
 
     job: str
@@ -127,10 +130,12 @@ class Description:
     notes: tuple[str, ...]
     taps: Taps | None = None
     steps: dict[str, Any] = field(default_factory=dict)
+    record: dict[str, Any] = field(default_factory=dict)
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return variables.result_attributes(self.options, self.sampling, self.notes) | self.steps
+        chosen = variables.result_attributes(self.options, self.sampling, self.notes)
+        return chosen | self.steps | variables.origin(self.record)
 
     def report(
         self, rows: list[np.ndarray], calibration: Calibration, findings: dict[str, Variable]
@@ -170,6 +175,7 @@ class SolutionStore:
             if "tap_node" in saved["arrays"]
             else None,
             saved.get("steps", {}),
+            saved.get("record", {}),
         )
         return cls(store, description)
 
@@ -180,11 +186,9 @@ class SolutionStore:
 
     def report(self) -> dict[str, Variable]:
         about = self.description
-        get = self.store.get
-        report = variables.report_variables(about.options, about.sampling, lambda n, *_: get(n))
-        return report | {
-            name: self.store.variable(name) for name in self.store.open().get("findings", ())
-        }
+        planned = variables.report_variables(about.options, about.sampling, lambda *_: None)
+        names = [name for name, each in planned.items() if not each.coordinate]
+        return planned | self.store.variables([*names, *self.store.open().get("findings", ())])
 
     def begin(
         self, calibration: Calibration, learnt: Sequence[dict[str, np.ndarray]], findings: list[str]
@@ -204,6 +208,7 @@ class SolutionStore:
             small["tap_weight"] = Variable(("receiver", "tap"), about.taps.weights)
         saved = {
             "steps": about.steps,
+            "record": about.record,
             "findings": findings,
             "learnt": any(learnt),
             "options": asdict(about.options),

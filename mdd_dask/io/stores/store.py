@@ -15,9 +15,19 @@ from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, unshared, write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FACTORS = "factors"
 LEARNT = f"{FACTORS}/learnt.npz"
+# The attributes that belong to a store, and not to what it holds.
+IDENTITY = (
+    "mdd_dask_store",
+    "format_version",
+    "mdd_dask_version",
+    "job",
+    "complete",
+    "arrays",
+    "coordinates",
+)
 _SHOWN = "source", "receiver", "virtual_source", "time", "frequency"
 
 
@@ -133,6 +143,9 @@ class Store:
             "steps",
             "findings",
             "learnt",
+            "record",
+            "verdict",
+            *["given_options"] * (self.kind != "survey"),
         )
         facts = {"format": f"mdd-dask {self.kind} store"}
         facts |= {
@@ -140,8 +153,8 @@ class Store:
         }
         sizes: dict[str, int] = {}
         if found["complete"]:
-            for name in set(found["arrays"]) - {FACTORS}:
-                array = ChunkedArray.open(self.location / name)
+            places = [self.location / name for name in found["arrays"] if name != FACTORS]
+            for array in self.location.each(ChunkedArray.open, places):
                 sizes |= zip(array.dims, array.shape, strict=True)
         chosen: dict[str, Any] = {}
         if self.kind == "result" and "wavelet" not in found:
@@ -173,9 +186,13 @@ class Store:
         """Make the store belong to `job`, after `check`. Another job's content is deleted."""
         found = read_attributes(self.location)
         if found is not None:
-            if (found["job"], found["mdd_dask_store"]) == (job, self.kind):
+            if (found["job"], found["mdd_dask_store"]) != (job, self.kind):
+                self._empty(found)
+            elif set(arrays) <= set(found["arrays"]):
                 return
-            self._empty(found)
+            else:
+                # An earlier release began the job, which now keeps more.
+                arrays = list(dict.fromkeys(found["arrays"] + arrays))
         identity = {"mdd_dask_store": self.kind, "format_version": FORMAT_VERSION}
         state = {"mdd_dask_version": __version__, "job": job, "complete": 0, "arrays": arrays}
         write_group(self.location, identity | state | attributes)
@@ -208,22 +225,29 @@ class Store:
 
     def put(self, variables: dict[str, Variable]) -> None:
         """Write small variables, each as one chunk."""
-        for name, variable in variables.items():
-            values = np.asarray(variable.values)
+
+        def write(name: str) -> None:
+            values = np.asarray((variable := variables[name]).values)
             sizes = variable.dims, values.shape, values.shape
             array = ChunkedArray(self.location / name, *sizes, values.dtype.name)
             array.declare(variable.attrs)
             array.write_whole(values)
+
+        self.location.each(write, variables)
 
     def get(self, name: str) -> np.ndarray:
         """Read a variable that `put` wrote."""
         array = ChunkedArray.open(self.location / name)
         return array.read((0,) * len(array.shape))
 
-    def variable(self, name: str) -> Variable:
-        """Read it with its dimensions and attributes."""
-        values, saved = self.get(name), json.loads((self.location / name / METADATA).read() or b"")
-        return Variable(tuple(saved["dimension_names"]), values, saved["attributes"])
+    def variables(self, names: list[str]) -> dict[str, Variable]:
+        """Read some, with their dimensions and attributes."""
+
+        def read(name: str) -> Variable:
+            array = ChunkedArray.open(self.location / name)
+            return Variable(array.dims, array.read((0,) * len(array.shape)), array.attributes)
+
+        return dict(zip(names, self.location.each(read, names), strict=True))
 
 
 def write_group(location: Location, attributes: dict[str, Any]) -> None:

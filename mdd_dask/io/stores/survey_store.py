@@ -81,7 +81,10 @@ def survey_job(survey: Survey, sampling: Sampling, recording: dict[str, Any]) ->
 
 @dataclass(frozen=True)
 class SurveyStore:
-    """An open survey store. `recording` tells of pressure and velocity, and of the water."""
+    """An open survey store. `recording` tells of pressure and velocity, and of the water.
+
+    The `record` of how it was made is no part of its job.
+    """
 
     store: Store
     job: str
@@ -90,6 +93,7 @@ class SurveyStore:
     notes: tuple[str, ...]
     fields: dict[str, StoredField]
     recording: dict[str, Any]
+    record: dict[str, Any]
 
     @classmethod
     def open(cls, location: Location) -> "SurveyStore":
@@ -110,9 +114,8 @@ class SurveyStore:
             store.get("weights")[down],
         )
         sampling = Sampling.from_json(saved["sampling"])
-        return cls(
-            store, saved["job"], sampling, geometry, tuple(saved["notes"]), fields, recording
-        )
+        more = tuple(saved["notes"]), fields, recording, saved.get("record", {})
+        return cls(store, saved["job"], sampling, geometry, *more)
 
     def begin(self, source_block: int) -> None:
         """Claim the store and write all but the wavefields."""
@@ -130,6 +133,8 @@ class SurveyStore:
             "sampling": self.sampling.to_json(),
             "notes": self.notes,
             "recording": self.recording,
+            "record": self.record,
+            **variables.origin(self.record),
         }
         saved |= {"source_block": source_block, **variables.labelled_by(small)}  # type: ignore[dict-item]
         self.store.claim(self.job, [*array_names(self.recording), *small], saved)

@@ -124,3 +124,13 @@ def result_attributes(
     band = {"fmin": float(frequencies.min()), "fmax": float(frequencies.max())}
     timing = {"dt": sampling.dt, "nfft": sampling.nfft} if sampling.dt else {}
     return options.attributes() | band | timing | ({"notes": " ".join(notes)} if notes else {})
+
+
+def spelt(options: dict[str, str]) -> str:
+    return " ".join(f"{name}={value}" for name, value in sorted(options.items())) or "the defaults"
+
+
+def origin(record: dict[str, Any]) -> dict[str, str]:
+    """Return the attributes that name the inputs of a result, and the options that were given."""
+    inputs = {"inputs": ", ".join(record["inputs"])} if "inputs" in record else {}
+    return inputs | ({"given_options": spelt(record["given"])} if "given" in record else {})

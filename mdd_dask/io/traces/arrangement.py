@@ -69,6 +69,9 @@ def arrange(name: str, label: str, scans: list[Headers], reading: Reading) -> Fi
         t0,
         source_depths=station_depths([s.depths.source for s in scans], rows, sources),
         receiver_depths=station_depths([s.depths.of_receivers for s in scans], columns, receivers),
+        water_depths=station_depths(
+            [s.depths.water_at_receiver for s in scans], columns, receivers
+        ),
         label=label,
         timed=True,
         records=firings if sources is None else None,

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.io.traces.writing import GatherFormat
+from mdd_dask.io.traces.writing import CENTIMETRES, GatherFormat
 
 _TRACE_IDS = 11, 12
-_CENTIMETRES = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,7 +20,7 @@ class RecordFormat(GatherFormat):
 
     source_depth: float
     receiver_depth: float | np.ndarray
-    water_depth: float | np.ndarray
+    seabed: float | np.ndarray
 
     def _offsets(self, sources: np.ndarray) -> np.ndarray:
         stations = replace(self, receivers=self.receivers[::2])
@@ -38,15 +37,15 @@ class RecordFormat(GatherFormat):
             "SOURCE X, Y: BYTES 73-80. RECEIVER X, Y: BYTES 81-88. METRES",
         ]
 
-    def _words(self) -> dict[str, Any]:
+    def _words(self, some: slice, units: int) -> dict[str, Any]:
         depths = {
             "receiver_elevation": -self.receiver_depth,
             "source_depth": self.source_depth,
-            "source_water_depth": 0 if np.ndim(self.water_depth) else self.water_depth,
-            "receiver_water_depth": self.water_depth,
+            "source_water_depth": 0 if np.ndim(self.seabed) else self.seabed,
+            "receiver_water_depth": self.seabed,
         }
         return {
             "trace_id": np.resize(_TRACE_IDS, len(self.receivers)),
-            "elevation_scalar": -_CENTIMETRES,
-            **{name: np.round(depth * _CENTIMETRES) for name, depth in depths.items()},
+            "elevation_scalar": -CENTIMETRES,
+            **{name: np.round(depth * CENTIMETRES) for name, depth in depths.items()},
         }

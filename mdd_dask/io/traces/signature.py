@@ -24,11 +24,6 @@ def sign(traces: np.ndarray, first: int, job: str) -> None:
         traces[turn::2, _MARK_AT:TRACE_HEADER] = halves[(first + turn) % 2]
 
 
-def is_outdated(encoded: np.ndarray) -> bool:
-    """Return whether the bytes of some traces carry the signature of version 1."""
-    return encoded[:TRACE_HEADER].tobytes().startswith(_FIRST_MARK, _FIRST_MARK_AT)
-
-
 def read_job(location: Location) -> str | None:
     """Return the job of a file of ours, or None for any other. One trace tells its first half."""
     head = read_bytes(location, 0, FILE_HEADER + TRACE_HEADER)

@@ -3,26 +3,36 @@
 import math
 import re
 import struct
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from mdd_dask.errors import InputError
+from mdd_dask.io.traces import history
 from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER
+from mdd_dask.io.traces.midpoints import Bins
 from mdd_dask.io.traces.sample_formats import IEEE
 from mdd_dask.io.traces.signature import sign
 from mdd_dask.options.reading import HEADERS
-from mdd_dask.survey.positions import line_order
+from mdd_dask.survey.positions import line_order, nearest
 
 _SHORT, _LONG = 2**15 - 1, 2**31 - 1
+CENTIMETRES = 100
 _USE_ZARR = "Write a .zarr store instead"
 _HEADERS = HEADERS | {
     "line_sequence": (1, "i4"),
     "file_sequence": (5, "i4"),
     "source_point": (17, "i4"),
+    "cdp": (21, "i4"),
     "offset": (37, "i4"),
+    "receiver_datum": (53, "i4"),
+    "source_datum": (57, "i4"),
+    "midpoint": (181, "2i4"),
+    "inline": (189, "i4"),
+    "crossline": (193, "i4"),
     "source": (HEADERS["source_x"][0], "2i4"),
     "receiver": (HEADERS["receiver_x"][0], "2i4"),
     "samples": (115, "i2"),
@@ -34,7 +44,8 @@ class GatherFormat:
     """A file with one gather for each virtual source, and in it one trace for each receiver.
 
     Where the headers cannot state `t0`, traces begin with the few zeros that move their origin
-    back to a whole millisecond. `byte_order` is that of SU.
+    back to a whole millisecond. `byte_order` is that of SU. The depths are in metres at each
+    receiver, or NaN. A gather that is `level` lies wholly at the depth of its virtual source.
     """
 
     kind: Literal["segy", "su"]
@@ -45,6 +56,10 @@ class GatherFormat:
     samples: int
     job: str
     byte_order: Literal["little", "big"] = "little"
+    history: Mapping[str, str] = field(default_factory=dict)
+    datum_depth: np.ndarray | None = None
+    water_depth: np.ndarray | None = None
+    level: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.job):
@@ -107,14 +122,40 @@ class GatherFormat:
         """Return the lines of the textual header that say what the file holds."""
         return [
             "REFLECTION RESPONSE FROM MULTIDIMENSIONAL DECONVOLUTION, WRITTEN BY MDD-DASK",
+            *history.lines(self.history),
             f"{len(self.virtual_sources)} VIRTUAL SOURCES (BYTES 9-12), "
             f"{len(self.receivers)} RECEIVERS (BYTES 13-16)",
             "VIRTUAL SOURCE X, Y: BYTES 73-80. RECEIVER X, Y: BYTES 81-88. METRES",
+            "MIDPOINT X, Y: BYTES 181-188. CDP: 21-24. ON AN AREA, ITS LINES: 189-196",
+            "DATUM AT THE RECEIVER: BYTES 41-44, 53-56. AT THE SOURCE: 49-52, 57-60",
+            "WATER DEPTHS: BYTES 61-68. THEIR SCALAR: BYTES 69-70. 0 IF UNKNOWN",
         ]
 
-    def _words(self) -> dict[str, Any]:
-        """Return the trace headers that say what the traces hold: alike in every gather."""
-        return {"trace_id": 1, "elevation_scalar": 1}
+    @cached_property
+    def _bins(self) -> Bins:
+        return Bins.of(self.receivers, self.virtual_sources)
+
+    def _words(self, some: slice, units: int) -> dict[str, Any]:
+        """Return the headers that say what `some` gathers hold. A metre has so many `units`."""
+        sources, words = self.virtual_sources[some], self._bins.numbers(some)
+        words["midpoint"] = np.rint((sources[:, None] + self.receivers) * (units / 2))
+        # SU has other uses for the bytes from 181.
+        words = words if self.kind == "segy" else {"cdp": words["cdp"]}
+        if self.datum_depth is None or np.isnan(self.datum_depth).all():
+            return words | {"trace_id": 1, "elevation_scalar": 1}
+        datum, water = np.rint(np.nan_to_num([self.datum_depth, self.water_depth]) * CENTIMETRES)
+        own = nearest(sources, self.receivers)[1][:, None]
+        elevation = -datum[own] if self.level else -datum
+        return words | {
+            "trace_id": 1,
+            "elevation_scalar": -CENTIMETRES,
+            "receiver_elevation": elevation,
+            "receiver_datum": elevation,
+            "source_depth": datum[own],
+            "source_datum": -datum[own],
+            "receiver_water_depth": water,
+            "source_water_depth": water[own],
+        }
 
     def file_header(self) -> bytes:
         if self.kind == "su":
@@ -151,7 +192,7 @@ class GatherFormat:
             "record": records + 1,
             "channel": channels + 1,
             "source_point": records + 1,
-            **self._words(),
+            **self._words(slice(first, first + count), units),
             "offset": np.rint(self._offsets(sources)),
             "coordinate_scalar": -units if units > 1 else 1,
             "source": np.rint(sources * units),
@@ -175,13 +216,11 @@ class GatherFormat:
         traces = np.zeros((count, len(channels)), record)
         for name, value in values.items():
             traces[name] = value
-        return self.signed(first, traces.reshape(-1).view(np.uint8))
-
-    def signed(self, first: int, encoded: np.ndarray) -> np.ndarray:
-        """Sign, in place, the bytes of the gathers that are numbered from `first`."""
-        traces = encoded.reshape(-1, TRACE_HEADER + 4 * self._length)
-        sign(traces, first * len(self.receivers), self.job)
-        return encoded
+        encoded = traces.reshape(-1).view(np.uint8).reshape(traces.size, -1)
+        sign(encoded, first * len(channels), self.job)
+        if self.kind == "su":
+            history.write_su(encoded, first * len(channels), self.history)
+        return encoded.reshape(-1)
 
     def _offsets(self, sources: np.ndarray) -> np.ndarray:
         """Return distances. On a line, those toward smaller x (or y) are negative."""

@@ -13,7 +13,8 @@ import xarray as xr
 
 import mdd_dask
 from mdd_dask.cli import main
-from mdd_dask.io.stores.store import FORMAT_VERSION
+from mdd_dask.io.location import Location
+from mdd_dask.io.stores.store import FORMAT_VERSION, Store
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
@@ -94,3 +95,44 @@ def test_format_3_holds_the_water_layer_and_point_sources(tmp_path):
     np.testing.assert_allclose(again["geophone_gain"], solution["geophone_gain"], rtol=0.2)
     fields = xr.open_zarr(tmp_path / "separated.zarr", consolidated=False)
     assert np.array_equal(fields["up"], expected["separated"])
+
+
+def test_format_4_holds_the_verdict_and_the_record(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-4.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")
+    for name in ("conditioned", "conditioned-result", "carpet"):
+        mdd_dask.export(tmp_path / f"{name}.zarr", out := tmp_path / f"{name}-out.zarr")
+        mdd_dask.report(tmp_path / f"{name}.zarr", tmp_path / "report.html")
+        result = xr.open_zarr(out, consolidated=False)
+        assert_close(result, expected[name.removesuffix("-result")])
+        assert "fields=pz" in result.attrs["given_options"]
+        assert result["verdict"] in (0, 1, 2) and result["example_predicted"].any()
+        assert "Prediction" in (tmp_path / "report.html").read_text()
+    assert not mdd_dask.export(tmp_path / "dense.zarr", tmp_path / "result.su").worked
+
+
+@pytest.mark.parametrize("name", ["dense", "result"])
+def test_all_formats_have_a_report_and_become_segy(stored, name, tmp_path):
+    folder, expected = stored
+    mdd_dask.export(folder / f"{name}.zarr", tmp_path / "out.su", report=tmp_path / "r.html")
+    count, _, samples = expected["dense"].shape
+    traces = np.fromfile(tmp_path / "out.su", "<f4").reshape(count, count, -1)[..., -samples:]
+    assert_close(
+        xr.Dataset({"reflectivity": (("a", "b", "c"), traces.swapaxes(0, 1))}), expected["dense"]
+    )
+    assert 'id="verdict"' in (tmp_path / "r.html").read_text()
+
+
+def test_a_half_done_solve_of_format_3_goes_on(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-3.zip", tmp_path)
+    Store(Location.of(solution := tmp_path / "dense.zarr"), "solution").mark(complete=False)
+    shutil.rmtree(solution / "factors/3")
+    kept = (solution / "factors/4/0.npz").stat().st_mtime_ns
+    assert mdd_dask.solve(tmp_path / "survey.zarr", solution, method="dense", damping=1e-2).worked
+    assert (solution / "factors/4/0.npz").stat().st_mtime_ns == kept
+    assert_close(
+        result := mdd_dask.open_solution(solution), np.load(tmp_path / "expected.npz")["dense"]
+    )
+    assert result["verdict"] in (0, 1, 2)
+    Store(Location.of(solution), "solution").delete()
+    assert not solution.exists()

@@ -1,0 +1,116 @@
+"""The tasks that appraise a solution, from its pilots and a few of its gathers."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdd_dask import linalg
+from mdd_dask.io.stores.solution_store import Description, StoredChunk
+from mdd_dask.io.stores.store import Variable
+from mdd_dask.io.stores.variables import report_rows
+from mdd_dask.methods.factors import Solved
+from mdd_dask.pipeline import record
+from mdd_dask.pipeline.assemble import View
+from mdd_dask.pipeline.job import Job
+from mdd_dask.quality import appraisal, later
+from mdd_dask.runtime.builder import Graph
+from mdd_dask.solvers.damping import Calibration
+from mdd_dask.survey.positions import nearest
+
+
+class Figures(NamedTuple):
+    """What a chunk adds to the report: its `rows`, and spectra of `probes` and `example`."""
+
+    rows: np.ndarray
+    probes: np.ndarray | None = None
+    example: np.ndarray | None = None
+
+
+def _as_solved(about: Description, posed: Job) -> Description:
+    """Return the description of a solution on the points of its own solve."""
+    return replace(about, taps=None, geometry=posed.geometry) if about.taps else about
+
+
+def _spectra(about: Description, chunk: Any, virtuals: np.ndarray, device: str) -> np.ndarray:
+    unique, places = np.unique(virtuals, return_inverse=True)
+    view = View(about, unique, slice(None), None, device)
+    return view.spectra(chunk, range(len(unique)))[..., places]
+
+
+def task(graph: Graph, flow: Any, about: Any, span: range, chunk: Any) -> Any:
+    """Add the task that gives the figures of the `chunk` of frequencies `span`."""
+    job, slices = flow.keeping.job, None
+    if job.example:
+        pressure, columns = job.acquisition and job.acquisition.pz, np.sort(job.example.receivers)
+        slices = flow.slices(graph, span, (columns, None) if pressure else (None, columns))
+    how = {"at_once": flow.keeping.step.at_once, "gpu": job.options.device == "gpu"}
+    return graph.add("appraise", _figures, about, chunk, slices, flow.posed, **how)
+
+
+def _figures(about: Description, chunk: list[Solved], slices: Any, posed: Job) -> Figures:
+    rows, about = report_rows(chunk, about.options.iterations), _as_solved(about, posed)
+    if (example := posed.example) is None:
+        return Figures(rows)
+    probes, points = later.probes(about.geometry), about.geometry.virtual_sources
+    columns = probes[:0] if posed.carpet else nearest(example.places, points)[1]
+    spectra = _spectra(about, chunk, np.append(probes, columns), about.options.device)
+    traces = np.zeros((len(chunk), 3, len(example.offsets)), np.complex64)
+    raw = next(filter(None, slices.readers))(np.arange(len(chunk)), example.shots)
+    traces[:, 0] = raw[:, example.receivers.argsort().argsort()].reshape(len(chunk), -1)
+    live = [f for f, solved in enumerate(chunk) if solved.example]
+    pairs = linalg.backend(about.options.device).download(
+        [a for f in live for a in chunk[f].example or ()]
+    )
+    for f, first, second in zip(live, pairs[::2], pairs[1::2], strict=True):
+        if not posed.carpet:
+            first, second = second[columns], first @ spectra[f, :, len(probes) :]
+        traces[f, 1:] = first, second
+    return Figures(rows, spectra[..., : len(probes)].copy(), traces)
+
+
+def stored_figures(about: Description, chunk: StoredChunk, posed: Job | None) -> Figures:
+    """Verify a chunk, and return its figures. Without the `posed` job, its rows are enough."""
+    rows, example = chunk.verify()
+    if posed is None or about.sampling.dt is None:
+        return Figures(rows)
+    about = _as_solved(about, posed)
+    return Figures(rows, _spectra(about, chunk, later.probes(about.geometry), "cpu"), example)
+
+
+def _scalars(values: dict[str, float]) -> dict[str, Variable]:
+    return {
+        name: Variable((), np.asarray(values.get(name, np.nan), float), {"long_name": meaning})
+        for name, meaning in appraisal.MEANINGS.items()
+    }
+
+
+def planned(job: Job, about: Description) -> dict[str, Variable]:
+    """Return the variables that `report` adds, of which only the shapes count."""
+    depths = record.depths({}, {}, job.geometry.receivers, about.geometry.receivers)
+    return _scalars({}) | depths | (job.example.variables(job.sampling) if job.example else {})
+
+
+def report(
+    about: Description,
+    chunks: list[Figures],
+    settled: Calibration,
+    findings: dict[str, Variable],
+    stations: np.ndarray,
+    posed: Job,
+) -> dict[str, Variable]:
+    """Return all the small variables of a result. `stations` are the receivers of the input."""
+    found = about.report([each.rows for each in chunks], settled, findings)
+    values = {name: variable.values for name, variable in found.items()}
+    found |= record.depths(posed.record, values, stations, about.geometry.receivers)
+    arrivals = None
+    if example := posed.example:
+        probes = np.concatenate([each.probes for each in chunks])  # type: ignore[misc]
+        geometry = _as_solved(about, posed).geometry
+        arrivals = later.measure(probes, values["energy"], geometry, about.sampling, posed.aperture)
+        spectra = np.zeros((len(probes), 3, len(example.offsets)), np.complex64)
+        for span, each in zip(about.chunks, chunks, strict=True):
+            spectra[span.start : span.stop] = 0 if each.example is None else each.example
+        found |= example.variables(about.sampling, posed.record.get("start", 0.0), spectra)
+    solved = settled, arrivals, about.sampling, posed.aperture
+    return found | _scalars(appraisal.appraise(values, about.attributes, *solved))

@@ -1,0 +1,88 @@
+"""How a result was made and where it lies: what is handed on with it, and enters no digest."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.io.location import Location, redact
+from mdd_dask.io.stores.store import Variable
+from mdd_dask.options.group import Group
+from mdd_dask.options.running import Running
+from mdd_dask.options.shaping import Shaping
+from mdd_dask.survey.positions import nearest
+from mdd_dask.survey.wavefield import Survey
+
+_NO_BEARING = {each.name for each in fields(Running)} | {"work", "report", "byte_order"}
+# In dB: where the ghost fits better, its depths overrule those of the headers.
+_TRUSTED_GHOST = 10.0
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, str | os.PathLike):
+        return redact(os.fspath(value))
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}={_spelt(each)}" for name, each in value.items())
+    if isinstance(value, slice):
+        ends = value.start, value.stop, value.step
+        return ":".join("" if each is None else str(each) for each in ends).removesuffix(":")
+    if isinstance(value, set | frozenset):
+        value = sorted(value)
+    if hasattr(value, "data_vars"):
+        return "a Dataset"
+    shape = getattr(value, "shape", None) or np.shape(value)
+    if len(shape) > 1 or (shape and shape[0] > 20):
+        return f"array({'x'.join(map(str, shape))})"
+    if shape:
+        return ",".join(map(_spelt, np.asarray(value).tolist()))
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def given(request: Group, left_out: Iterable[str] = ()) -> dict[str, str]:
+    """Return the options of `request` that bear on the result, and are not the defaults."""
+    values = {f: getattr(request, f.name) for f in fields(request) if f.kw_only}
+    return {
+        each.name: _spelt(value)
+        for each, value in values.items()
+        if each.name not in {*_NO_BEARING, *left_out}
+        and not (isinstance(value, type(each.default)) and value == each.default)
+    }
+
+
+def of_survey(request: Any, survey: Survey) -> dict[str, Any]:
+    """Return the record of a survey that `request` has opened."""
+    inputs = [
+        str(Location.of(each)) if isinstance(each, str | os.PathLike) else _spelt(each)
+        for each in (request.down, request.up)
+        if each is not None
+    ]
+    depths = {"depths": survey.down.receiver_depths, "water": survey.down.water_depths}
+    # Shaping is recorded where it is done, which a later export may do otherwise.
+    options = given(request, [each.name for each in fields(Shaping)])
+    record = {"inputs": list(dict.fromkeys(inputs)), "given": options, "start": survey.up.t0}
+    return record | {name: each.tolist() for name, each in depths.items() if each is not None}
+
+
+def depths(
+    record: Mapping[str, Any], values: Mapping[str, Any], stations: np.ndarray, points: np.ndarray
+) -> dict[str, Variable]:
+    """Return the depths of the datum and of the seabed at `points`: NaN where they are unknown."""
+    stated = np.array(record.get("depths", np.full(len(stations), np.nan)))
+    fitted = values.get("receiver_depth", np.nan) * np.where(
+        values.get("sea_surface", 0), 1, np.nan
+    )
+    first, second = (
+        (fitted, stated) if values.get("ghost_fit", 0) > _TRUSTED_GHOST else (stated, fitted)
+    )
+    datum = np.where(np.isnan(first), second, first)
+    # Nodes lie on the seabed, unless the headers say otherwise.
+    above = 0 if "ghost_fit" in values else np.nan
+    above = np.array(record["water"]) - stated if {"water", "depths"} <= record.keys() else above
+    closest = nearest(points, stations)[1]
+    meanings = {"datum_depth": "metres below the sea surface", "water_depth": "metres"}
+    return {
+        name: Variable(("receiver",), each[closest], {"long_name": meaning})
+        for (name, meaning), each in zip(meanings.items(), (datum, datum + above), strict=True)
+    }

@@ -1,0 +1,91 @@
+"""The report, as a browser shows it."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from reference import noise, opened, spectra
+
+import mdd_dask
+from mdd_dask import InputError, StoreError, synthetic
+from mdd_dask.cli import main
+from mdd_dask.survey.strips import strip
+
+pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
+HOSTILE = "<img src=x onerror=\"document.title='run'\">&amp;<script>"
+FIGURES = ["The survey", "Gathers before and after", "Prediction", "Zero-offset section", "Spectra"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    survey = synthetic.ocean_bottom(33, 25, spacing=25, samples=110, dt=0.012, peak=10, fields="pz")
+    synthetic.write_segy(survey, raw := folder / f"{HOSTILE}.sgy")
+    flags = ["--fields", "pz", "--source-type", "line", "--report", str(folder / "run.html")]
+    assert main(["run", str(raw), str(folder / "out.zarr"), *flags]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("google-chrome")):
+        if os.environ.get("MDD_DASK_NEEDS_BROWSER"):
+            pytest.fail("Chromium is not on the PATH")
+        pytest.skip("Chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=quiet)
+
+
+@pytest.mark.parametrize("width", [1280, 400])
+def test_a_browser_shows_all_of_it_and_runs_none_of_it(folder, browser, width):
+    page, asked, faults = browser.new_page(viewport={"width": width, "height": 800}), [], []
+    page.on("request", lambda request: asked.append(request.url))
+    page.on("console", lambda message: faults.append(message.text))
+    page.goto(address := (folder / "run.html").as_uri())
+    first = mdd_dask.summarise(opened(folder / "out.zarr")).split()
+    assert page.locator("#verdict strong").inner_text().lower() + ":" == first[1]
+    assert page.locator("h2").all_inner_texts() == ["The job", "What was done", *FIGURES]
+    shown = page.evaluate("[...document.images].map(each => [each.alt, each.naturalWidth > 500])")
+    assert shown == [[name, True] for name in FIGURES]
+    record = page.locator("td").all_inner_texts()[:3]
+    assert record[0].endswith(f"{HOSTILE}.sgy")
+    assert record[1:] == ["fields=pz source_type=line", f"mdd-dask {mdd_dask.__version__}"]
+    assert page.evaluate("document.scripts.length") == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert ([url for url in asked if not url.startswith("data:")], faults) == ([address], [])
+
+
+def test_every_way_gives_the_same_page(folder, tmp_path):
+    assert main(["report", str(folder / "out.zarr"), str(tmp_path / "later.html")]) == 0
+    mdd_dask.export(folder / "out.zarr", tmp_path / "out.sgy", report=tmp_path / "export.html")
+    pages = folder / "run.html", tmp_path / "later.html", tmp_path / "export.html"
+    assert len({page.read_bytes() for page in pages}) == 1
+
+
+def test_a_lazy_result_in_frequency_has_a_report(tmp_path):
+    fields = [spectra(noise(np.random.default_rng(n), 12, 5, 3)) for n in (0, 1)]
+    mdd_dask.report(mdd_dask.deconvolve(*fields, conditioning=False), tmp_path / "r.html")
+    text = (tmp_path / "r.html").read_text()
+    assert 'class="poor"' in text and "<td>array(12x5x3)</td>" in text
+
+
+def test_only_a_report_is_replaced_and_that_is_known_before_the_work(folder, tmp_path):
+    (mine := tmp_path / "mine.html").write_text("<p>mine</p>")
+    with pytest.raises(StoreError, match="not written by mdd-dask"):
+        mdd_dask.run("absent.su", "absent.su", tmp_path / "out.su", report=mine)
+    with pytest.raises(InputError, match=r"must end in \.html"):
+        mdd_dask.report(folder / "out.zarr", tmp_path / "report.pdf")
+    assert mine.read_text() == "<p>mine</p>"
+
+
+@pytest.mark.parametrize("degrees", [0, 30, 100])
+def test_a_strip_follows_a_cable(degrees):
+    cells = np.indices((9, 5)).reshape(2, -1).T
+    turned = cells @ [25, 100j] * np.exp(1j * np.radians(degrees))
+    chosen, along = strip(np.column_stack([turned.real, turned.imag]), 7)
+    assert set(cells[chosen, 1]) == {2}
+    np.testing.assert_allclose(along, 25 * np.arange(-3, 4), atol=1e-6)

@@ -1,0 +1,123 @@
+"""The verdict against true scores, and its measurements against known answers."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import mdd_dask
+from mdd_dask import MddWarning, synthetic
+from mdd_dask.quality import later
+from mdd_dask.quality.beams import Aperture
+from mdd_dask.quality.resolution import Illumination, with_resolution
+from mdd_dask.solvers.damping import Calibration
+from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.wavefield import Geometry
+
+LINE = {"spacing": 25, "samples": 170, "dt": 0.012, "peak": 10, "delay": 0.12}
+POINTS = np.column_stack([20.0 * np.arange(120), np.zeros(120)])
+
+
+def solved(survey, spoilt=None, **options):
+    """Return the result, its true score and what it warned of."""
+    spoilt = survey if spoilt is None else spoilt
+    fields = [spoilt[n].load() for n in (("p", "vz") if "fields" in options else ("down", "up"))]
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = mdd_dask.deconvolve(*fields, **options).compute()
+    truth, peak = survey["reflectivity"], survey.attrs["peak"]
+    score = synthetic.scores(result["reflectivity"], truth, peak=peak, within=result)["later"]
+    return result, score, [str(each.message) for each in said if each.category is MddWarning]
+
+
+@pytest.fixture(scope="module")
+def line():
+    return synthetic.ocean_bottom(53, 41, water_depth=150, fields="pz", **LINE).load()
+
+
+def test_a_good_result_is_called_good_in_few_lines(line):
+    result, score, said = solved(line)
+    lines = mdd_dask.summarise(result).splitlines()
+    assert score > 20 and not said and result["verdict"] == 0
+    assert lines[0].startswith("verdict   good: ") and lines[1].startswith(
+        "supports  offsets up to 1000 m"
+    )
+    assert sum("nothing" in each for each in lines) == 1
+
+
+@pytest.mark.parametrize(
+    ("flaw", "amount", "options", "cause"),
+    [
+        ("noise", {"share": 1.5}, {}, "held-out shots"),
+        ("missing", {"share": 0.4}, {"conditioning": False}, "is not predicted"),
+        ("slow_waves", {"share": 0.6}, {"fields": "pz", "source_type": "line"}, "slow waves"),
+    ],
+)
+def test_what_cannot_be_mended_is_named_and_warned_of(line, flaw, amount, options, cause):
+    result, score, said = solved(line, synthetic.spoil(line, flaw, **amount), **options)
+    assert score < 12 and result["verdict"] > 0
+    (warning,) = [each for each in said if each.startswith("The result is")]
+    assert cause in warning
+    assert mdd_dask.summarise(result).splitlines()[0][10:] in warning
+
+
+def test_a_small_patch_is_poor_however_well_it_predicts():
+    survey = synthetic.ocean_bottom((9, 8), (7, 6), water_depth=150, **LINE)
+    result, score, said = solved(survey)
+    assert score < 15 < result["held_out"]
+    assert "the aperture is small" in said[-1]
+    with pytest.warns(MddWarning, match="The result is poor"):
+        mdd_dask.deconvolve(survey["down"], survey["up"])["reflectivity"].compute()
+
+
+def test_deep_water_lights_only_steep_angles():
+    survey = synthetic.ocean_bottom(45, 41, water_depth=1200, **LINE | {"samples": 220})
+    angle = solved(survey)[0]["supported_angle"]
+    assert angle == pytest.approx(np.degrees(np.arctan(550 / 1200)), abs=10)
+
+
+def test_short_records_support_short_offsets():
+    survey = synthetic.ocean_bottom(101, 91, water_depth=150, **LINE | {"samples": 90})
+    result, score, _ = solved(survey)
+    assert 500 < result["supported_offset"] < 1500 * result["supported_time"] < 1500 * 90 * 0.012
+    assert score > 15
+
+
+@pytest.mark.parametrize("degrees", [25, 45, 65])
+def test_the_supported_angle_is_that_of_the_waves_in_down(degrees):
+    aperture, sines = (
+        Aperture.of(POINTS, 1500),
+        np.sin(np.radians(degrees)) * np.linspace(-1, 1, 300),
+    )
+    down = np.exp(2j * np.pi * 20 / 1500 * np.outer(sines, POINTS[:, 0]))
+    values, vectors = np.linalg.eigh(down.conj().T @ down)
+    power = abs(aperture.beams(POINTS, 20) @ vectors) ** 2
+    lit = Illumination.of(np.maximum(values, 1e-9), power, aperture.shape)
+    found = with_resolution(Calibration(values[-1], 1e-2), [lit], 0.0, True)
+    assert np.sin(np.radians(found.angle)) == pytest.approx(sines[-1] - 0.1, abs=0.08)
+
+
+def test_the_later_reflectivity_is_that_of_a_plane_reflector():
+    axis = np.fft.rfftfreq(256, 0.008)
+    sampling = Sampling(axis, range(1, 75), 0.008, 256, 8, 256)
+    geometry, hertz = Geometry(None, POINTS, POINTS, np.full(120, 20.0)), sampling.frequencies
+    sines = np.linspace(-0.9, 0.9, 901)[:, None, None]
+    offsets = POINTS[:, :1] - POINTS[later.probes(geometry), 0]
+    paths = sines * offsets + 2 * 400 * np.sqrt(1 - sines**2)
+    spectra = [
+        0.2 * np.exp(-2j * np.pi * f / 1500 * paths).sum(0) * f / 1500 * 0.002 for f in hertz
+    ]
+    energy = np.exp(-(((hertz - 12) / 4) ** 2))
+    found = later.measure(
+        np.array(spectra, "c8"), energy, geometry, sampling, Aperture.of(POINTS, 1500)
+    )
+    assert found == pytest.approx(0.2, rel=0.05)
+
+
+def test_shallow_shots_above_the_receivers_are_not_taken_for_noisy_ones():
+    survey = synthetic.ocean_bottom(
+        99, 59, spacing=18, samples=200, dt=0.008, water_depth=83, fields="pz", delay=0.09
+    )
+    spoilt = synthetic.spoil(survey[["p", "vz"]].load(), "receiver_gains", spread=0.054)
+    result, score, _ = solved(survey, spoilt, fields="pz", source_type="line")
+    assert score > 20 and not (result["down_state"] == 3).any()
