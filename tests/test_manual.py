@@ -36,5 +36,12 @@ def test_the_reference_is_complete():
     text = (ROOT / "docs/reference.md").read_text()
     (commands,) = build_parser()._subparsers._group_actions
     flags = {f for sub in commands.choices.values() for f in sub._option_string_actions}
-    names = [*mdd_dask.__all__, *mdd_dask.plot.__all__, *commands.choices, *flags - {"-h"}]
-    assert not [name for name in names if name not in text]
+    sections = dict(part.split("\n", 1) for part in text.split("\n## "))
+
+    def named(section, pattern=r"`(\w[\w-]*)"):
+        return set(re.findall(pattern, sections[section], re.MULTILINE))
+
+    assert named("Commands", r"^\| `(\w+)") == set(commands.choices)
+    assert set(mdd_dask.__all__) <= named("Functions")
+    assert set(mdd_dask.plot.__all__) <= named("Figures")
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) == flags - {"-h"} | {"--version"}

@@ -18,8 +18,8 @@ from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.quality import verdict
-from mdd_dask.runtime import machine
-from mdd_dask.runtime.execute import bar, local_progress
+from mdd_dask.runtime import machine, plan
+from mdd_dask.runtime.execute import bar, local_progress, wait_for
 
 
 @takes(Deconvolve)
@@ -36,7 +36,8 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
     here = machine.current(request.memory)
     machine.require_device(request.device, here)
     survey, job, _, preview = open_job(request, lazily=True)
-    keeping = InMemory(line.with_steps(job), survey, here, narrow=preview)
+    with plan.as_a_whole():
+        keeping = InMemory(line.with_steps(job), survey, here, narrow=preview)
     view = View.of(keeping.about, request.device, Shaping())
     return lazy.solving_dataset(keeping, line.factors(keeping), view)
 
@@ -76,14 +77,15 @@ def open_result(location: Location) -> xr.Dataset:
 
 def compute(result: Any) -> Any:
     """Compute a lazy Dataset or DataArray with a progress bar, on the active scheduler."""
-    if not machine.active_client():
+    if not (client := machine.active_client()):
         with local_progress("deconvolve", shown=True):
             return result.compute()
-    from distributed import as_completed, futures_of
+    from distributed import futures_of
 
     result = result.persist()
-    futures = futures_of(result)
+    futures = set(futures_of(result))
     with bar("deconvolve", len(futures), shown=True) as progress:
-        for _ in as_completed(futures):
-            progress.update()
+        while futures:
+            futures -= (done := wait_for(client, list(futures)))
+            progress.update(len(done))
     return result.compute()

@@ -18,10 +18,11 @@ from mdd_dask.options.requests import Deconvolve, Separate
 from mdd_dask.pipeline import lazy, line
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.keeping import InMemory
+from mdd_dask.pipeline.pieces import InPieces
 from mdd_dask.pipeline.read import open_job
-from mdd_dask.pipeline.separate import InPieces, Records, is_finished, without_solve
+from mdd_dask.pipeline.separate import Records, without_solve
 from mdd_dask.pipeline.sharing import input_files, require_shared
-from mdd_dask.runtime import machine
+from mdd_dask.runtime import machine, plan
 
 
 def _request(request: Separate) -> Deconvolve:
@@ -47,7 +48,9 @@ def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
 def conditioned(request: Deconvolve) -> xr.Dataset:
     """Return the fields that a solve would see, lazily, on their own receivers."""
     survey, job, _, preview = open_job(_as_recorded(request), lazily=True, solving=False)
-    keeping = InMemory(without_solve(job), survey, machine.current(request.memory), narrow=preview)
+    here = machine.current(request.memory)
+    with plan.as_a_whole():
+        keeping = InMemory(without_solve(job), survey, here, narrow=preview)
     return lazy.fields_dataset(keeping, line.fields(keeping), Records.of(job, survey))
 
 
@@ -80,17 +83,18 @@ def write_separated(request: Separate) -> stages.Outcome:
     survey, job, recording, _ = open_job(_as_recorded(_request(request)), solving=False)
     job, records = without_solve(job), Records.of(job, survey)
     with stages.connect(request) as here:
-        first = Ingest.of(
-            survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
-        )
-        keeping = InPieces(job, first, job.everything[1], stores[1], here, request)
+        with plan.as_a_whole():
+            first = Ingest.of(
+                survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
+            )
+            keeping = InPieces(records, job, first, stores[1], here, request)
         target.check(keeping.about.job, request.overwrite)
         if request.dry_run:
             return stages.outcome(keeping.steps, here, None, target.location, began)
         try:
             require_shared(here, input_files(survey), target.location, *stores)
-            if worked := not is_finished(records, target, keeping):
-                keeping.write(line.fields(keeping), records, target)
+            if worked := not keeping.is_finished(target):
+                keeping.write(line.fields(keeping), target)
             for store in stores:
                 Store(store, "work").delete()
         finally:

@@ -166,7 +166,8 @@ def solve(request: requests.Solve) -> Outcome:
     page = _page(request)
     with connect(request) as here:
         machine.require_device(request.device, here)
-        keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)
+        with plan.as_a_whole():
+            keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)
         if request.dry_run:
             return outcome(keeping.steps, here, None, target, began)
         require_shared(here, [source / METADATA], target)
@@ -187,7 +188,8 @@ def export(request: requests.Export) -> Outcome:
     (view, opened), page = _exported(request, source), _page(request)
     with connect(request) as here:
         machine.require_device(request.device, here)
-        stage = Export.of(view, target, here, request.overwrite, request.byte_order)
+        with plan.as_a_whole():
+            stage = Export.of(view, target, here, request.overwrite, request.byte_order)
         if request.dry_run:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, [source / METADATA], store_of(target))
@@ -250,14 +252,15 @@ def run(request: requests.Run) -> Outcome:
     with connect(request) as here:
         machine.require_device(request.device, here)
         staged = work is not None or here.client or request.workers or folder.exists()
-        if staged or not (keeping := _in_memory(job, survey, recording, here)):
-            first = Ingest.of(
-                survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
-            )
-            keeping = InStores(job, first, job.everything[1], stores[1], here, request)
-        view = View.of(keeping.about, request.device, _shaping(request))
-        how = request.overwrite, request.byte_order, keeping.one_graph
-        last = Export.of(view, target, keeping.machine, *how)
+        with plan.as_a_whole():
+            if staged or not (keeping := _in_memory(job, survey, recording, here)):
+                first = Ingest.of(
+                    survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
+                )
+                keeping = InStores(job, first, job.everything[1], stores[1], here, request)
+            view = View.of(keeping.about, request.device, _shaping(request))
+            how = request.overwrite, request.byte_order, keeping.one_graph
+            last = Export.of(view, target, keeping.machine, *how)
         if request.dry_run:
             return outcome([*keeping.steps, last.step], here, None, target, began)
         try:
@@ -283,7 +286,7 @@ def _in_memory(
 ) -> Keeping | None:
     """Return the plan of a job that is small enough to need no stores."""
     held = footprint.held_bytes(job.bound.problem, len(job.sampling.bins))
-    with suppress(BudgetError):
+    with suppress(BudgetError), plan.as_a_whole():
         if held <= min(_IN_MEMORY_BYTES, here.memory / 2):
             digest = job.digest(survey_job(survey, job.sampling, recording), job.everything[1])
             return InMemory(job, survey, here, digest)

@@ -17,6 +17,8 @@ fft = cupy.fft
 to_device, to_host = cupy.asarray, cupy.asnumpy
 
 _BATCH_BYTES = 2**28
+# For each row of a matrix, the share of its largest entry that rounding leaves of `A V - V D`.
+_CONVERGED = 1e-6
 # CUDA's libraries allocate outside CuPy's pool, and name a failure in a RuntimeError.
 _FULL = "_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
 
@@ -90,8 +92,18 @@ def real_gram(a: Any) -> Any:
 
 
 def eigh(a: Any) -> tuple[Any, Any]:
+    """A stack must hold whole matrices. It goes to Jacobi's routine, which may stop too early."""
     with cupyx.errstate(linalg="raise"):
-        return cupy.linalg.eigh(a, UPLO="L")
+        if a.ndim == 2:
+            return cupy.linalg.eigh(a, UPLO="L")
+    with cupyx.errstate(linalg="ignore"):
+        values, vectors = cupy.linalg.eigh(a, UPLO="L")
+    sizes = cupy.maximum(abs(a).max(axis=(1, 2), keepdims=True), 1e-37)
+    left = abs(a @ vectors - vectors * values[:, None]) / sizes
+    errors = to_host(left.max(axis=(1, 2)))
+    for number in np.flatnonzero(~(errors < _CONVERGED * a.shape[1])).tolist():
+        values[number], vectors[number] = eigh(a[number])
+    return values, vectors
 
 
 def svd(a: Any) -> tuple[Any, Any, Any]:

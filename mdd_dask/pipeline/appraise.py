@@ -44,7 +44,10 @@ def task(graph: Graph, flow: Any, about: Any, span: range, chunk: Any) -> Any:
     if job.example:
         pressure, columns = job.acquisition and job.acquisition.pz, np.sort(job.example.receivers)
         slices = flow.slices(graph, span, (columns, None) if pressure else (None, columns))
-    how = {"at_once": flow.keeping.step.at_once, "gpu": job.options.device == "gpu"}
+    how = {
+        "at_once": flow.keeping.sharing(flow.keeping.step.at_once),
+        "gpu": job.options.device == "gpu",
+    }
     return graph.add("appraise", _figures, about, chunk, slices, flow.posed, **how)
 
 

@@ -42,7 +42,7 @@ def calibrate(flow: Flow) -> Any:
     """Return the `Calibration`, from a few pilot frequencies."""
     keeping, job = flow.keeping, flow.keeping.job
     chunks, at_once = keeping.chunks, keeping.planned(job.bound.pilot).at_once
-    how: dict[str, Any] = {"at_once": at_once, "gpu": job.options.device == "gpu"}
+    how: dict[str, Any] = {"at_once": keeping.sharing(at_once), "gpu": job.options.device == "gpu"}
 
     def measure(graph: Graph, chunk: range) -> Any:
         return graph.add("measure", _rough_peaks, flow.slices(graph, chunk), **how)

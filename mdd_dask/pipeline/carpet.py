@@ -97,7 +97,7 @@ def solve(graph: Graph, flow: Flow, chunks: list[range], settled: Any) -> list[A
     carpet, gpu = _carpet(job), job.options.device == "gpu"
     reads = carpet.layout.reads
     numbers = range(len(reads)) if job.options.reciprocity else list(carpet.clusters)
-    how: dict[str, Any] = {"at_once": flow.keeping.step.at_once, "gpu": gpu}
+    how: dict[str, Any] = {"at_once": flow.keeping.sharing(flow.keeping.step.at_once), "gpu": gpu}
     parts = [
         graph.add(
             "solve", _solve, flow.slices(graph, chunk, (reads[n], reads[n])), n, settled, **how

@@ -71,7 +71,9 @@ class Condition(Step):
         widest = max(len((t.columns if sparse else t.own)[0]) for t in tiles)
         count = min(len(job.sampling.bins), examination.EXAMINED)
         peak = footprint.diagnosis_peak(job.sources, widest, count)
-        plan.require("Conditioning", peak, machine, "pass conditioning=False (--no-conditioning)")
+        peak += footprint.model_bytes(self.acquisition)
+        most = max(peak, footprint.preview_bytes(self.acquisition, job.sampling.samples))
+        plan.require("Conditioning", most, machine, "pass conditioning=False (--no-conditioning)")
         return peak
 
     def learn(self, flow: Flow) -> Any:

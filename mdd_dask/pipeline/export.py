@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from mdd_dask.errors import StoreError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import Output, TraceOutput, open_output
 from mdd_dask.io.stores.store import is_sound
@@ -48,7 +49,9 @@ class Export:
         if isinstance(output, TraceOutput):
             upload, disk = output.upload_bytes(), 2 * disk
             plan.require("Uploading the file", upload, machine, "write a .zarr store")
-        step = plan.fit("export", math.ceil(len(view.virtuals) / block), peak, machine, disk)
+        step = plan.fit(
+            "export", math.ceil(len(view.virtuals) / block), peak, machine, disk, frame.pieces
+        )
         return cls(view, output, step, block // frame.step, resumed)
 
     def missing(self, machine: Machine, progress: bool) -> list[int] | None:
@@ -78,14 +81,20 @@ class Export:
         """Write `pieces`, and finish the output."""
         view, output, at_once = self.view.on(solution.about), self.output, self.step.at_once
         values = {name: variable.values for name, variable in solution.report.items()}
-        output.begin(view.attributes, solution.report, verdict.history(view.attributes, values))
-        how = {"at_once": at_once, "gpu": view.device == "gpu"}
-        units = [
-            single("assemble", _write, view, solution.chunks, output, batch, **how)
-            for batch in self._batches(pieces)
-        ]
-        run_units("export", units, at_once, machine, progress)
-        run_units("finish", [single("finish", output.finish)], 1, machine, False)
+        try:
+            output.begin(view.attributes, solution.report, verdict.history(view.attributes, values))
+            how = {"at_once": at_once, "gpu": view.device == "gpu"}
+            units = [
+                single("assemble", _write, view, solution.chunks, output, batch, **how)
+                for batch in self._batches(pieces)
+            ]
+            run_units("export", units, at_once, machine, progress)
+            run_units("finish", [single("finish", output.finish)], 1, machine, False)
+        except BaseException as error:
+            left = output.abandon()
+            if left and isinstance(error, StoreError):
+                raise StoreError(f"{error}{left}") from None
+            raise
         if isinstance(output, TraceOutput):
             output.store.delete()
 

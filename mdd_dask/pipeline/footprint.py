@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mdd_dask.carpet.layout import Carpet
+from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options.solving import DEFAULT_TOL, Options
 from mdd_dask.runtime.machine import Machine
@@ -17,6 +18,8 @@ COMPLEX = 8
 _LARGE = 2**22
 # The slowest waves that are assumed when a rank is estimated: sound in water.
 _VELOCITY = 1480.0
+# As measured, by whether the water layer separates the fields and whether they cover an area.
+_MODELS = {(False, False): 15e6, (False, True): 30e6, (True, False): 55e6, (True, True): 100e6}
 
 
 def readers(decoding: int, machine: Machine) -> int:
@@ -86,6 +89,19 @@ def solve_peak(problem: Problem, count: int, share: float, cores: int) -> float:
     return COMPLEX * (count * (data + held + 3 * unknowns) + data + solving)
 
 
+def model_bytes(known: Acquisition | None) -> int:
+    """Project what a task holds of the covariances and plane waves, however small its data are."""
+    if known is None:
+        return 0
+    return int(_MODELS[known.pz and not known.over_shots, len(known.axes) == 2])
+
+
+def preview_bytes(known: Acquisition, samples: int) -> int:
+    """Project the preview: some shots and receivers of both fields, and what is made of them."""
+    shots, receivers = (min(count, 50) for count in (known.sources, len(known.geometry.receivers)))
+    return 4 * samples * shots * receivers * (9 if known.pz else 4)
+
+
 def diagnosis_peak(sources: int, receivers: int, frequencies: int) -> int:
     """Project a round on one tile: both fields, as read, edited and checked."""
     return COMPLEX * sources * receivers * (6 * frequencies + 4)
@@ -101,17 +117,26 @@ def solve_advice(problem: Problem) -> str:
 
 
 def solve_step(
-    problem: Problem, geometry: Geometry, sampling: Sampling, chunks: list[range], machine: Machine
+    problem: Problem,
+    geometry: Geometry,
+    sampling: Sampling,
+    chunks: list[range],
+    machine: Machine,
+    model: int,
 ) -> Step:
-    """Plan the solve. Expected ranks decide if it fits, and full ranks how many run at once."""
+    """Plan the solve. Expected ranks decide if it fits, and full ranks how many run at once.
+
+    Each task that conditions the fields holds `model` bytes besides.
+    """
     options = problem.options
     whole = options.method == "time"
     count = len(sampling.bins) if whole else max(map(len, chunks))
     shares = [expected_share(problem, geometry, f) for f in sampling.frequencies.tolist()]
-    peak = solve_peak(problem, count, max(shares), machine.cores)
+    model *= machine.cores if is_large(*problem.shape[:2]) else 1
+    peak = model + solve_peak(problem, count, max(shares), machine.cores)
     what = "Method 'time'" if whole else f"Solving {sampling.frequencies.max():g} Hz"
     require(what, peak, machine, solve_advice(problem))
-    worst = solve_peak(problem, count, max(shares) if options.rank else 1.0, machine.cores)
+    worst = model + solve_peak(problem, count, max(shares) if options.rank else 1.0, machine.cores)
     _, receivers, virtuals = problem.shape
     leaf = len(problem.receivers[0]) if options.method in ("usv", "h2") else 0
     disk = sum(COMPLEX * s * receivers * (s * virtuals + leaf) for s in shares)

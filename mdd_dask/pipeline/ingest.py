@@ -30,7 +30,7 @@ from mdd_dask.survey.wavefield import ALL, Survey
 
 _FREQUENCY_CHUNK_BYTES = 2**24
 # Blocks of sources grow until a stored chunk has this size, if the memory allows.
-_OBJECT_BYTES = 2**21
+OBJECT_BYTES = 2**21
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Ingest:
             return block * (shot + 2 * column) + reading + decoding
 
         parallel = machine.cores * machine.workers
-        block = min(math.ceil(_OBJECT_BYTES / column), math.ceil(sources / parallel))
+        block = min(math.ceil(OBJECT_BYTES / column), math.ceil(sources / parallel))
         while block > 1 and peak(block) > machine.memory / footprint.readers(decoding, machine):
             block = block * 3 // 4
         block = found["source_block"] if found else clusters.cluster_size(sources, block)
@@ -87,7 +87,10 @@ class Ingest:
             )
             fields[name] = StoredField(array, order)
         disk = footprint.COMPLEX * count * sources * sum(map(len, points))
-        step = plan.fit("ingest", 2 * math.ceil(sources / block), peak(block), machine, disk)
+        objects = sum(math.prod(field.array.grid) for field in fields.values())
+        step = plan.fit(
+            "ingest", 2 * math.ceil(sources / block), peak(block), machine, disk, objects
+        )
         target = SurveyStore(
             store, job, sampling, geometry, survey.notes, fields, recording, record
         )

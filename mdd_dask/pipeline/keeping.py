@@ -28,6 +28,8 @@ from mdd_dask.survey.wavefield import Survey
 Solver = Callable[[Graph, Any, list[range], Any], list[Any]]
 
 _CHUNK_BYTES = 2**23
+# The columns of a slice from which BLAS gains from several threads.
+_THREADED = 500
 
 
 class Keeping:
@@ -44,8 +46,9 @@ class Keeping:
         self.job, self.chunks, self.machine = job, chunks, machine
         self.step = self.planned(job.bound.problem)
         peak = max([self.step.peak, *(step.peak(job, machine) for step in job.steps)])
-        self.steps = [replace(self.step, peak=peak)]
         self.about: Description = job.bound.describe(digest, chunks)
+        objects = self.step.objects or len(chunks) * (len(self.about.virtuals) + 1)
+        self.steps = [replace(self.step, peak=peak, objects=objects)]
         self.posed: Any = replace(job, steps=())
         self.live: Any = job.sampling
         self.piloted: dict[range, Any] = {}
@@ -54,7 +57,16 @@ class Keeping:
         job = self.job.bound
         if job.carpet:
             return footprint.carpet_step(job.carpet, job.options, self.chunks, self.machine)
-        return footprint.solve_step(problem, job.geometry, job.sampling, self.chunks, self.machine)
+        more = self.chunks, self.machine, footprint.model_bytes(job.acquisition)
+        return footprint.solve_step(problem, job.geometry, job.sampling, *more)
+
+    def sharing(self, at_once: int) -> int:
+        """Return among how many tasks the cores are shared, if `at_once` of them fit.
+
+        Small matrices lose from more BLAS threads. Only a single graph needs its tasks held back.
+        """
+        small = self.job.width < _THREADED and self.job.options.method != "time"
+        return max(at_once, self.machine.cores) if small and not self.one_graph else at_once
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -126,7 +138,7 @@ class InMemory(Keeping):
             plan.require("Decoding the input", held, machine, advice)
         super().__init__(job, digest, chunks, replace(machine, memory=machine.memory - held))
         self.survey, self.graph = survey, Graph()
-        self.steps = [replace(step, disk=0) for step in self.steps]
+        self.steps = [replace(step, disk=0, objects=0) for step in self.steps]
         self.live = narrow(self.graph) if narrow else job.sampling
         self.band_is_open = narrow is not None and job.sampling.bins.stop == len(job.sampling.axis)
         self.posed = self.derive("pose", _previewed, self.posed, self.live)

@@ -25,7 +25,7 @@ from mdd_dask.solvers.damping import Calibration
 def compress_and_solve(graph: Graph, flow: Flow, chunks: list[range], settled: Any) -> list[Any]:
     """Return a task for each of `chunks`, whose result is a list of `Solved`."""
     keeping, job = flow.keeping, flow.keeping.job
-    at_once, gpu = keeping.step.at_once, job.options.device == "gpu"
+    at_once, gpu = keeping.sharing(keeping.step.at_once), job.options.device == "gpu"
     how: dict[str, Any] = {"at_once": at_once, "gpu": gpu}
     if job.options.method == "time":
         slices = refs(flow.slices(graph, chunk) for chunk in chunks)

@@ -52,15 +52,15 @@ class InStores(Keeping):
             range(max(stored.start - offset, 0), min(stored.stop - offset, len(bins)))
             for stored in plan.chunks_of(array.shape[0], array.chunks[0])
         ]
-        if job.width > len(job.geometry.receivers):
-            step = footprint.frequency_chunk(job.sources, job.width, len(bins), _CHUNK_BYTES)
-            chunks = [c[start : start + step] for c in chunks for start in range(0, len(c), step)]
-        digest = job.digest(survey.job, virtuals)
-        super().__init__(job, digest, [chunk for chunk in chunks if chunk], machine)
+        self.store, digest = Store(location, self.kind), job.digest(survey.job, virtuals)
+        found = self.store.check(digest, running.overwrite) or {}
+        if edges := found.get("chunk_edges"):
+            chunks = list(map(range, edges, edges[1:]))
+        else:
+            chunks = _cut(job, [chunk for chunk in chunks if chunk], machine)
+        super().__init__(job, digest, chunks, machine)
         self.steps = [self.ingest.step, *self.steps] if self.ingest else self.steps
         self.spectra, self.progress = StoredSpectra(survey, offset, virtuals), running.progress
-        self.store = Store(location, self.kind)
-        found = self.store.check(digest, running.overwrite) or {}
         # Before format 3, conditioning learnt other things. Such work is kept only if it is whole.
         # What was finished before format 4 stays as it is, without a verdict.
         outdated = found.get("learnt") and found["format_version"] < 3
@@ -130,6 +130,20 @@ class InStores(Keeping):
         self.store.put(report)
         self.store.mark(complete=True)
         return Solution(about, stored, report)
+
+
+def _cut(job: Job, stored: list[range], machine: Machine) -> list[range]:
+    """Cut the survey's chunks so small that every core can solve one, if any size allows that."""
+    step, problem = max(map(len, stored)), job.bound.problem
+    if job.width > len(job.geometry.receivers):
+        count = len(job.sampling.bins)
+        step = min(step, footprint.frequency_chunk(job.sources, job.width, count, _CHUNK_BYTES))
+    while step > 1 and not job.carpet:
+        peak = footprint.solve_peak(problem, step, 1.0, machine.cores)
+        if machine.cores * (peak + footprint.model_bytes(job.acquisition)) <= machine.memory:
+            break
+        step = (step + 1) // 2
+    return [c[start : start + step] for c in stored for start in range(0, len(c), step)]
 
 
 def _figures(about: Description, chunk: StoredChunk, posed: Job | None) -> Figures | None:

@@ -52,7 +52,7 @@ def require_decodable(memory: str | float | None, *fields: Wavefield) -> None:
     if decoding > _READ_BYTES and decoding > (here := machine.local(memory)).memory:
         # The figure must do for the transform too.
         peak = decoding + 2 * max(read_bytes(field, 1) for field in fields) + _READ_BYTES
-        what = f"Reading input in chunks of {plan.size(decoding / 3)}"
+        what = f"Only to open the input, reading it in chunks of {plan.size(decoding / 3)}"
         plan.require(what, peak, here, "store the input in smaller chunks")
 
 

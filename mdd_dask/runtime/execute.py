@@ -3,16 +3,20 @@
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask.threaded
 from dask.callbacks import Callback
 from tqdm import tqdm
 
-from mdd_dask.errors import MddError
+from mdd_dask.errors import MddError, log
+from mdd_dask.runtime import allocator
 from mdd_dask.runtime.builder import Graph, Unit
 from mdd_dask.runtime.machine import Machine
+
+# Seconds without a finished task, after which the workers are counted.
+_PATIENCE = 2.0
 
 
 def bar(label: str, total: int | None, shown: bool) -> Any:
@@ -47,6 +51,7 @@ def run_units(
     client, results = machine.client, [None] * len(units)
     # Where memory allows, a worker has one more in hand, so that it never waits for the client.
     at_once = min(at_once, machine.cores + bool(client))
+    allocator.keep_within(machine.budget)
     queue = list(enumerate(units))[::-1]
     running: dict[Any, int] = {}
     with (
@@ -68,25 +73,33 @@ def run_units(
                 while queue and len(running) < at_once * workers:
                     number, unit = queue.pop()
                     running[submit(unit)] = number
-                for future in _wait(client, list(running), FIRST_COMPLETED):
+                for future in wait_for(client, list(running)):
                     with _cluster_faults() if client else nullcontext():
                         results[running.pop(future)] = future.result()
                     progress.update()
+                    allocator.keep_within(machine.budget)
         except Exception:
             # The caller may clear up after a failure, so nothing may still be writing.
             if running:
-                _wait(client, list(running), "ALL_COMPLETED")
+                wait_for(client, list(running), "ALL_COMPLETED")
             raise
     return results
 
 
-def _wait(client: Any, futures: list[Any], until: str) -> Any:
+def wait_for(client: Any, futures: list[Any], until: str = FIRST_COMPLETED) -> set[Any]:
+    """Return the futures that are done. If the cluster has lost all its workers, say so."""
     if not client:
         return wait(futures, return_when=until).done
     import distributed
 
+    staffed = True
     with _cluster_faults(), client.as_current():
-        return distributed.wait(futures, return_when=until).done
+        while True:
+            with suppress(TimeoutError):
+                return set(distributed.wait(futures, _PATIENCE, until).done)
+            if not (workers := bool(client.nthreads())) and staffed:
+                log.warning("The cluster has lost all its workers. Waiting for a new one.")
+            staffed = workers
 
 
 @contextmanager

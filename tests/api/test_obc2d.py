@@ -113,7 +113,8 @@ def original(folder, score):
     return score(mdd_dask.deconvolve(folder / "down.su", folder / "up.su").compute())
 
 
-@pytest.mark.parametrize("name", [*rewrites.LOSSLESS, "utm_rotated", "delayed_up", "early_down"])
+# tests/io/inputs/test_rewritten.py shows that all lossless forms are read alike.
+@pytest.mark.parametrize("name", ["shuffled", "utm_rotated", "delayed_up", "early_down"])
 def test_a_rewritten_survey_scores_the_same(rewritten, score, original, name):
     assert score(rewritten(name)) == pytest.approx(original, abs=0.1)
 

@@ -7,7 +7,7 @@ from spoilt import DT, line, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import InputError, MddWarning, plot
-from mdd_dask.pipeline import footprint, separate
+from mdd_dask.pipeline import footprint, pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 
@@ -70,9 +70,9 @@ def test_a_store_resumes_and_is_not_written_twice(survey, separated, tmp_path, m
 
     out = tmp_path / "fields.zarr"
     with monkeypatch.context() as patch, pytest.raises(KeyError, match="interrupted"):
-        patch.setattr(separate, "_write", interrupt)
+        patch.setattr(pieces, "_write", interrupt)
         mdd_dask.separate(*pair(survey), out)
-    monkeypatch.setattr(separate, "spectra", interrupt)
+    monkeypatch.setattr(pieces, "spectra", interrupt)
     assert decibels(mdd_dask.separate(*pair(survey), out)["up"], separated["up"]) > 60
     before = snapshot(tmp_path)
     mdd_dask.separate(*pair(survey), out)

@@ -13,6 +13,7 @@ from spoilt import DT, line, missing, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import synthetic
+from mdd_dask.methods import nested
 from mdd_dask.pipeline import footprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
@@ -141,7 +142,7 @@ def test_the_order_and_the_map_do_not_matter(fields, expected):
         for axis, origin, share in (("x", 5e5, 0.6), ("y", 6e6, -0.8))
     }
     result = solve([field.assign_coords(utm)[shots][:, receivers] for field in fields])
-    assert decibels(result["reflectivity"], expected["reflectivity"][receivers][:, receivers]) > 20
+    assert decibels(result["reflectivity"], expected["reflectivity"][receivers][:, receivers]) > 45
 
 
 @pytest.mark.parametrize("peak", [1e-15, 1e15])
@@ -156,3 +157,23 @@ def test_tiny_surveys_and_zero_hertz_are_solved(fields, shots, receivers):
     assert result["reflectivity"].shape == (receivers, receivers, 2)
     assert np.isfinite(result["reflectivity"]).all()
     assert "gaps" in mdd_dask.summarise(result)
+
+
+def test_a_survey_that_is_large_nested_and_conditioned_at_once(monkeypatch, tmp_path):
+    survey = slices((26, 22), (22, 18), (12, 15))
+    fields = missing(pair(synthetic.spoil(survey, "noise", share=0.05)), 0.05)
+    fields[1][200, 150] = 50 * abs(fields[1]).max()
+    plain, depths, nest = solve(fields, method="dense"), [], nested.nest
+
+    def watched(*arguments):
+        depths.append(len((found := nest(*arguments))[2]))
+        return found
+
+    monkeypatch.setattr(footprint, "_LARGE", 100)
+    monkeypatch.setattr("mdd_dask.methods.problem._NESTED_FROM", 100)
+    monkeypatch.setattr(nested, "nest", watched)
+    mdd_dask.run(*fields, tmp_path / "out.zarr", work=tmp_path / "work", leaf_size=50)
+    for result in (opened(tmp_path / "out.zarr"), solve(fields, leaf_size=50)):
+        assert result["up_state"][200, 150] == 2 and result["end_nodes"] > 0
+        assert score(result, survey) > score(plain, survey) - 1 > 16
+    assert max(depths) >= 1

@@ -13,6 +13,7 @@ from reference import decibels, opened, snapshot, spike_survey
 import mdd_dask
 from mdd_dask import StoreError
 from mdd_dask.io import location
+from mdd_dask.io.stores import output
 
 SAMPLING = {"dt": 0.004, "dr": 12.5}
 FLAGS = ["--dt", "0.004", "--dr", "12.5"]
@@ -133,8 +134,9 @@ def test_a_failing_write_loses_nothing(job, tmp_path, monkeypatch, where):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", full_disk)
-        with pytest.raises(StoreError, match=r"No space left.*free space"):
+        with pytest.raises(StoreError, match=r"No space left.*free space") as refusal:
             mdd_dask.run(*job, out, work=tmp_path / "work", **SAMPLING)
+    assert ("out.su.pieces: repeat" in str(refusal.value)) == (tmp_path / "out.su.pieces").exists()
     assert not out.exists()
     mdd_dask.run(*job, out, work=tmp_path / "work", **SAMPLING)
     check(job, out)
@@ -148,3 +150,31 @@ def test_a_changed_input_is_never_mixed_with_old_chunks(job, tmp_path):
         mdd_dask.run(*job, out, work=work, **SAMPLING)
     mdd_dask.run(*job, out, work=work, overwrite=True, **SAMPLING)
     check(job, out)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_full_disk_leaves_nothing_that_a_repeat_needs_room_for(
+    job, tmp_path, monkeypatch, killed
+):
+    out, sizes, write = tmp_path / "out.su", [], output.DirectTraceOutput.write
+
+    def full_disk(self, piece, gathers):
+        write(self, piece, gathers)
+        with self.location.access("write"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    def watched(self, piece, gathers):
+        write(self, piece, gathers)
+        sizes.append(sum(path.stat().st_size for path in tmp_path.glob("out*/*")))
+
+    monkeypatch.setattr(output.DirectTraceOutput, "write", full_disk)
+    if killed:
+        monkeypatch.setattr(output.DirectTraceOutput, "abandon", lambda _: "")
+    with pytest.raises(StoreError, match="No space left"):
+        mdd_dask.run(*job, out, **SAMPLING)
+    assert bool(list(tmp_path.glob("out*"))) == killed
+    monkeypatch.setattr(output.DirectTraceOutput, "write", watched)
+    mdd_dask.run(*job, out, **SAMPLING)
+    check(job, out)
+    assert max(sizes) < 1.05 * out.stat().st_size
+    assert list(tmp_path.glob("out*")) == [out]

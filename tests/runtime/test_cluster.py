@@ -1,23 +1,28 @@
 """Real schedulers, worker processes and an S3 server, all on loopback."""
 
+import asyncio
 import os
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
 import pytest
 import s3fs
+from aiobotocore.client import AioBaseClient
 from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream, wait
 from reference import decibels, labelled, opened, spike_survey
 
 import mdd_dask
-from mdd_dask import InputError, StoreError
+from mdd_dask import InputError, MddWarning, StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.methods.system import System
-from mdd_dask.runtime.builder import Graph
+from mdd_dask.runtime.builder import Graph, single
+from mdd_dask.runtime.execute import run_units
+from mdd_dask.runtime.machine import Machine
 
 SAMPLING = {"dt": 0.004, "dr": 12.5}
 SECRET = "not-a-real-secret-7f3a"
@@ -171,3 +176,51 @@ def test_stages_on_s3_keep_credentials_out(s3, expected):
     with pytest.raises(StoreError, match="absent") as refusal:
         mdd_dask.export(f"{root}/solution.zarr", "s3://absent/out.zarr", **how)
     assert SECRET not in str(refusal.getrepr(style="short"))
+
+
+def test_a_small_result_on_s3_waits_for_few_round_trips(s3, fields, monkeypatch):
+    call, chain = AioBaseClient._make_api_call, [0]
+
+    async def counted(self, *arguments, **keywords):
+        """Note the longest chain of requests, each sent after the one before was answered."""
+        before = max(chain)
+        await asyncio.sleep(0.2)
+        try:
+            return await call(self, *arguments, **keywords)
+        finally:
+            chain.append(before + 1)
+
+    monkeypatch.setattr(AioBaseClient, "_make_api_call", counted)
+    mdd_dask.run(*fields, "s3://survey/small.zarr", storage_options=s3[1], **SAMPLING)
+    requests, waits = len(chain) - 1, max(chain)
+    monkeypatch.undo()
+    assert requests < len(s3[0].find("survey/small.zarr")) + 25
+    assert waits <= 32
+
+
+def test_credentials_for_the_input_do_not_trouble_a_local_output(s3, tmp_path):
+    survey = synthetic.ocean_bottom(21, 15, frequencies=[10.0, 15.0], fields="pz")
+    out = tmp_path / "fields.zarr"
+    found = mdd_dask.separate(survey["p"], survey["vz"], out, storage_options=s3[1])
+    assert decibels(found["down"], mdd_dask.separate(survey["p"], survey["vz"])["down"]) > 60
+
+
+def test_warnings_of_tasks_reach_the_caller(cluster):
+    survey = synthetic.ocean_bottom(21, 15, samples=60, dt=0.012, peak=10).load()
+    down, up = synthetic.spoil(survey, "missing")[["down", "up"]].chunk(source=8).values()
+    with Client(cluster), pytest.warns(MddWarning) as heard:
+        mdd_dask.deconvolve(down, up * (np.arange(21) != 4)[:, None, None], skip="gaps")[
+            "reflectivity"
+        ].compute()
+    for words in ("traces are absent", "Dead gathers", "The result is poor"):
+        assert sum(words in str(each.message) for each in heard) == 1, words
+
+
+def test_the_loss_of_all_workers_is_told(caplog, monkeypatch):
+    monkeypatch.setattr("mdd_dask.runtime.execute._PATIENCE", 0.05)
+    where = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, processes=False, **where) as idle, Client(idle) as client:
+        here = Machine(1, 10**9, 10**9, 1.0, client=client)
+        threading.Timer(0.5, idle.scale, [1]).start()
+        assert run_units("wait", [single("add", sum, (1, 2))], 1, here, False) == [3]
+    assert caplog.text.count("lost all its workers") == 1

@@ -208,3 +208,23 @@ def test_a_solve_over_the_shots_matches_the_cpu(gpu, gathers_at):
     assert ours.attrs["method"] == "carpet"
     assert ours["shear_leakage"].any()
     assert decibels(ours["reflectivity"].values, expected["reflectivity"].values) > 60
+
+
+@pytest.mark.parametrize("error", [1e-2, np.nan])
+def test_a_stack_that_has_not_converged_is_solved_matrix_by_matrix(stand_in, monkeypatch, error):
+    eigh, singles = stand_in.linalg.eigh, []
+
+    def early(a, UPLO):
+        values, vectors = eigh(a, UPLO=UPLO)
+        if a.ndim == 2:
+            singles.append(a)
+        else:
+            vectors[1] = vectors[1] + np.float32(error)
+        return values, vectors
+
+    monkeypatch.setattr(stand_in.linalg, "eigh", early)
+    w = noise(np.random.default_rng(0), 3, 40, 30)
+    stack = w @ w.conj().swapaxes(1, 2)
+    d, q = map(linalg.to_host, linalg.eigh(stand_in.asarray(stack)))
+    assert decibels(q * d[:, None] @ q.conj().swapaxes(1, 2), stack) > 100
+    assert len(singles) == 1

@@ -148,7 +148,9 @@ def _unlike_other_shots(slices: Slices, shots: Side, receivers: np.ndarray) -> n
 
     Those above shallow or sparse receivers are rough along them, but no flaw made them so.
     """
-    usable = {f: np.asfortranarray(z[:, receivers].T) for f, z in slices.items() if shots.resolves(f)}
+    usable = {
+        f: np.asfortranarray(z[:, receivers].T) for f, z in slices.items() if shots.resolves(f)
+    }
     if not usable:
         return np.ones(len(shots.points), bool)
     error, predicted = np.median(_check(usable, shots, shot_tiles(shots)), axis=1)

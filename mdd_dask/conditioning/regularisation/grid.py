@@ -33,9 +33,8 @@ class Grid:
         steps = spread.steps if steps is None else steps
         scaled = (spread.points - spread.origin) / steps
         low, high = np.round(scaled.min(axis=0)) - rings, np.round(scaled.max(axis=0)) + rings
-        axes = [np.arange(a, b + 1, dtype=int) for a, b in zip(low, high, strict=True)]
-        cells = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(steps))
         own = steps / spread.steps
+        cells = _around(scaled, np.ceil(MOST_RINGS[len(steps)] / 2 / own) + rings + 1, low, high)
         away = nearest(plane(cells * own), plane(scaled * own))[0]
         inside = (away <= MOST_RINGS[len(steps)] / 2) & _within(scaled, cells, slack)
         kept = inside
@@ -82,6 +81,21 @@ class Grid:
         index = np.where(index >= 0, index, index.max(axis=1, keepdims=True))
         total = weights.sum(axis=1, keepdims=True)
         return Taps(index, (weights / np.maximum(total, 0.25 * total.max())).astype(np.float32))
+
+
+def _around(points: np.ndarray, reach: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return in order the cells from `low` to `high` in blocks of `reach` that adjoin a point.
+
+    Groups of points that lie far apart would leave most of their whole box empty.
+    """
+    size, axes = reach.astype(int), points.shape[1]
+    blocks = np.unique((points - low) // size, axis=0).astype(int)
+    beside = np.indices((3,) * axes).reshape(axes, -1).T - 1
+    blocks = np.unique((blocks[:, None] + beside).reshape(-1, axes), axis=0)
+    within = np.indices(size.tolist()).reshape(axes, -1).T + low.astype(int)
+    cells = (blocks[:, None] * size + within).reshape(-1, axes)
+    cells = cells[((cells >= low) & (cells <= high)).all(axis=1)]
+    return cells[np.lexsort(cells.T[::-1])]
 
 
 def _within(points: np.ndarray, cells: np.ndarray, slack: float) -> np.ndarray:

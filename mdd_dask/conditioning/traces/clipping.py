@@ -33,7 +33,7 @@ def _clipped(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
     for tops in (traces.max(axis=1), traces.min(axis=1)):
         ratios = np.abs(tops[:, None] / levels)
         near = np.flatnonzero(((ratios > 1 / _GAINS) & (ratios < _GAINS)).any(axis=1))
-        on_top = traces[near] == tops[near, None]
+        on_top = (traces == tops[:, None])[near]
         flat = (on_top[:, 1:] & on_top[:, :-1]).any(axis=1)
         found[near] |= on_top & (flat | np.isin(tops[near], levels))[:, None]
     return found
@@ -88,24 +88,31 @@ def _covariance(windows: np.ndarray) -> np.ndarray:
 def _around_peaks(traces: np.ndarray) -> np.ndarray:
     """Return the covariance of the windows that are centred on the peaks of `traces`."""
     half = _HALF + _SHIFTS
-    padded = np.pad(traces.astype(float), ((0, 0), (half, half)))
+    # The envelope peaks near the largest sample, so a stretch around that is enough.
+    stretch = np.abs(traces).argmax(axis=1)[:, None] + np.arange(-3 * half // 2, 3 * half // 2)
+    inside = (stretch >= 0) & (stretch < traces.shape[1])
+    traces = np.take_along_axis(traces, stretch * inside, 1) * inside
+    padded = np.pad(traces.astype(float), ((0, 0), (half // 2, half // 2)))
     spectra, size = np.fft.rfft(padded), padded.shape[1]
     peaks = np.abs(np.fft.ifft(spectra, size))[:, half:-half].argmax(axis=1)
     places = peaks[:, None] + np.arange(2 * half + 1)
     delays = np.exp(2j * np.pi * np.outer(np.linspace(-1, 1, 9), np.fft.rfftfreq(size)))
-    moved = [np.take_along_axis(np.fft.irfft(spectra * each, size), places, 1) for each in delays]
-    return _covariance(np.vstack(moved))
+    moved = (np.take_along_axis(np.fft.irfft(spectra * each, size), places, 1) for each in delays)
+    return np.mean([_covariance(each) for each in moved], axis=0)
 
 
 def _roots(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the matrices that whiten each kind of window of (trace, time) `traces`."""
     lost = _clipped(traces, levels)
-    spoilt = lost.sum(axis=1) > 0
-    loudest = np.lexsort((-np.abs(traces).max(axis=1), spoilt))[:_LOUDEST]
+    spoilt = lost.any(axis=1)
+    loudest = np.lexsort((-np.maximum(traces.max(axis=1), -traces.min(axis=1)), spoilt))[:_LOUDEST]
     few = loudest[:: len(loudest) // 200 + 1]
-    whole = ~sliding_window_view(lost[few], _WINDOW, axis=1).any(axis=2)
-    windows = sliding_window_view(traces[few], _WINDOW, axis=1)[whole].astype(float)
-    anywhere = windows.T @ windows
+    before = np.pad(lost[few].cumsum(axis=1), ((0, 0), (1, 0)))
+    whole = before[:, _WINDOW:] == before[:, :-_WINDOW]
+    anywhere = np.zeros((_WINDOW, _WINDOW))
+    for trace, kept in zip(traces[few].astype(float), whole, strict=True):
+        windows = sliding_window_view(trace, _WINDOW)[kept]
+        anywhere += windows.T @ windows
     anywhere = (anywhere + anywhere[::-1, ::-1]) / (2 * anywhere.trace() + 1e-300)
     peaks = _around_peaks(traces[loudest[~spoilt[loudest]]])
     cuts = [slice(shift, shift + _WINDOW) for shift in range(2 * _SHIFTS + 1)]
@@ -121,12 +128,17 @@ def find(central: list[np.ndarray], others: list[np.ndarray], sampling: Sampling
     for field, other in zip(central, others, strict=True):
         if not np.isfinite(field).all() or field.shape[2] < _WINDOW:
             continue
-        tops = np.concatenate([field.max(axis=(0, 2)), field.min(axis=(0, 2))])
-        values, counts = np.unique(field[np.isin(field, tops[tops != 0])], return_counts=True)
-        levels = values[counts >= 3]
-        traces = field.reshape(-1, field.shape[2])
-        if not (lost := np.isin(traces, levels) & _clipped(traces, levels)).any():
+        traces, ends = field.reshape(-1, field.shape[2]), [field.max(axis=2), field.min(axis=2)]
+        tops = np.concatenate([ends[0].max(axis=0), ends[1].min(axis=0)])
+        # A sensor's level is the extreme of each trace that reaches it.
+        on_top = [(field == e[..., None]).sum(axis=2) * np.isin(e, tops[tops != 0]) for e in ends]
+        values, which = np.unique(ends, return_inverse=True)
+        levels = values[np.bincount(which.ravel(), np.ravel(on_top)) >= 3]
+        if not len(levels):
             continue
+        lost = _clipped(traces, levels)
+        for end in ends:
+            lost &= (traces != end.reshape(-1, 1)) | np.isin(end, levels).reshape(-1, 1)
         other = np.nan_to_num(other, posinf=0, neginf=0).reshape(-1, field.shape[2])
         roots, rows = _roots(np.vstack([traces, other]), levels), np.flatnonzero(lost.any(axis=1))
         rows = rows[np.argsort(-lost[rows].sum(axis=1), kind="stable")[:200]]

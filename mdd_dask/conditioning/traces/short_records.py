@@ -2,6 +2,7 @@
 
 Multiplying both fields by `exp(-decay t)` and the result by `exp(decay t)` is exact, and makes
 the cut harmless. It raises late noise, so the decay is no stronger than the cut and the noise ask.
+For that reason too, the result is restored only as far as the records bear on it.
 """
 
 import math
@@ -44,9 +45,8 @@ def for_the_ghost(seconds: float) -> float:
 
 
 def outcomes(values: Values) -> Outcomes:
-    done = values["decay"] and (
-        f"damped by exp(-{values['decay']:g} t) for the solve; the result is restored up to the "
-        "supported time"
-    )
+    done = values["decay"] and f"damped by exp(-{values['decay']:g} t) for the solve, and restored"
+    if np.isfinite(until := values.get("restored_until", np.nan)):
+        done += f" up to {until:.2f} s; later samples stay too weak"
     why = "" if values.get("in_time", True) else IN_FREQUENCY
     return {"records": (done, why)}

@@ -49,11 +49,16 @@ def shot_time(traces: np.ndarray, start: float, dt: float, acquisition: Acquisit
     sources, samples = acquisition.geometry.sources, traces.shape[2]
     if sources is None or not traces.any():
         return 0.0
-    spectra = scipy.fft.rfft(traces / np.abs(traces).max(), 2 * samples)
+    size, largest = 2 * samples, max(traces.max(), -traces.min())
     # Coarse samples would put the time off by much of a period.
     finer = max(1, min(round(dt / _FINE), 4))
     samples, dt = finer * samples, dt / finer
-    envelopes = abs(scipy.fft.ifft(spectra, 2 * samples))[..., :samples].reshape(-1, samples)
+    envelopes = np.empty((*traces.shape[:2], samples), np.float32)
+    for gather, out in zip(traces, envelopes, strict=True):
+        out[:] = abs(
+            scipy.fft.ifft(scipy.fft.rfft(gather / largest, size), 2 * samples)[:, :samples]
+        )
+    envelopes = envelopes.reshape(-1, samples)
     # No spike may outweigh the other traces.
     peaks = envelopes.max(axis=1, keepdims=True)
     envelopes /= np.maximum(peaks, np.quantile(peaks[peaks > 0], 0.9))
@@ -62,7 +67,8 @@ def shot_time(traces: np.ndarray, start: float, dt: float, acquisition: Acquisit
         (distances(sources, acquisition.geometry.receivers).ravel() / step).round().astype(int)
     )
     stacks = np.zeros((offsets.max() + 1, samples + 1))
-    np.add.at(stacks[:, :-1], offsets, envelopes)
+    for offset in np.unique(offsets):
+        stacks[offset, :-1] = envelopes[offsets == offset].sum(axis=0)
     first = int(stacks[offsets.min() : offsets.min() + 3].sum(axis=0).argmax()) + start / dt
     depths, fired = np.arange(1, max(first, 0) + 3, 0.25), []
     for depth in depths:

@@ -22,12 +22,18 @@ class Timing:
     clip_levels: np.ndarray = empty()
     hum: np.ndarray = empty()
     horizontal: float = 0.0
+    restored_until: float = np.nan
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Timing":
         shot_time = np.nan if sampling.shot_time is None else sampling.shot_time
         more = np.array(sampling.clip_levels), np.array(sampling.hum), sampling.horizontal
-        return cls(sampling.drift, sampling.decay, shot_time, sampling.clipped, *more)
+        until = (
+            sampling.restored * float(sampling.time[-1])
+            if sampling.decay and sampling.restored < 1
+            else np.nan
+        )
+        return cls(sampling.drift, sampling.decay, shot_time, sampling.clipped, *more, until)
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
@@ -44,6 +50,9 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
         "in_time": Entry(acquisition.in_time, "1 if the input was in time"),
         "drift_terms": Entry(timing.drift, "terms of the polynomial taken from each trace"),
         "decay": Entry(timing.decay, "per second, with which the records were damped"),
+        "restored_until": Entry(
+            timing.restored_until, "seconds after which samples stay damped, if any do"
+        ),
         "shot_time": Entry(timing.shot_time, "seconds; point sources were corrected from then on"),
         "on_line": Entry(len(acquisition.axes) == 1, "1 if shots and receivers lie on a line"),
         "source_tested": Entry(acquisition.tests_source, "1 if the data told the kind of source"),

@@ -9,11 +9,14 @@ from mdd_dask.io.common.field import Field
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.positions import match, spell
 from mdd_dask.survey.stations import distinct
+from mdd_dask.survey.strays import strays
 
 # Receivers that share this much of the larger set are one spread with losses.
 _ONE_SPREAD = 0.8
 _LEAST_SHARED = 0.5
 _LISTED = 5
+# In metres from the middle of the shots, within which none is astray.
+_FARTHEST_SHOT = 2500.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Stations:
     points: np.ndarray | None
     alive: np.ndarray
     firings: np.ndarray | None = None
+    astray: np.ndarray | None = None
 
     @classmethod
     def of(cls, field: Field, noun: str, alive: np.ndarray | None = None) -> "Stations":
@@ -34,7 +38,10 @@ class Stations:
         axis = ("source", "receiver").index(noun)
         alive = np.ones(field.samples.shape[axis], bool) if alive is None else alive
         points = field.receivers if axis else field.sources
-        return cls(field.name, points, alive, None if axis else field.firings)
+        # Shots may lie far beyond a small spread.
+        reach = 0.0 if axis or field.receivers is None else _FARTHEST_SHOT
+        astray = strays(points, len(alive), reach) & alive
+        return cls(field.name, points, alive & ~astray, None if axis else field.firings, astray)
 
     def note(self, noun: str, lost: np.ndarray, cause: str) -> list[str]:
         """Return a line on the stations where `lost` is true, if there are any."""
@@ -50,7 +57,9 @@ class Stations:
         return [f"Dropped {subject} {cause}, at {', '.join(names)}{more}."]
 
     def dead(self, noun: str) -> list[str]:
-        return self.note(noun, ~self.alive, f"dead (all zero) in {self.name}")
+        astray = np.zeros_like(self.alive) if self.astray is None else self.astray
+        dead = self.note(noun, ~self.alive & ~astray, f"dead (all zero) in {self.name}")
+        return dead + self.note(noun, astray, "whose coordinates lie far from all the others")
 
 
 @dataclass(frozen=True)

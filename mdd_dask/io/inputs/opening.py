@@ -17,6 +17,8 @@ from mdd_dask.io.inputs.placing import place
 from mdd_dask.io.traces.gains import levelled
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.positions import spell
+from mdd_dask.survey.strays import scattered
 from mdd_dask.survey.wavefield import Geometry, Survey
 from mdd_dask.survey.weights import edge_taper, integration_weights, slope_excess
 
@@ -88,6 +90,13 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     )
     down, up = first.select(shots.down, spread.down), second.select(shots.up, spread.up)
     sources, receivers = down.sources, first.receivers[spread.down]
+    for side, points in (("receivers", receivers), ("sources", sources)):
+        if points is not None and scattered(np.unique(points, axis=0)):
+            raise InputError(
+                f"The {side} of {first.label} lie in groups that are far apart, from "
+                f"{spell(points.min(axis=0))} to {spell(points.max(axis=0))}. Check that all have "
+                "one coordinate system and scalar, or solve each group alone."
+            )
     virtuals = receivers if spread.paired else second.receivers[spread.up]
     up = replace(up, sources=sources, receivers=virtuals)
     kept = (down, silent[0], shots.down, spread.down), (up, silent[1], shots.up, spread.up)
@@ -108,6 +117,7 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
         survey = replace(survey, horizontals=others)
     # One file that holds both fields gives its notes twice.
     notes = [*dict.fromkeys(first.notes + second.notes), *notes, *shots.notes, *spread.notes, *gaps]
+    notes = list(dict.fromkeys(notes))
     notes += repeats(sources)
     if reading.weights is None and (longer := slope_excess(receivers, depths)):
         notes.append(

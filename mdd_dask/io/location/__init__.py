@@ -67,6 +67,10 @@ class Location:
         return "://" not in self.url
 
     @property
+    def on_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
+
+    @property
     def web(self) -> bool:
         return self.url.startswith(("http://", "https://"))
 
@@ -90,8 +94,10 @@ class Location:
             fs = fsspec.filesystem("file")
             return fs, fs._strip_protocol(self.url)
         # Other processes write here too, so a cached listing would be stale.
-        usual = {"use_listings_cache": False}
-        if self.url.startswith(("s3://", "s3a://")):
+        usual: dict[str, Any] = {"use_listings_cache": False}
+        if self.on_s3:
+            given = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+            usual["config_kwargs"] = {"max_pool_connections": remote.REQUESTS, **given}
             # Some stores that speak S3 take only parts of equal size.
             usual["fixed_upload_size"] = True
         try:
@@ -123,11 +129,13 @@ class Location:
                 f"Cannot {verb} {self}: {self._explain(error)}. Check the {fix}, then try again."
             ) from None
 
-    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def each(
+        self, function: Callable[[Any], Any], items: Iterable[Any], at_once: int = remote.REQUESTS
+    ) -> list[Any]:
         """Map a `function` that waits for this file system: many at a time, if that is remote."""
         if self.local:
             return list(map(function, items))
-        with ThreadPoolExecutor(remote.REQUESTS) as pool:
+        with ThreadPoolExecutor(at_once) as pool:
             return list(pool.map(function, items))
 
     def exists(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 # S3's limits: keys in one delete, parts in one upload, and bytes in one part.
 _KEYS, _PARTS, _LARGEST_PART = 1000, 10_000, 5 * 2**30
 # Requests for small objects that may be under way at a time.
-REQUESTS = 32
+REQUESTS = 64
 LARGEST_UPLOAD = _PARTS * _LARGEST_PART
 
 

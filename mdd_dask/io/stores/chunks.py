@@ -66,8 +66,8 @@ def write_changed(location: Location, content: bytes) -> None:
         location.write(content)
 
 
-def write_json(location: Location, document: dict[str, Any]) -> None:
-    write_changed(location, json.dumps(document, indent=1).encode())
+def encoded(document: dict[str, Any]) -> bytes:
+    return json.dumps(document, indent=1).encode()
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,9 @@ class ChunkedArray:
 
     def declare(self, attributes: dict[str, Any]) -> None:
         """Write the metadata by which Zarr and xarray read the array."""
+        write_changed(self.location / METADATA, self._metadata(attributes))
+
+    def _metadata(self, attributes: dict[str, Any]) -> bytes:
         document = {
             "zarr_format": 3,
             "node_type": "array",
@@ -108,7 +111,7 @@ class ChunkedArray:
             "attributes": attributes,
             "dimension_names": self.dims,
         }
-        write_json(self.location / METADATA, document)
+        return encoded(document)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -129,10 +132,11 @@ class ChunkedArray:
             values = np.pad(values, [(0, whole - part) for whole, part in missing])
         write_checked(self.chunk(index), values.astype(self.dtype, copy=False))
 
-    def write_whole(self, values: np.ndarray) -> None:
-        """Write an array of one chunk, unless it is there already."""
-        payload = _as_bytes(values)
-        write_changed(self.chunk((0,) * values.ndim), payload.tobytes() + _checksum(payload))
+    def whole(self, values: np.ndarray) -> dict[str, bytes]:
+        """Return the content of both files of an array of one chunk."""
+        payload, chunk = _as_bytes(values), "/".join(["c", *"0" * values.ndim])
+        content = payload.tobytes() + _checksum(payload)
+        return {METADATA: self._metadata(self.attributes), chunk: content}
 
     def read(self, index: tuple[int, ...]) -> np.ndarray:
         payload = read_checked(self.chunk(index))

@@ -4,6 +4,7 @@ Either is written in numbered pieces of `step` virtual sources, each by one task
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -113,13 +114,11 @@ class ZarrOutput:
         self, attributes: dict[str, Any], report: dict[str, Variable], history: History
     ) -> None:
         coordinates = self.frame.coordinates()
-        self.store.claim(
-            self.job,
-            ["reflectivity", *coordinates, *report],
-            attributes | {"verdict": history["verdict"]},
-        )
-        self.store.mark(complete=False)
-        self.store.put(coordinates | report)
+        names = ["reflectivity", *coordinates, *report]
+        new = self.store.claim(self.job, names, attributes | {"verdict": history["verdict"]})
+        if not new:
+            self.store.mark(complete=False)
+        self.store.put(coordinates | report, new)
         self.array.declare(variables.labelled_by(coordinates))
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
@@ -131,6 +130,9 @@ class ZarrOutput:
     def finish(self) -> None:
         self.store.require_visible(self.job)
         self.store.mark(complete=True)
+
+    def abandon(self) -> str:
+        return ""
 
 
 class TraceOutput:
@@ -203,6 +205,13 @@ class TraceOutput:
             for piece in range(self.frame.pieces):
                 stream.write(self.read(piece).data)
 
+    def abandon(self) -> str:
+        """Clear up after a failure, and return a sentence on what is left."""
+        return (
+            f" Finished gathers are kept in {self.store.location}: repeat the command to go on, or "
+            "delete that folder."
+        )
+
 
 class DirectTraceOutput(TraceOutput):
     """A local trace file that threads fill in place. It cannot resume, but is written only once."""
@@ -230,6 +239,13 @@ class DirectTraceOutput(TraceOutput):
         with self.location.access("write") as (_, path):
             Path(self._staged.url).replace(path)
 
+    def abandon(self) -> str:
+        with suppress(OSError):
+            # First, since disowning the store needs room itself.
+            Path(self._staged.url).unlink(missing_ok=True)
+            self.store.delete()
+        return ""
+
 
 Output = ZarrOutput | TraceOutput
 
@@ -240,5 +256,5 @@ def open_output(
     """Return the output. A job that is `in_memory` has no finished work that pieces would save."""
     if output_kind(location, byte_order) == "zarr":
         return ZarrOutput(location, frame, job)
-    direct = in_memory and location.local and not store_of(location).exists()
+    direct = in_memory and location.local and not (store_of(location) / "traces").exists()
     return (DirectTraceOutput if direct else TraceOutput)(location, frame, job, byte_order == "big")

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import variables
-from mdd_dask.io.stores.chunks import damaged
+from mdd_dask.io.stores.chunks import METADATA, damaged
 from mdd_dask.io.stores.store import FACTORS, LEARNT, Store, Variable, is_sound, write_group
 from mdd_dask.methods.factors import Factors
 from mdd_dask.options.solving import Options
@@ -160,20 +160,21 @@ class SolutionStore:
         store = Store(location, "solution")
         saved = store.open()
         dims = "receiver", "virtual_source"
-        receivers, virtuals = (variables.read_positions(store.get, dim) for dim in dims)
+        names = [f"{dim}_{part}" for dim in dims for part in ("x", "y", "cluster")]
+        names += ["weights", *["tap_node", "tap_weight"] * ("tap_node" in saved["arrays"])]
+        get = store.getter(names)
+        receivers, virtuals = (variables.read_positions(get, dim) for dim in dims)
         edges = saved["chunk_edges"]
         description = Description(
             saved["job"],
             Options(**saved["options"]),
             Sampling.from_json(saved["sampling"]),
-            Geometry(None, receivers, virtuals, store.get("weights")),
-            clusters.from_labels(store.get("receiver_cluster")),
-            clusters.from_labels(store.get("virtual_source_cluster")),
+            Geometry(None, receivers, virtuals, get("weights")),
+            clusters.from_labels(get("receiver_cluster")),
+            clusters.from_labels(get("virtual_source_cluster")),
             list(map(range, edges, edges[1:])),
             (saved["notes"],) if "notes" in saved else (),
-            Taps(store.get("tap_node"), store.get("tap_weight"))
-            if "tap_node" in saved["arrays"]
-            else None,
+            Taps(get("tap_node"), get("tap_weight")) if "tap_node" in saved["arrays"] else None,
             saved.get("steps", {}),
             saved.get("record", {}),
         )
@@ -218,9 +219,10 @@ class SolutionStore:
         }
         report = variables.report_variables(about.options, about.sampling, lambda *_: None)
         saved |= about.attributes | variables.labelled_by(small)
-        self.store.claim(about.job, [FACTORS, *small, *report, *findings], saved)
-        self.store.put(small)
-        write_group(self.store.location / FACTORS, {})
+        new = self.store.claim(about.job, [FACTORS, *small, *report, *findings], saved)
+        self.store.put(small, new)
+        if new or (self.store.location / FACTORS / METADATA).read() is None:
+            write_group(self.store.location / FACTORS, {})
         write_learnt(self.store, learnt)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mdd_dask import __version__
 from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
-from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, unshared, write_json
+from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared, write_changed
 
 FORMAT_VERSION = 4
 FACTORS = "factors"
@@ -65,6 +65,7 @@ def another_job(location: Location, version: int = FORMAT_VERSION) -> StoreError
     older = {
         1: " It was begun without conditioning: to finish it, add --no-conditioning.",
         2: " An earlier release wrote it, which may have chosen another band or decay.",
+        3: " An earlier release wrote it, which may have chosen another band.",
     }
     return StoreError(
         f"{location} holds the output of another job: the inputs or the options differ. Pass "
@@ -182,30 +183,41 @@ class Store:
             raise another_job(self.location, found["format_version"])
         return None
 
-    def claim(self, job: str, arrays: list[str], attributes: dict[str, Any]) -> None:
-        """Make the store belong to `job`, after `check`. Another job's content is deleted."""
+    def claim(self, job: str, arrays: list[str], attributes: dict[str, Any]) -> bool:
+        """Make the store belong to `job`, after `check`, and return whether it is new.
+
+        Another job's content is deleted, and so is what a kill or a full disk left half written.
+        """
         found = read_attributes(self.location)
         if found is not None:
             if (found["job"], found["mdd_dask_store"]) != (job, self.kind):
                 self._empty(found)
+                found = None
             elif set(arrays) <= set(found["arrays"]):
-                return
+                if not found["complete"]:
+                    self._sweep()
+                return False
             else:
                 # An earlier release began the job, which now keeps more.
                 arrays = list(dict.fromkeys(found["arrays"] + arrays))
         identity = {"mdd_dask_store": self.kind, "format_version": FORMAT_VERSION}
         state = {"mdd_dask_version": __version__, "job": job, "complete": 0, "arrays": arrays}
         write_group(self.location, identity | state | attributes)
+        return found is None
+
+    def _sweep(self) -> None:
+        # No reader looks at these, so one that may not be deleted does no harm. S3 has none.
+        if not self.location.on_s3:
+            with suppress(StoreError):
+                self.location.remove([n for n in self.location.files() if _is_partial(n)])
 
     def mark(self, complete: bool) -> None:
         """Record whether all of the store's content is there."""
-        write_group(
-            self.location, (read_attributes(self.location) or {}) | {"complete": int(complete)}
-        )
+        found = read_attributes(self.location) or {}
+        if found.get("complete") != complete:
+            write_group(self.location, found | {"complete": int(complete)})
         if complete:
-            # No reader looks at these, so one that may not be deleted does no harm.
-            with suppress(StoreError):
-                self.location.remove([n for n in self.location.files() if _is_partial(n)])
+            self._sweep()
 
     def delete(self) -> None:
         """Delete all that mdd-dask wrote here, and nothing else."""
@@ -223,22 +235,26 @@ class Store:
         files = self.location.files()
         self.location.remove([n for n in files if ours.fullmatch(n) or _is_partial(n)])
 
-    def put(self, variables: dict[str, Variable]) -> None:
-        """Write small variables, each as one chunk."""
-
-        def write(name: str) -> None:
-            values = np.asarray((variable := variables[name]).values)
+    def put(self, variables: dict[str, Variable], new: bool = False) -> None:
+        """Write small variables, each as one chunk. Unless they are `new`, only what differs."""
+        files: dict[str, bytes] = {}
+        for name, variable in variables.items():
+            values = np.asarray(variable.values)
             sizes = variable.dims, values.shape, values.shape
-            array = ChunkedArray(self.location / name, *sizes, values.dtype.name)
-            array.declare(variable.attrs)
-            array.write_whole(values)
-
-        self.location.each(write, variables)
+            array = ChunkedArray(self.location / name, *sizes, values.dtype.name, variable.attrs)
+            files |= {f"{name}/{part}": content for part, content in array.whole(values).items()}
+        write = Location.write if new else write_changed
+        self.location.each(lambda name: write(self.location / name, files[name]), files)
 
     def get(self, name: str) -> np.ndarray:
         """Read a variable that `put` wrote."""
         array = ChunkedArray.open(self.location / name)
         return array.read((0,) * len(array.shape))
+
+    def getter(self, names: list[str]) -> Callable[[str], np.ndarray]:
+        """Read some at once, and return what stands in for `get`."""
+        found = self.variables(names)
+        return lambda name: found[name].values
 
     def variables(self, names: list[str]) -> dict[str, Variable]:
         """Read some, with their dimensions and attributes."""
@@ -252,7 +268,7 @@ class Store:
 
 def write_group(location: Location, attributes: dict[str, Any]) -> None:
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    write_json(location / METADATA, group)
+    (location / METADATA).write(encoded(group))
 
 
 def _is_partial(name: str) -> bool:

@@ -1,6 +1,5 @@
 """The survey store: both wavefields as (frequency, receiver, source), for many solves to reuse."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -33,11 +32,14 @@ class StoredField:
         """Write all frequencies and receivers of one block of sources."""
         if (self.array.location / METADATA).read() is None:
             raise unshared(self.array.location)
-        for index in self._indices(block):
+
+        def write(index: tuple[int, ...]) -> None:
             values = spectra[self.array.span(0, index[0])]
             if self.array.grid[1] > 1:
                 values = values.take(self.order[self.array.span(1, index[1])], axis=1)
             self.array.write(index, values)
+
+        self.array.location.each(write, self._indices(block), _REQUESTS)
 
     def verify_block(self, block: int) -> None:
         for index in self._indices(block):
@@ -59,11 +61,7 @@ class StoredField:
                 out[:, rows, sources] = values[:, within[rows]]
 
         indices = product(np.unique(patches).tolist(), range(array.grid[2]))
-        if array.location.local:
-            list(map(copy, indices))
-        else:
-            with ThreadPoolExecutor(_REQUESTS) as pool:
-                list(pool.map(copy, indices))
+        array.location.each(copy, indices, _REQUESTS)
         return out
 
 
@@ -100,18 +98,17 @@ class SurveyStore:
         store = Store(location, "survey")
         saved = store.open()
         recording = saved.get("recording", {})
+        get = store.getter([name for name in saved["arrays"] if name not in array_names(recording)])
         fields = {
-            name: StoredField(ChunkedArray.open(location / array), store.get(f"{dim}_index"))
+            name: StoredField(ChunkedArray.open(location / array), get(f"{dim}_index"))
             for (name, dim), array in zip(FIELDS.items(), array_names(recording), strict=True)
         }
         down, up = (np.argsort(field.order) for field in fields.values())
         geometry = Geometry(
-            variables.read_positions(store.get, "source")
-            if "source_x" in saved["arrays"]
-            else None,
-            variables.read_positions(store.get, "receiver")[down],
-            variables.read_positions(store.get, "virtual_source")[up],
-            store.get("weights")[down],
+            variables.read_positions(get, "source") if "source_x" in saved["arrays"] else None,
+            variables.read_positions(get, "receiver")[down],
+            variables.read_positions(get, "virtual_source")[up],
+            get("weights")[down],
         )
         sampling = Sampling.from_json(saved["sampling"])
         more = tuple(saved["notes"]), fields, recording, saved.get("record", {})
@@ -137,7 +134,7 @@ class SurveyStore:
             **variables.origin(self.record),
         }
         saved |= {"source_block": source_block, **variables.labelled_by(small)}  # type: ignore[dict-item]
-        self.store.claim(self.job, [*array_names(self.recording), *small], saved)
-        self.store.put(small)
+        new = self.store.claim(self.job, [*array_names(self.recording), *small], saved)
+        self.store.put(small, new)
         for field in self.fields.values():
             field.array.declare({})
