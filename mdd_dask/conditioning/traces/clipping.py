@@ -104,7 +104,7 @@ def _around_peaks(traces: np.ndarray) -> np.ndarray:
 def _roots(traces: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the matrices that whiten each kind of window of (trace, time) `traces`."""
     lost = _clipped(traces, levels)
-    spoilt = lost.any(axis=1)
+    spoilt = np.asarray(lost.any(axis=1))
     loudest = np.lexsort((-np.maximum(traces.max(axis=1), -traces.min(axis=1)), spoilt))[:_LOUDEST]
     few = loudest[:: len(loudest) // 200 + 1]
     before = np.pad(lost[few].cumsum(axis=1), ((0, 0), (1, 0)))
