@@ -1,5 +1,6 @@
 """The scripts under workflows/, at small sizes."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -30,35 +31,74 @@ def test_the_papers_memory_figures_follow_from_the_formulas(survey, published):
             assert formulas["megabytes"](method, formulas[survey]) == pytest.approx(figure, abs=0.1)
 
 
+def scores(printed):
+    """Return the figures in dB of each row, by section."""
+    found = {}
+    for section in printed.split("\n## ")[1:]:
+        rows = {x[:46].strip(): re.findall(r"(\S+) dB", x[46:]) for x in section.splitlines()[1:]}
+        found[section.split(":")[0]] = {n: list(map(float, v)) for n, v in rows.items() if v}
+    return found
+
+
 def test_paper_tables_quick(tmp_path):
     printed = script("paper_tables.py", "--quick", folder=tmp_path)
     assert "synthetic stand-ins" in printed
-    assert printed.count("our h2 ") == 3
+
+    def last(name):
+        return [float(x.split()[-1]) for x in printed.splitlines() if x.startswith(f"{name}  ")]
+
+    assert last("Full, frequency") == pytest.approx([2.6, 6.9, 4.2], abs=0.3)
+    assert last("our h2") == pytest.approx([3.3, 10.6, 4.3], abs=0.3)
     assert len(list(tmp_path.glob("paper-tables/*.png"))) == 3
 
 
 def test_benchmark_quick(tmp_path):
-    printed = script(
-        "benchmark.py",
-        "--quick",
-        "line",
-        "files",
-        "grid",
-        "kernels",
-        "ingest",
-        "slice",
-        "conditioned",
-        "survey",
-        folder=tmp_path,
+    sections = ["line", "files", "operator", "grid", "kernels", "ingest", "slice", "conditioned", "survey", "verdicts"]
+    printed = script("benchmark.py", "--quick", *sections, folder=tmp_path)
+    found = scores(printed)
+    assert list(found) == sections
+    for section, name, expected in (
+        ("line", "PyLops MDD, 10 iterations", 2.3),
+        ("line", "SciPy loop, one BLAS thread", 2.1),
+        ("line", "mdd-dask, defaults", 3.4),
+        ("files", "SciPy loop as a script", 2.1),
+        ("files", "mdd-dask run, the same job", 2.2),
+        ("files", "mdd-dask run", 3.4),
+        ("grid", "dense", 4.1),
+        ("grid", "h2", 4.1),
+        ("slice", "320 x 192, h2", 4.1),
+        ("conditioned", "Defaults", 11.0),
+        ("survey", "Score", 10.8),
+    ):
+        assert found[section][name][0] == pytest.approx(expected, abs=0.3), name
+    assert found["grid"]["h2"][1] > 28
+    assert found["operator"]["mdd-dask, circular as MDC is"][0] > 60
+    assert "Called good: 0 of 1 under 12 dB" in printed
+
+
+def test_a_peer_that_is_given_is_timed_and_scored(tmp_path):
+    # It writes the first input with all its samples zero, which scores exactly 0 dB.
+    peer = tmp_path / "peer"
+    peer.write_text(
+        f"#!{sys.executable}\nimport sys, numpy\n"
+        "given = dict(each.split('=') for each in sys.argv[1:])\n"
+        "words = numpy.fromfile(given['file_A'], '<u2')\n"
+        "assert words[14] == 1\n"
+        "(0 * words).tofile(given['file_out'])\n"
     )
-    assert printed.count("## ") == 8
-    assert printed.count(" dB") > 12
+    peer.chmod(0o755)
+    printed = script("benchmark.py", "--quick", "files", "--delft", peer, folder=tmp_path)
+    assert scores(printed)["files"]["Delft's mdd"] == [0]
 
 
 def test_the_gpu_benchmark_checks_against_the_cpu(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "stand_in"))
     monkeypatch.setenv("CUPY_PYLOPS", "0")
-    assert script("benchmark.py", "--quick", "gpu", folder=tmp_path).count(" dB") == 15
+    rows = scores(script("benchmark.py", "--quick", "gpu", folder=tmp_path))["gpu"]
+    on_gpu, on_cpu, agreement = zip(*rows.values(), strict=True)
+    assert on_gpu == pytest.approx([3.4, 3.1, 3.1, 11.0, 4.1], abs=0.3)
+    assert on_cpu == pytest.approx(on_gpu, abs=0.11)
+    assert min(agreement) > 50
 
 
 def test_accuracy_benchmarks_quick(tmp_path):

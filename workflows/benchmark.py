@@ -2,6 +2,7 @@
 
     python workflows/benchmark.py                  # the standard sections, about ten minutes
     python workflows/benchmark.py line files       # some of them
+    python workflows/benchmark.py files --delft PROGRAM --earlier CHECKOUT   # with more peers
     python workflows/benchmark.py growth slice     # the long ones run only when named
     python workflows/benchmark.py flaws verdicts   # as do separation, instruments, nodes, carpet
     python workflows/benchmark.py gpu              # checks a GPU against the CPU
@@ -12,12 +13,14 @@ Needs PyLops (the `benchmark` extra) and an otherwise idle machine.
 
 import argparse
 import tempfile
+import warnings
 from pathlib import Path
 
 from benchmarks import (
     carpet,
     convolution,
     field,
+    files,
     gpu,
     grid,
     instruments,
@@ -30,7 +33,8 @@ from benchmarks import (
 
 STANDARD = {
     "line": line.arrays,
-    "files": line.files,
+    "files": files.even,
+    "uneven": files.uneven,
     "operator": convolution.against_mdc,
     "grid": grid.one_slice,
     "conditioned": grid.conditioned,
@@ -64,14 +68,25 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--scratch", help="folder for files; `memory` needs 60 GB, `survey` 30")
+    parser.add_argument("--delft", type=Path, help="Delft's program mdd, for `files`")
+    parser.add_argument("--earlier", type=Path, help="a checkout, for `files` and `uneven`")
     arguments = parser.parse_args()
+    peers = files.Peers(arguments.delft, arguments.earlier)
+    for flag, users in (("delft", {"files"}), ("earlier", {"files", "uneven"})):
+        if (path := getattr(peers, flag)) and not path.exists():
+            parser.error(f"--{flag}: there is no {path}")
+        if path and not users & set(arguments.sections or STANDARD):
+            parser.error(f"--{flag} applies only to {' and '.join(sorted(users))}")
     for name in set(arguments.sections) - set(sections):
         parser.error(f"there is no section {name!r}")
+    # The true score stands beside every result.
+    warnings.filterwarnings("ignore", "The result is")
     print(measure.hardware())
     for name in arguments.sections or STANDARD:
         print(f"\n## {name}: {sections[name].__doc__}")
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
-            sections[name](Path(folder), arguments.quick)
+            more = [peers] if name in ("files", "uneven") else []
+            sections[name](Path(folder), arguments.quick, *more)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ earth models and the machine differ, so compare orders and ratios, not single fi
 
 import argparse
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -147,6 +148,8 @@ def run(experiment: Experiment, folder: Path) -> None:
 
 
 def main() -> None:
+    # The true score stands beside every result.
+    warnings.filterwarnings("ignore", "The result is")
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

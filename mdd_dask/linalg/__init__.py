@@ -5,6 +5,7 @@ Matrices are complex64 or float32. On the CPU, column-major ones are used withou
 
 import importlib
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,15 @@ def together(a: Array, hosts: list[np.ndarray]) -> list[Array]:
     return _of(a).upload(hosts)
 
 
+def in_bulk(a: Array, groups: Iterable[list[np.ndarray]]) -> Iterator[list[Array]]:
+    """Yield `groups` of host arrays on the device of `a`: made one by one, or moved at once."""
+    if isinstance(a, np.ndarray):
+        return iter(groups)
+    groups = list(groups)
+    moved = iter(together(a, [each for group in groups for each in group]))
+    return ([next(moved) for _ in group] for group in groups)
+
+
 def to_host(a: Array) -> np.ndarray:
     """Return `a` as a NumPy array."""
     return _of(a).to_host(a)
@@ -77,6 +87,11 @@ def symmetric_product(a: Array, b: Array, adjoint: bool = False) -> Array:
 def gram(a: Array) -> Array:
     """Return `a^H a`. Only its lower triangle is valid."""
     return _of(a).gram(a)
+
+
+def hermitian(a: np.ndarray) -> np.ndarray:
+    """Return the whole of `a^H a` for a host matrix, at half the cost of `inner`."""
+    return cpu.mirrored(cpu.gram(a))
 
 
 def real_gram(a: Array) -> Array:

@@ -173,7 +173,13 @@ def invert_positive(a: np.ndarray) -> tuple[np.ndarray, float]:
     lapack("cpotrf", b"L", n, factor, n)
     volume = 2 * float(np.log(factor.diagonal().real).sum(dtype=float))
     lapack("cpotri", b"L", n, factor, n)
-    return np.asfortranarray(np.where(np.tri(n, dtype=bool), factor, factor.conj().T)), volume
+    return mirrored(factor), volume
+
+
+def mirrored(lower: np.ndarray) -> np.ndarray:
+    """Complete a column-major Hermitian matrix from its lower triangle, in place."""
+    np.copyto(lower.T, lower.conj(), where=np.tri(len(lower), k=-1, dtype=bool))
+    return lower
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

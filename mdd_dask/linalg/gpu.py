@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import cupy
@@ -14,9 +15,9 @@ from mdd_dask.errors import BudgetError
 
 xp, rfft, irfft = cupy, cupy.fft.rfft, cupy.fft.irfft
 fft = cupy.fft
-to_device, to_host = cupy.asarray, cupy.asnumpy
+to_host = cupy.asnumpy
 
-_BATCH_BYTES = 2**28
+_BATCH_BYTES, _INDEX_BYTES = 2**28, 2**16
 # For each row of a matrix, the share of its largest entry that rounding leaves of `A V - V D`.
 _CONVERGED = 1e-6
 # CUDA's libraries allocate outside CuPy's pool, and name a failure in a RuntimeError.
@@ -39,6 +40,18 @@ def budgeted() -> Iterator[None]:
             f"The GPU ran out of memory ({str(error).rstrip('.')}). Use method h2, lower fmax, "
             "raise tol, run one worker for each device, or use device='cpu' (--device cpu)."
         ) from None
+
+
+@lru_cache(512)
+def _index(content: bytes, dtype: np.dtype, device: int) -> Any:
+    return cupy.asarray(np.frombuffer(content, dtype))
+
+
+def to_device(a: np.ndarray) -> Any:
+    """Move an array. Every frequency uses the same small indices, so those move only once."""
+    if a.dtype.kind == "i" and a.ndim == 1 and 0 < a.nbytes <= _INDEX_BYTES:
+        return _index(a.tobytes(), a.dtype, cupy.cuda.runtime.getDevice())
+    return cupy.asarray(a)
 
 
 def _together(arrays: list[Any], module: Any, move: Any) -> list[Any]:

@@ -93,7 +93,8 @@ def _of_the_layout(values: Values) -> Iterator[Error]:
         what, factor, width = "carpet of shots", 20.0, width * covered
     cause = f"the aperture is small: the {what} is only {width:.1f} wavelengths wide"
     yield Error(factor / np.maximum(width, 0.1) ** 4, cause, "Solve a larger part of the survey.")
-    cause = f"the shots light only angles up to {angle:.0f} degrees"
+    lit = f"only angles up to {angle:.0f} degrees" if angle >= 1 else "no angle well"
+    cause = f"the shots light {lit}"
     yield Error(0.16 * max(1 - angle / 60, 0) ** 2, cause, shoot)
     unlit = 0.15 * np.nan_to_num(_number(values, "unresolved")) ** 0.5
     unlit += 0.049 * np.nan_to_num(np.clip(1 / covered - 0.8, 0, 2))

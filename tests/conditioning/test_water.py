@@ -54,7 +54,7 @@ def test_ghosted_plane_waves_are_separated_on_a_rough_slope(axes, count):
     up, down = along * np.exp(1j * kz * places[:, 2]), -along * np.exp(-1j * kz * places[:, 2])
     fields = [np.asfortranarray(f, np.complex64) for f in (down + up, (down - up) * kz / k)]
     model = Separation(layer, np.array([HERTZ]), np.full((1, 3), 1e-4), None, places, places, axes)
-    found = model(fields, HERTZ, np.arange(count), np.arange(count))
+    found = model.means(fields, model.matrices(HERTZ, np.arange(count), np.arange(count)))
     assert min(decibels(found[0], down), decibels(found[1], up)) > 28
 
 

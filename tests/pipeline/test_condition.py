@@ -79,6 +79,16 @@ def test_the_gpu_matches_the_cpu(case, stand_in):
     assert stand_in.transfers
 
 
+def test_transfers_do_not_grow_with_the_frequencies_of_a_chunk(stand_in):
+    counts = []
+    for nfft in (256, 768):
+        stand_in.transfers.clear()
+        lazy = mdd_dask.deconvolve(*pair(line()), device="gpu", fmax=30, nfft=nfft)
+        assert lazy.compute()["end_nodes"] > 0
+        counts.append(len(stand_in.transfers))
+    assert counts[1] < 1.15 * counts[0], counts
+
+
 def test_large_slices_score_the_same_through_stores(case, monkeypatch, tmp_path):
     survey, fields, options, result = case
     monkeypatch.setattr(footprint, "_LARGE", 100)

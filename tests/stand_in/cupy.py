@@ -228,6 +228,6 @@ def _device_count():
 
 
 cuda = SimpleNamespace(
-    runtime=SimpleNamespace(getDeviceCount=_device_count),
+    runtime=SimpleNamespace(getDeviceCount=_device_count, getDevice=lambda: 0),
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
 )

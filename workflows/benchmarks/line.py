@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import mdd_dask
 from benchmarks import scipy_loop
-from benchmarks.measure import COMMAND, process, product_rate, row, timed
-from benchmarks.su import write_su
+from benchmarks.measure import product_rate, row, timed
 from mdd_dask import synthetic
 
 DT, DR, FMAX = 0.004, 20.0, 43.3
@@ -24,11 +23,13 @@ DAMPING = 1e-3
 _LEAD = 25
 
 
-def survey_of(quick: bool) -> xr.Dataset:
+def survey_of(quick: bool, uneven: bool = False, **options: Any) -> xr.Dataset:
+    """Return the line, whose receivers lie up to 0.3 steps off their grid if it is `uneven`."""
     count, samples = (21, 200) if quick else (201, 1150)
-    return synthetic.ocean_bottom(
-        count, count, spacing=DR, samples=samples, dt=DT, fmax=FMAX
-    ).load()
+    shots = DR * (np.arange(count) - (count - 1) / 2)
+    receivers = shots + uneven * np.rint(np.random.default_rng(0).uniform(-0.3, 0.3, count) * DR)
+    how = {"samples": samples, "dt": DT, "fmax": FMAX}
+    return synthetic.ocean_bottom(shots, receivers, **how, **options).load()
 
 
 def scored(response: Any, survey: xr.Dataset, lead: int | None = None) -> str:
@@ -103,35 +104,3 @@ def arrays(folder: Path, quick: bool) -> None:
         row(name, f"{seconds[name]:.2f}", f"{slowest / seconds[name]:.1f}x", scores[name])
     row("A copy of the input", f"{timed(lambda: (down.copy(), up.copy()), repeats)[0]:.2f}")
     row("Complex64 matrix product, GFLOP/s", f"{product_rate(200 if quick else 3000) / 1e9:.0f}")
-
-
-def files(folder: Path, quick: bool) -> None:
-    """the same survey from SU files to an SU file, as a whole process"""
-    survey, out = survey_of(quick), folder / "out.su"
-    paths = [folder / "down.su", folder / "up.su", out]
-    for path in paths[:2]:
-        write_su(path, survey[path.stem])
-    receivers = survey.sizes["receiver"]
-    script = [COMMAND[0], scipy_loop.__file__, *paths, receivers, DR, FMAX, DAMPING]
-    ours = [*COMMAND, "run", *paths, "--fmax", FMAX]
-    plain = [*ours, "--no-conditioning"]
-    same = [*plain, "--method", "dense", "--no-reciprocity", "--damping", DAMPING]
-    commands = {
-        "SciPy loop as a script": script,
-        "mdd-dask run, the same job": same,
-        "mdd-dask run --no-conditioning": plain,
-        "mdd-dask run": ours,
-    }
-    seconds, scores = dict.fromkeys(commands, np.inf), {}
-    for turn in range(1 if quick else 5):
-        for name, command in commands.items():
-            out.unlink(missing_ok=True)
-            seconds[name] = min(seconds[name], process(command)[0])
-            if not turn:
-                response = np.fromfile(out, "<f4").reshape(receivers, receivers, -1)[..., 60:]
-                lead = response.shape[2] - survey.sizes["time"] if command is not script else None
-                scores[name] = scored(response.swapaxes(0, 1), survey, lead)
-    row("", "seconds", "vs SciPy", "score")
-    for name, taken in seconds.items():
-        row(name, f"{taken:.2f}", f"{taken / seconds['SciPy loop as a script']:.2f}", scores[name])
-    row("mdd-dask --help", f"{min(process([*COMMAND, '--help'])[0] for _ in range(3)):.2f}")

@@ -8,6 +8,8 @@ import xarray as xr
 _SHOTS = 8
 # The 32-bit words of a trace header.
 _RECORD, _HEADER = 2, 60
+# Its 16-bit word that identifies the trace.
+_KIND = 14
 _PLACES = {"source_x": 18, "source_y": 19, "receiver_x": 20, "receiver_y": 21}
 
 
@@ -24,5 +26,7 @@ def write_su(path: Path, field: xr.DataArray, kept: np.ndarray | None = None) ->
             for name in _PLACES.keys() & part.coords.keys():
                 where = np.rint(part[name].values)
                 words[..., _PLACES[name]] = where[:, None] if "source" in name else where
+            # Other programs take only traces of this kind to be in time.
+            words.view("<u2")[..., _KIND] = 1
             words.view("<u2")[..., 57:59] = samples, round(dt * 1e6)
             stream.write((words if kept is None else words[kept[start : start + _SHOTS]]).data)

@@ -104,6 +104,11 @@ class Inspection:
             else stack
             for w, stack in enumerate(self.stacks)
         ]
+        vars(self).pop("slices", None)
+
+    @cached_property
+    def slices(self) -> list[Slices]:
+        return [self._slices(which) for which in (0, 1)]
 
     def _slices(self, which: int) -> Slices:
         """Return a field with typical traces of unit size."""
@@ -131,15 +136,16 @@ class Inspection:
         steps, balanced = self.acquisition.steps, 0
         if "gains" in steps:
             # Parts of a reversed gather would pass for outliers, and once replaced hide the rest.
-            self._balance([self._slices(which) for which in (0, 1)], balance_shots, signs_only=True)
+            self._balance(self.slices, balance_shots, signs_only=True)
         for _ in range(_TURNS):
-            slices = [self._slices(which) for which in (0, 1)]
+            slices = self.slices
             if "outliers" in steps and self._flag(slices):
                 continue
             if "gains" not in steps or balanced == 3 or not self._balance(slices, balance_shots):
                 break
             balanced += 1
         self._acquit()
+        vars(self).pop("slices", None)
         return self
 
     def _flag(self, slices: list[Slices]) -> bool:

@@ -5,6 +5,7 @@ covariance of the water layer in place of the plain one, it separates too.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -24,10 +25,11 @@ Tiles = list[tuple[np.ndarray, np.ndarray]]
 
 
 class Model(Protocol):
-    def __call__(
-        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
-    ) -> list[Array]:
-        """Return the means at some `wanted` points, given (shot, `known` point) `fields`."""
+    def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+        """Return, on the host, what predicts some `wanted` points from some `known` ones."""
+
+    def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
+        """Return the means at those wanted points, given (shot, known point) `fields`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +40,7 @@ class Plain:
     points: np.ndarray
     samples: list[np.ndarray]
 
-    def __call__(
-        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
-    ) -> list[Array]:
+    def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
         here, there = self.side.points[known], self.points[wanted]
         # Beyond Nyquist's wavenumber, an honest prediction would fade between the receivers.
         limit = (math.pi if here.shape[1] == 1 else 2 * math.sqrt(math.pi)) / self.side.step
@@ -55,9 +55,10 @@ class Plain:
         # Shrinking the signal too, as the likeliest value does, would dim the response.
         gains = (1 + nu * found.values.sum() / np.square(found.values).sum()) / (found.values + nu)
         rotated = linalg.product(found.vectors.T, covariance(here, there, wavenumber))
-        operator = linalg.product(found.vectors * gains.astype(np.float32), rotated)
-        operator = linalg.beside(fields[0], operator)
-        return [linalg.product(field, operator) for field in fields]
+        return [linalg.product(found.vectors * gains.astype(np.float32), rotated)]
+
+    def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
+        return [linalg.product(field, matrices[0]) for field in fields]
 
 
 class Predictor:
@@ -93,12 +94,27 @@ class Predictor:
     def elsewhere(self) -> Tiles:
         return self._tiles(np.flatnonzero(~self.shared))
 
-    def __call__(
-        self, model: Model, fields: list[Array], frequency: float, outs: list[Array], keep: bool
-    ) -> None:
-        """Write into the (source, wanted) `outs`. With `keep`, recorded values stay as they are."""
+    def matrices(self, model: Model, frequency: float, keep: bool) -> Iterator[list[np.ndarray]]:
+        """Yield those of each tile."""
         for known, wanted in self.elsewhere if keep else self.everywhere:
-            means = model([linalg.take(f, known, axis=1) for f in fields], frequency, known, wanted)
+            yield model.matrices(frequency, known, wanted)
+
+    def __call__(
+        self,
+        model: Model,
+        fields: list[Array],
+        frequency: float,
+        outs: list[Array],
+        keep: bool,
+        ready: Iterator[list[Array]] | None = None,
+    ) -> None:
+        """Write into the (source, wanted) `outs`. With `keep`, recorded values stay as they are.
+
+        `ready` yields the `matrices` on the device of the fields, if they were moved with others.
+        """
+        ready = ready or linalg.in_bulk(fields[0], self.matrices(model, frequency, keep))
+        for known, wanted in self.elsewhere if keep else self.everywhere:
+            means = model.means([linalg.take(f, known, axis=1) for f in fields], next(ready))
             for out, mean in zip(outs, means, strict=True):
                 _put(out, wanted, mean)
         if keep and self.shared.any():

@@ -114,10 +114,6 @@ class Waves:
         return np.concatenate([p, p * (vectors[..., 2:] / -k).astype("c8")], axis=2)
 
 
-def _hermitian(waves: np.ndarray) -> np.ndarray:
-    return linalg.inner(waves, waves)
-
-
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """`K`, from the (wave, sensor) matrices `A` of the `ghosted` and `F` of the `loose` waves."""
@@ -131,7 +127,7 @@ class Covariance:
 
     @cached_property
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
-        return _hermitian(self.ghosted), _hermitian(self.loose)
+        return linalg.hermitian(self.ghosted), linalg.hermitian(self.loose)
 
     def inverse(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
         """Return `K^-1` and `log det K`, given `loose` and the noise of P and of Vz."""
@@ -175,10 +171,8 @@ class Separation:
     def variances_at(self, frequency: float) -> np.ndarray:
         return np.exp([np.interp(frequency, self.examined, v) for v in np.log(self.variances.T)])
 
-    def __call__(
-        self, fields: list[Array], frequency: float, known: np.ndarray, wanted: np.ndarray
-    ) -> list[Array]:
-        """Return the means of both fields, given the (shot, `known` receiver) `fields`."""
+    def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+        """Return the operator, what finds each shot's direct wave, and that wave at both places."""
         here, there, layer = self.known[known], self.wanted[wanted], self.layer
         axes = heading(here, self.axes)
         waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
@@ -196,13 +190,15 @@ class Separation:
         )
         finders, mixing = duals(arrived, inverse)
         mixed = [(mixing @ each.swapaxes(0, 1)).swapaxes(0, 1) for each in (arrived, falling)]
-        operator, finders, arrived, falling = linalg.together(
-            fields[0], [operator, finders, *mixed]
-        )
-        rows = linalg.join_columns(fields)
+        return [operator, finders, *mixed]
+
+    def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
+        """Return down and up, given the (shot, known receiver) `fields`."""
+        operator, finders, arrived, falling = matrices
+        count, rows = falling.shape[2], linalg.join_columns(fields)
         amplitudes = (finders * rows).sum(axis=2, keepdims=True)
         both = linalg.product(rows - (amplitudes * arrived).sum(axis=0), operator)
-        return [both[:, : len(there)] + (amplitudes * falling).sum(axis=0), both[:, len(there) :]]
+        return [both[:, :count] + (amplitudes * falling).sum(axis=0), both[:, count:]]
 
 
 def heading(places: np.ndarray, axes: np.ndarray) -> np.ndarray:

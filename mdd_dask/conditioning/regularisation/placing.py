@@ -1,6 +1,7 @@
 """Take edited fields from their receivers to the points of the solve."""
 
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.plain import Side
-from mdd_dask.conditioning.model.prediction import Plain, Predictor
+from mdd_dask.conditioning.model.prediction import Model, Plain, Predictor
 from mdd_dask.conditioning.regularisation.denoise import Noise
 from mdd_dask.conditioning.regularisation.gridding import Gridding
 from mdd_dask.conditioning.regularisation.virtual_nodes import Borrower, Borrowing, mixing
@@ -79,27 +80,33 @@ class Placing:
         borrower, side, predictor = self._tools
         shape = len(frequencies), len(self.wanted), stacks[0].shape[2]
         outs = [linalg.namespace(stack).empty(shape, np.complex64) for stack in stacks]
+        hertz, models = frequencies.tolist(), list[Model]()
+        keeps = [not (acquisition.pz or (denoise and side.resolves(each))) for each in hertz]
         if acquisition.pz:
             stacks = self.calibrated(stacks, frequencies)
             vertical.remove(stacks, frequencies, self.columns, acquisition, found)
             known = side.points if borrower else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
-            water = separation.model(acquisition, found, known, wanted)
+            models += [separation.model(acquisition, found, known, wanted)] * len(hertz)
         elif not borrower:
-            samples = [self._sample(stack) for stack in stacks]
-        for f, frequency in enumerate(frequencies.tolist()):
+            samples = self._samples(stacks).swapaxes(0, 1)
+            models += [Plain(side, predictor.wanted, [z.T for z in some]) for some in samples]
+        ready = linalg.in_bulk(stacks[0], chain(*map(predictor.matrices, models, hertz, keeps)))
+        for f, (frequency, keep) in enumerate(zip(hertz, keeps, strict=True)):
             fields, targets = [stack[f].T for stack in stacks], [out[f].T for out in outs]
             fields = [borrower(field, frequency) for field in fields] if borrower else fields
-            if acquisition.pz:
-                predictor(water, fields, frequency, targets, keep=False)
-                continue
-            some = [self._sample(z.T) for z in fields] if borrower else [s[f] for s in samples]
-            model = Plain(side, predictor.wanted, [each.T for each in some])
-            predictor(model, fields, frequency, targets, not (denoise and side.resolves(frequency)))
+            if models:
+                predictor(models[f], fields, frequency, targets, keep, ready)
+            else:
+                # The noise of borrowed fields shows only once they are made.
+                some = self._samples([z.T for z in fields])
+                model = Plain(side, predictor.wanted, [z.T for z in some])
+                predictor(model, fields, frequency, targets, keep)
         return outs
 
-    def _sample(self, stack: Array) -> np.ndarray:
-        """Return some shots of (..., receiver, source) spectra on the host, in one transfer."""
-        rank = self.acquisition.ranks[0]
-        shots = evenly(rank, 48) if stack.shape[-1] == len(rank) else np.arange(stack.shape[-1])
-        return linalg.to_host(stack[..., linalg.beside(stack, shots)]).copy()
+    def _samples(self, both: list[Array]) -> np.ndarray:
+        """Return some shots of `both` (..., receiver, source) fields on the host, at one go."""
+        rank, count = self.acquisition.ranks[0], both[0].shape[-1]
+        shots = linalg.beside(both[0], evenly(rank, 48) if count == len(rank) else np.arange(count))
+        xp = linalg.namespace(both[0])
+        return linalg.to_host(xp.concatenate([each[None, ..., shots] for each in both]))

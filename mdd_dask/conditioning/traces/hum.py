@@ -5,7 +5,6 @@ A notch would cut the signal too. Here each trace's tones are fitted where it is
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.findings import Outcomes, Values, counted
@@ -19,10 +18,17 @@ _SLOWEST = 8
 _CLEAR = 0.2
 
 
+def _running_mean(values: np.ndarray, length: int) -> np.ndarray:
+    # Importing it is 3% of a small run, which need not look for hum.
+    from scipy.ndimage import uniform_filter1d
+
+    return uniform_filter1d(values, length)
+
+
 def _weights(traces: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Return one over the local power of (trace, time) `traces`."""
     length = max(traces.shape[1] // _WINDOWS, 1)
-    return 1 / (abs(scipy.ndimage.uniform_filter1d(np.square(traces), length)) + floor)
+    return 1 / (abs(_running_mean(np.square(traces), length)) + floor)
 
 
 def _faint(amplitudes: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -79,7 +85,7 @@ def _strongest(field: np.ndarray, dt: float) -> float | None:
     weighed = weighed.reshape(shots, -1, samples)
     shares = np.square(abs(scipy.fft.rfft(weighed, size))).mean(axis=0)
     # A tone stands out from the frequencies around it, as ringing does not.
-    around = scipy.ndimage.uniform_filter1d(shares, 4 * _WINDOWS + 1)
+    around = _running_mean(shares, 4 * _WINDOWS + 1)
     excess = (shares - 3 * around)[:, 2 * _SLOWEST : -1]
     if not excess.size or not acts(1, 1 - excess.max()):
         return None

@@ -1,0 +1,110 @@
+"""The line of `line.py` from SU files to an SU file, by whole processes that take turns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+
+from benchmarks import scipy_loop
+from benchmarks.line import DAMPING, DR, FMAX, scored, survey_of
+from benchmarks.measure import COMMAND, process, row
+from benchmarks.su import write_su
+
+
+@dataclass(frozen=True)
+class Peers:
+    """The path of Delft's program `mdd`, and of a checkout of an `earlier` release."""
+
+    delft: Path | None = None
+    earlier: Path | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """A `command`, and the `lead` of negative lags in its traces, given their length."""
+
+    command: list[Any]
+    lead: Callable[[int], int | None]
+
+
+def _ours(survey: xr.Dataset, paths: list[Path], *flags: Any, release: Path | None = None) -> Run:
+    start = ["env", "-C", release] if release else []
+    command = [*start, *COMMAND, "run", *paths, "--fmax", FMAX, *flags]
+    return Run(command, lambda length: length - survey.sizes["time"])
+
+
+def _written(folder: Path, survey: xr.Dataset, *names: str) -> list[Path]:
+    """Write two fields, and return their paths and that of the output."""
+    for name in names:
+        write_su(folder / f"{name}.su", survey[name])
+    return [folder.resolve() / f"{name}.su" for name in (*names, "out")]
+
+
+def _score(out: Path, run: Run, survey: xr.Dataset) -> str:
+    receivers, samples = survey.sizes["receiver"], survey.sizes["time"]
+    response = np.fromfile(out, "<f4").reshape(receivers, receivers, -1)[..., 60:].swapaxes(0, 1)
+    lead = run.lead(response.shape[2])
+    # Lags that a program does not write count as zeros.
+    absent = max(samples + (lead or 0) - response.shape[2], 0)
+    return scored(np.pad(response, [(0, 0), (0, 0), (0, absent)]), survey, lead)
+
+
+def _race(runs: dict[str, Run], out: Path, survey: xr.Dataset, quick: bool) -> None:
+    """Print the median time of each, also against that of the first."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    scores = {}
+    for _ in range(1 if quick else 5):
+        for name, run in runs.items():
+            out.unlink(missing_ok=True)
+            times[name].append(process(run.command)[0])
+            scores[name] = scores.get(name) or _score(out, run, survey)
+    seconds = {name: np.median(each) for name, each in times.items()}
+    row("", "seconds", "vs the first", "score")
+    for name, taken in seconds.items():
+        row(name, f"{taken:.2f}", f"{taken / next(iter(seconds.values())):.2f}", scores[name])
+
+
+def even(folder: Path, quick: bool, peers: Peers) -> None:
+    """the paper's 2D size from SU files to an SU file, as a whole process"""
+    survey, runs = survey_of(quick), {}
+    down, up, out = paths = _written(folder, survey, "down", "up")
+    samples = survey.sizes["time"]
+    if peers.delft:
+        files = f"file_A={up}", f"file_B={down}", f"file_out={out}"
+        nfft = scipy.fft.next_fast_len(samples + samples // 25, real=True)
+        how = f"mdd=1 eps_r=2e-4 eps_a=0 fmax={FMAX} ntfft={nfft} ntc={samples} causal=3"
+        runs["Delft's mdd"] = Run([peers.delft, *files, *how.split()], lambda length: length // 2)
+    script = [COMMAND[0], scipy_loop.__file__, *paths, survey.sizes["receiver"], DR, FMAX, DAMPING]
+    same = "--no-conditioning", "--method", "dense", "--no-reciprocity", "--damping", DAMPING
+    runs |= {
+        "SciPy loop as a script": Run(script, lambda _: None),
+        "mdd-dask run, the same job": _ours(survey, paths, *same),
+        "mdd-dask run --no-conditioning": _ours(survey, paths, "--no-conditioning"),
+        "mdd-dask run": _ours(survey, paths),
+    }
+    if peers.earlier:
+        runs["  the earlier release"] = _ours(survey, paths, release=peers.earlier)
+    _race(runs, out, survey, quick)
+    row("mdd-dask --help", f"{min(process([*COMMAND, '--help'])[0] for _ in range(3)):.2f}")
+
+
+def uneven(folder: Path, quick: bool, peers: Peers) -> None:
+    """the defaults on that line with uneven receivers, which they regrid and extend"""
+    survey = survey_of(quick, uneven=True)
+    separated = _written(folder, survey, "down", "up")
+    recorded = _written(folder, survey_of(quick, uneven=True, fields="pz"), "p", "vz")
+    runs = {}
+    for name, paths, flags in (
+        ("From separated fields", separated, ()),
+        ("From P and Vz", recorded, ("--fields", "pz")),
+    ):
+        runs[name] = _ours(survey, paths, *flags)
+        if peers.earlier:
+            runs[f"{name}, the earlier release"] = _ours(
+                survey, paths, *flags, release=peers.earlier
+            )
+    _race(runs, separated[-1], survey, quick)
