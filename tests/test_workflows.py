@@ -53,7 +53,8 @@ def test_paper_tables_quick(tmp_path):
 
 
 def test_benchmark_quick(tmp_path):
-    sections = ["line", "files", "operator", "grid", "kernels", "ingest", "slice", "conditioned", "survey", "verdicts"]
+    sections = ["line", "files", "operator", "grid", "kernels", "ingest", "slice"]
+    sections += ["conditioned", "survey", "verdicts"]
     printed = script("benchmark.py", "--quick", *sections, folder=tmp_path)
     found = scores(printed)
     assert list(found) == sections

@@ -194,7 +194,7 @@ def test_bad_input_leaves_no_partial_output(pair, tmp_path):
     with pytest.raises(InputError, match="NaN"):
         mdd_dask.ingest(pair[0], bad, tmp_path / "survey.zarr")
     with pytest.raises(InputError, match="NaN"):
-        mdd_dask.run(pair[0], bad, tmp_path / "out.su", memory="150.3MB")
+        mdd_dask.run(pair[0], bad, tmp_path / "out.su", memory="170MB")
     assert not list(tmp_path.iterdir())
 
 

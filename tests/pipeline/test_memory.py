@@ -110,7 +110,9 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 SLOW = {"samples": 100, "dt": 0.016, "peak": 7, "spacing": 40}
 SURVEYS = {
-    "line": lambda: synthetic.ocean_bottom(150, 120, fields="pz", delay=0.15, **SLOW),
+    "line": lambda: synthetic.ocean_bottom(
+        150, 120, fields="pz", delay=0.3, water_depth=150, **SLOW
+    ),
     "area": lambda: synthetic.ocean_bottom((22, 18), (18, 14), **SLOW | {"samples": 64}),
     "nodes": lambda: synthetic.node_survey(
         (29, 29), (3, 3), spacing=55, samples=64, dt=0.028, peak=4.8

@@ -17,9 +17,11 @@ def clean():
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_flaw_is_seeded_and_leaves_the_input_and_the_truth(clean, flaw):
     before = clean.copy(deep=True)
-    spoilt = synthetic.spoil(clean, flaw, seed=3)
+    # By default, the other shot would come after the end of these records.
+    how = {"seed": 3} | ({"seconds": 0.2} if flaw == "blended_shots" else {})
+    spoilt = synthetic.spoil(clean, flaw, **how)
     assert clean.identical(before)
-    assert spoilt.identical(synthetic.spoil(clean, flaw, seed=3))
+    assert spoilt.identical(synthetic.spoil(clean, flaw, **how))
     assert spoilt["reflectivity"].identical(clean["reflectivity"])
     for name in ("down", "up", "p", "vz"):
         assert spoilt[name].dtype == np.float32
