@@ -19,8 +19,6 @@ from mdd_dask.survey.wavefield import Survey
 _TILE_SAMPLES = 2**18
 # The band ends where the power of down is this far below its peak.
 _BAND_EDGE = 1e-5
-# The share of the record that fades out for that.
-_TAPERED = 0.1
 # The share of the lags that short records can show: up follows the direct wave, which takes time.
 RESTORED = 0.75
 # In seconds: the correction of point sources is level before, so that it spares the wavelet.
@@ -142,10 +140,7 @@ def choose_band(traces: np.ndarray, sampling: Sampling, band: Band) -> Sampling:
     largest = np.abs(traces).max()
     if not largest or not np.isfinite(largest):
         return sampling
-    # A record that ends while still strong would spread its cut over all frequencies.
-    left = np.linspace(1 / _TAPERED, 0, traces.shape[-1], dtype=np.float32)
-    taper = np.sin(np.pi / 2 * np.minimum(left, 1)) ** 2 if len(left) * _TAPERED >= 8 else 1
-    spectra = scipy.fft.rfft(traces.reshape(-1, len(left)) / largest * taper, sampling.nfft)
+    spectra = scipy.fft.rfft(traces.reshape(-1, traces.shape[-1]) / largest, sampling.nfft)
     power = (spectra.real**2 + spectra.imag**2).mean(axis=0, dtype=float)
     # A flat stretch far below the peak at the top of the spectrum is noise.
     top = power[-max(len(power) // 6, 8) : -1]

@@ -107,8 +107,7 @@ class Fitted:
 
     def beats(self, other: "Fitted") -> bool:
         """Return whether this is clearly likelier, and not by hiding the seabed's reflection."""
-        # Records that end within the ghost show a true loss, which a wrong Vz trades for `loose`.
-        hides = sum(self.unexplained) > sum(other.unexplained) or self.loose > other.loose
+        hides = sum(self.unexplained) > sum(other.unexplained)
         return acts(other.errors, self.errors * (_HIDING if hides else 1))
 
     def with_free_response(self) -> Estimate:
