@@ -6,7 +6,7 @@ demo: .venv/installed
 	.venv/bin/mdd-dask demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -n 2 --dist loadfile
+	.venv-test/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -72,7 +72,8 @@ def product_rate(size: int) -> float:
 
 def decibels(estimate: Any, truth: Any) -> float:
     truth = np.asarray(truth)
-    return 20 * math.log10(np.linalg.norm(truth) / np.linalg.norm(np.asarray(estimate) - truth))
+    error = np.linalg.norm(np.asarray(estimate) - truth)
+    return 20 * math.log10(np.linalg.norm(truth) / error) if error else math.inf
 
 
 def row(name: str, *cells: Any) -> None:
