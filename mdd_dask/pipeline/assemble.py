@@ -67,6 +67,12 @@ def shaped_attributes(
     return attributes | {"shaped": 1, "wavelet": name}
 
 
+def shaped_job(owner: str, virtuals: np.ndarray, samples: slice, wavelet: Wavelet | None) -> str:
+    """Return the name of the job that cuts and shapes the result of the job `owner`."""
+    shaping = (wavelet.values, wavelet.origin) if wavelet else ()
+    return job_id(owner, virtuals, samples.start, samples.stop, *shaping)
+
+
 def indices(wanted: Any, count: int) -> np.ndarray:
     """Return the virtual sources `wanted` (None, an index, a slice or indices) as an array."""
     if wanted is None or isinstance(wanted, slice):
@@ -123,10 +129,7 @@ class View:
 
     @property
     def job(self) -> str:
-        shaping = (self.wavelet.values, self.wavelet.origin) if self.wavelet else ()
-        return job_id(
-            self.about.job, self.virtuals, self.samples.start, self.samples.stop, *shaping
-        )
+        return shaped_job(self.about.job, self.virtuals, self.samples, self.wavelet)
 
     @property
     def attributes(self) -> dict[str, Any]:

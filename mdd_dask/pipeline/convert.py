@@ -10,9 +10,9 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.chunks import ChunkedArray
 from mdd_dask.io.stores.output import Frame
-from mdd_dask.io.stores.store import IDENTITY, Store, Variable, job_id
+from mdd_dask.io.stores.store import IDENTITY, Store, Variable
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes
+from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.wavelet import Wavelet
@@ -58,8 +58,7 @@ class ResultView:
 
     @property
     def job(self) -> str:
-        shaping = (self.wavelet.values, self.wavelet.origin) if self.wavelet else ()
-        return job_id(self.owner, self.virtuals, self.samples.start, self.samples.stop, *shaping)
+        return shaped_job(self.owner, self.virtuals, self.samples, self.wavelet)
 
     def report(self) -> dict[str, Variable]:
         others = {"reflectivity", *self.frame.coordinates(), "receiver_y", "virtual_source_y"}
