@@ -65,7 +65,6 @@ def another_job(location: Location, version: int = FORMAT_VERSION) -> StoreError
     older = {
         1: " It was begun without conditioning: to finish it, add --no-conditioning.",
         2: " An earlier release wrote it, which may have chosen another band or decay.",
-        3: " An earlier release wrote it, which may have chosen another band.",
     }
     return StoreError(
         f"{location} holds the output of another job: the inputs or the options differ. Pass "
