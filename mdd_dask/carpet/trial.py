@@ -15,6 +15,7 @@ from mdd_dask.quality.beams import ANGLES
 from mdd_dask.quality.resolution import Illumination, with_resolution
 from mdd_dask.solvers.damping import CANDIDATES, Calibration
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.positions import from_middle
 
 MOST_STEPS = 8
 # An error that is this share higher than the least is as good, if it comes at less cost.
@@ -77,7 +78,7 @@ def _illumination(pilot: Slice, unit: float) -> Illumination:
     wanted = waves.wavenumber.real * sines.transpose(2, 0, 1, 3).reshape(-1, axes)
     closest = distances(wanted, waves.vectors).argmin(axis=1)
     places = pilot.patch.places[pilot.patch.own]
-    order = np.lexsort((*places.T, np.linalg.norm(places - places.mean(axis=0), axis=1).round(3)))
+    order = from_middle(places, places)
     nodes = order[np.union1d([0], spread(len(order), _PLACES))]
     power = linalg.to_host(linalg.take(pilot.power, closest, axis=1))[nodes]
     values = unit**2 * np.maximum(power.astype(float).ravel(), 1e-30)

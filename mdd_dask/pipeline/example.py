@@ -10,6 +10,7 @@ import numpy as np
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.positions import from_middle
 from mdd_dask.survey.strips import strip
 from mdd_dask.survey.wavefield import Geometry
 
@@ -37,7 +38,7 @@ class Example:
     def of_shot(cls, geometry: Geometry, sources: int) -> "Example":
         shot, through = sources // 2, None
         if geometry.sources is not None:
-            shot = _central(geometry.sources, geometry.virtual_sources)
+            shot = int(from_middle(geometry.sources, geometry.virtual_sources)[0])
             through = geometry.sources[shot]
         receivers, offsets = strip(geometry.virtual_sources, _TRACES, through)
         return cls(np.array([shot]), receivers, offsets, geometry.virtual_sources[receivers])
@@ -45,7 +46,7 @@ class Example:
     @classmethod
     def of_node(cls, geometry: Geometry, kept: np.ndarray) -> "Example":
         assert geometry.sources is not None
-        node = kept[_central(geometry.receivers[kept], geometry.receivers)]
+        node = kept[from_middle(geometry.receivers[kept], geometry.receivers)[0]]
         shots, offsets = strip(geometry.sources, _TRACES, geometry.receivers[node])
         return cls(shots, np.array([node]), offsets, geometry.receivers[[node]])
 
@@ -66,8 +67,3 @@ class Example:
             f"example_{name}": Variable(dims, values, {"long_name": meaning})
             for (name, meaning), values in zip(_KINDS.items(), traces, strict=True)
         }
-
-
-def _central(points: np.ndarray, around: np.ndarray) -> int:
-    away = np.hypot(*(points - around.mean(axis=0)).T).round(3)
-    return int(np.lexsort((*points.T, away))[0])

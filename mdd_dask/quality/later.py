@@ -5,6 +5,7 @@ import numpy as np
 from mdd_dask.quality.beams import STEEP, Aperture
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.positions import from_middle
 from mdd_dask.survey.wavefield import Geometry
 
 _PROBES = 3
@@ -14,9 +15,7 @@ _PERIODS = 2.0
 
 def probes(geometry: Geometry) -> np.ndarray:
     """Return the few central virtual sources that stand for all."""
-    points = geometry.virtual_sources
-    away = np.hypot(*(points - geometry.receivers.mean(axis=0)).T).round(3)
-    return np.lexsort((*points.T, away))[:_PROBES]
+    return from_middle(geometry.virtual_sources, geometry.receivers)[:_PROBES]
 
 
 def peak_frequency(frequencies: np.ndarray, energy: np.ndarray) -> float:

@@ -104,3 +104,9 @@ def sort_order(points: np.ndarray, scattered: bool = True) -> np.ndarray:
     by_x = np.argsort(points[:, 0], kind="stable")
     breaks = np.diff(points[by_x, 0], prepend=-np.inf) > TOLERANCE * spacing(points)
     return by_x[np.lexsort((points[by_x, 1], np.cumsum(breaks)))]
+
+
+def from_middle(points: np.ndarray, around: np.ndarray) -> np.ndarray:
+    """Order `points` by their distance from the middle of `around`, and ties by their place."""
+    away = np.linalg.norm(points - around.mean(axis=0), axis=1).round(3)
+    return np.lexsort((*points.T, away))
