@@ -119,6 +119,8 @@ def choose(
         # The start suits these, unless the change settles: one that falls all the way has not.
         allowed = allowed[np.diff(change)[allowed] > 0]
     ahead = change[start : allowed.max(initial=start) + 1]
-    # Reciprocity steadies the solution, so within twice the least change is settled enough.
-    steps = np.argmax(ahead <= (1 + reciprocity) * ahead.min())
+    steps = ahead.argmin()
+    if reciprocity:
+        # It steadies the solution, so the start stays unless the change there is twice the least.
+        steps = np.argmax(ahead <= 1.5 * ahead.min()) * (ahead[0] > 2 * ahead.min())
     return Calibration(largest, float(CANDIDATES[start + steps]), tuple(change.tolist()))
