@@ -22,7 +22,7 @@ from mdd_dask.pipeline.pieces import InPieces
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.pipeline.separate import Records, without_solve
 from mdd_dask.pipeline.sharing import input_files, require_shared
-from mdd_dask.runtime import machine, plan
+from mdd_dask.runtime import machine, plan, tally
 
 
 def _request(request: Separate) -> Deconvolve:
@@ -94,7 +94,8 @@ def write_separated(request: Separate) -> stages.Outcome:
         try:
             require_shared(here, input_files(survey), target.location, *stores)
             if worked := not keeping.is_finished(target):
-                keeping.write(line.fields(keeping), target)
+                with tally.shown(here, keeping.steps):
+                    keeping.write(line.fields(keeping), target)
             for store in stores:
                 Store(store, "work").delete()
         finally:

@@ -36,7 +36,7 @@ from mdd_dask.pipeline.read import acquisition_of, job_of, open_job, read_survey
 from mdd_dask.pipeline.sharing import input_files, require_shared
 from mdd_dask.pipeline.stored import InStores
 from mdd_dask.quality import verdict
-from mdd_dask.runtime import machine, plan
+from mdd_dask.runtime import machine, plan, tally
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import Survey
@@ -137,7 +137,8 @@ def ingest(request: requests.Ingest) -> Outcome:
         if request.dry_run:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, input_files(opened), target)
-        worked = stage.run(here, request.progress) > 0
+        with tally.shown(here, [stage.step]):
+            worked = stage.run(here, request.progress) > 0
         return outcome([stage.step], here, worked, target, began)
 
 
@@ -171,7 +172,8 @@ def solve(request: requests.Solve) -> Outcome:
         if request.dry_run:
             return outcome(keeping.steps, here, None, target, began)
         require_shared(here, [source / METADATA], target)
-        solution = line.factors(keeping)
+        with tally.shown(here, keeping.steps):
+            solution = line.factors(keeping)
         _report(page, View.of(solution.about, "cpu", Shaping()), solution)
         return outcome(keeping.steps, here, keeping.worked, target, began, _found(solution))
 
@@ -194,7 +196,8 @@ def export(request: requests.Export) -> Outcome:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, [source / METADATA], store_of(target))
         solution = opened()
-        worked = line.write(stage, lambda: solution, here, request) is not None
+        with tally.shown(here, [stage.step]):
+            worked = line.write(stage, lambda: solution, here, request) is not None
         _report(page, view, solution)
         return outcome(
             [stage.step], here, worked, target, began, (view.attributes, solution.report)
@@ -266,7 +269,8 @@ def run(request: requests.Run) -> Outcome:
         try:
             require_shared(here, input_files(survey), store_of(target), *stores)
             solved = cache(lambda: keeping.computed(line.factors(keeping), request.progress))
-            solution = line.write(last, solved, here, request)
+            with tally.shown(here, [*keeping.steps, last.step]):
+                solution = line.write(last, solved, here, request)
             if page and not solution and target.suffix == ".zarr":
                 finished, opened = _exported(requests.Export(target.url, ""), target)
                 _report(page, finished, opened())

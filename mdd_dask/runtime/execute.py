@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 from tqdm import tqdm
 
 from mdd_dask.errors import MddError, log
-from mdd_dask.runtime import allocator
+from mdd_dask.runtime import allocator, tally
 from mdd_dask.runtime.builder import Graph, Unit
 from mdd_dask.runtime.machine import Machine
 
@@ -78,11 +78,13 @@ def run_units(
                         results[running.pop(future)] = future.result()
                     progress.update()
                     allocator.keep_within(machine.budget)
+                tally.advance(label, 1 - (len(queue) + len(running)) / len(units))
         except Exception:
             # The caller may clear up after a failure, so nothing may still be writing.
             if running:
                 wait_for(client, list(running), "ALL_COMPLETED")
             raise
+    tally.advance(label, 1)
     return results
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ import mdd_dask
 from mdd_dask import InputError, MddWarning, StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.methods.system import System
+from mdd_dask.pipeline.stored import InStores
 from mdd_dask.runtime.builder import Graph, single
 from mdd_dask.runtime.execute import run_units
 from mdd_dask.runtime.machine import Machine
@@ -81,6 +83,44 @@ def test_an_adaptive_cluster_is_woken_from_zero_workers(fields, expected, tmp_pa
         idle.adapt(minimum=0, maximum=1, interval="50ms")
         mdd_dask.run(*fields, tmp_path / "out.zarr", scheduler=idle.scheduler_address, **SAMPLING)
     assert decibels(opened(tmp_path / "out.zarr")["reflectivity"], expected) > 80
+
+
+def _bars(dask_scheduler):
+    """Return what the dashboard draws: the marks that are done or sent, and those that wait."""
+    states = {name: each.states for name, each in dask_scheduler.task_prefixes.items()}
+    return {
+        name: (own["memory"] + own["processing"] + own["queued"], own["waiting"] + own["no-worker"])
+        for name, own in states.items()
+        if name.startswith("total-") and sum(own.values()) > own["forgotten"]
+    }
+
+
+def test_the_dashboard_shows_the_whole_job(cluster, fields, tmp_path, monkeypatch):
+    def settled(expected):
+        for _ in range(200):
+            if (found := client.run_on_scheduler(_bars)) == expected:
+                break
+            time.sleep(0.05)
+        assert found == expected
+
+    def before_the_solve(self, *arguments):
+        settled(
+            {
+                f"total-{n}": (count, 0) if n == "ingest" else (0, count)
+                for n, count in marks.items()
+            }
+            | {"total-pending": (0, 1)}
+        )
+        return keep(self, *arguments)
+
+    keep = InStores.keep
+    monkeypatch.setattr(InStores, "keep", before_the_solve)
+    with Client(cluster) as client:
+        run = partial(mdd_dask.run, *fields, tmp_path / "out.zarr", **SAMPLING)
+        marks = {step.name: min(step.tasks, 20) for step in run(dry_run=True).plan.steps}
+        assert list(marks) == ["ingest", "solve", "export"]
+        assert run().worked
+        settled({})
 
 
 class KillOnce(WorkerPlugin):
