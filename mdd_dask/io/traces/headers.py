@@ -1,5 +1,6 @@
 """Scan the trace headers of one file for positions, depths and timing."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import read_records
+from mdd_dask.io.common.selection import as_index, compact
 from mdd_dask.io.traces.layout import TRACE_HEADER, TraceFile
 from mdd_dask.io.traces.sample_formats import FORMATS, decode, header_word
 from mdd_dask.io.traces.words import BLANKS, COORDINATES, Depths, delays_of, depths_of, positions_of
@@ -23,6 +25,8 @@ _EXTENSION = {f"wide_{name}": (337 + 8 * i, "f8") for i, name in enumerate(COORD
 _NOT_SEISMIC = [*range(2, 11), *range(18, 23)]
 # The bits of floats from about 0.001 to 1e10, which is where coordinates lie.
 _FLOAT_BITS = 0x3A800000, 0x50200000
+# A larger local file is scanned in parts at once: most of the time goes to fetching its pages.
+_SCANNED_ALONE, _SCANNERS = 2**27, 4
 _GLIMPSE = 4
 # Fixed, binary and floating-point gain.
 _GAIN_TYPES = 1, 2, 3
@@ -162,13 +166,20 @@ def _words(file: TraceFile, reading: Reading) -> dict[str, np.ndarray]:
     places |= reading.header_places()
     kinds = {name: place[1] if place else "i2" for name, place in places.items()} | {"live": "?"}
     words = {name: np.zeros(file.traces, kind.replace("ibm", "f4")) for name, kind in kinds.items()}
-    traces = np.arange(file.traces)
-    for where, raw in read_records(file.location, file.start, file.stride, file.stride, traces):
-        packed = np.ascontiguousarray(raw[:, : min(file.header, 2 * TRACE_HEADER)])
-        for name, place in places.items():
-            if place:
-                words[name][where] = header_word(packed, place, file.order)
-        words["live"][where] = _live(file, raw[:, file.header :])
+
+    def read(traces: np.ndarray) -> None:
+        for some, raw in read_records(file.location, file.start, file.stride, file.stride, traces):
+            where = as_index(compact(traces[some]))
+            packed = np.ascontiguousarray(raw[:, : min(file.header, 2 * TRACE_HEADER)])
+            for name, place in places.items():
+                if place:
+                    words[name][where] = header_word(packed, place, file.order)
+            words["live"][where] = _live(file, raw[:, file.header :])
+
+    large = file.location.local and file.traces * file.stride > _SCANNED_ALONE
+    parts = np.array_split(np.arange(file.traces), _SCANNERS if large else 1)
+    with ThreadPoolExecutor(len(parts)) as pool:
+        list(pool.map(read, parts))
     return words
 
 

@@ -216,3 +216,12 @@ def test_a_file_that_shrinks_later_is_refused(survey_of, tmp_path):
 def test_missing_files(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         open_survey(tmp_path / name, tmp_path / name, Reading())
+
+
+def test_a_file_that_is_scanned_in_parts_opens_alike(survey_of, monkeypatch):
+    whole = survey_of(LINE)
+    monkeypatch.setattr("mdd_dask.io.traces.headers._SCANNED_ALONE", 0)
+    parted = survey_of(LINE)
+    np.testing.assert_array_equal(parted.down.samples.read(), whole.down.samples.read())
+    np.testing.assert_array_equal(parted.geometry.sources, whole.geometry.sources)
+    np.testing.assert_array_equal(parted.geometry.receivers, whole.geometry.receivers)
