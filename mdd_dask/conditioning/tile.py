@@ -1,5 +1,6 @@
 """The parts of a spread that are conditioned on their own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +10,8 @@ from mdd_dask.survey.wavefield import ALL, Index
 
 # The receivers of the first field and of the second.
 Columns = tuple[np.ndarray, np.ndarray]
+# The (receiver, source) slices of a field at some frequencies.
+Stack = np.ndarray | Sequence[np.ndarray]
 
 
 class Source(Protocol):

@@ -142,6 +142,11 @@ def row_energies(a: Array) -> np.ndarray:
     return _of(a).row_energies(a)
 
 
+def live(stack: Array) -> np.ndarray:
+    """Return, on the host, which entries of a row-major stack are not zero in every matrix."""
+    return _of(stack[0]).live(stack)
+
+
 def balance(a: Array) -> tuple[Array, float, float]:
     """Return `b, scale, energy(b)` with `a = scale * b`, where `b` is safe to square in float32."""
     total = energy(a)

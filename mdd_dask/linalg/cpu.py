@@ -87,6 +87,16 @@ def row_energies(a: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", real, real).reshape(-1, 2).sum(axis=1, dtype=float)
 
 
+def live(stack: np.ndarray) -> np.ndarray:
+    found = np.zeros(stack[0].shape, bool)
+    for matrix in stack:
+        # NumPy tests real numbers several times faster than complex ones.
+        found |= (np.ascontiguousarray(matrix).view(np.float32) != 0).view(np.uint16) != 0
+        if found.all():
+            break
+    return found
+
+
 def gram(a: np.ndarray) -> np.ndarray:
     rows, size = a.shape
     out = np.zeros((size, size), a.dtype, order="F")

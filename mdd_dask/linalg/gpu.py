@@ -96,6 +96,10 @@ def row_energies(a: Any) -> np.ndarray:
     return to_host((abs(a) ** 2).sum(axis=1)).astype(float)
 
 
+def live(stack: Any) -> np.ndarray:
+    return to_host(stack.any(axis=0))
+
+
 def gram(a: Any) -> Any:
     return inner(a, a)
 

@@ -58,6 +58,7 @@ class _Gate:
         self.waiting: deque[object] = deque()
         self.running = 0
         self.width = 1
+        self.narrowed = False
         self.owner: int | None = None
         self.original: Counts = []
 
@@ -109,13 +110,25 @@ def share(cores: int, tasks: int) -> Iterator[None]:
         _gate.leave(own)
 
 
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map many small jobs. A task that has the cores to itself gives each job one of them."""
-    if _gate.owner != threading.get_ident() or min(_gate.width, len(items)) == 1:
-        return [function(item) for item in items]
+@contextmanager
+def small_matrices() -> Iterator[None]:
+    """Hold BLAS to one thread in a task that has the cores to itself, and leave them for jobs."""
+    if _gate.owner != threading.get_ident() or _gate.narrowed:
+        yield
+        return
+    _gate.narrowed = True
     _set_threads(1)
     try:
-        with ThreadPoolExecutor(_gate.width, initializer=_set_threads, initargs=(1,)) as pool:
-            return list(pool.map(function, items))
+        yield
     finally:
+        _gate.narrowed = False
         _set_threads(_gate.width)
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map many small jobs. A task that has the cores to itself gives each job one of them."""
+    if _gate.owner != threading.get_ident() or min(_gate.width, len(items)) <= 1:
+        return [function(item) for item in items]
+    how: dict[str, Any] = {"initializer": _set_threads, "initargs": (1,)}
+    with small_matrices(), ThreadPoolExecutor(_gate.width, **how) as pool:
+        return list(pool.map(function, items))

@@ -22,9 +22,6 @@ from mdd_dask.runtime.builder import Graph
 from mdd_dask.solvers import damping, held_out, norm
 from mdd_dask.solvers.damping import Calibration, Evidence
 
-# A rough `s_max^2` is at least this share of the true one.
-_ROUGH_SHARE = 0.6
-
 
 @dataclass
 class Pilot:
@@ -82,7 +79,7 @@ def _examine_chunk(slices: Slices, chunk: range, rough: list[np.ndarray]) -> Pil
     """Refine `s_max` where the chunk may hold the band's, and try the pilots that lie in it."""
     peaks, posed = np.concatenate(rough), slices.posed
     # Predicting a frequency onto a grid costs more than a slightly low `s_max` does.
-    enough = np.sort(peaks)[-min(2, len(peaks))] if posed.taps else _ROUGH_SHARE * peaks.max()
+    enough = np.sort(peaks)[-min(2, len(peaks))] if posed.taps else norm.ROUGH_SHARE * peaks.max()
     strong = np.flatnonzero(peaks[chunk.start : chunk.stop] >= max(enough, 1e-300))
     pilots = [f - chunk.start for f in examination.examined(peaks).tolist() if f in chunk]
     if not len(picks := np.union1d(strong, pilots).astype(int)):

@@ -27,6 +27,8 @@ from mdd_dask.conditioning.traces.timing import Timing
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.linalg import Array
+from mdd_dask.linalg.threads import small_matrices
+from mdd_dask.methods.problem import Columns
 from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.flow import Flow, Slices
 from mdd_dask.pipeline.job import Job, Learnt, Step, Where
@@ -90,8 +92,7 @@ class Condition(Step):
                 slices = refs(flow.slices(graph, span, tile.columns) for span in spans)
                 return graph.add("condition", _examine, slices, tile, *how[1:], at_once=how[0])
 
-            # The matrices of a lone tile are too small to gain from more BLAS threads.
-            how = (at_once if len(tiles) > 1 else keeping.machine.cores), turn, known, found
+            how = at_once, turn, known, found
             units: Any = [partial(unit, tile=tile, how=how) for tile in tiles]
             seen = keeping.gather(f"condition ({turn.name})", units, at_once)
             found = keeping.derive(f"condition-{turn.name}", _conclude, seen, turn, known, found)
@@ -116,6 +117,15 @@ class Condition(Step):
             left_out=tuple(found[Outliers].shots.tolist()),
             held_out=held_out,
         )
+
+    def needs(self, learnt: Learnt, where: Where) -> Columns:
+        known, found, (columns, _) = self.acquisition, Findings(learnt), where.columns
+        points = where.nodes[0] if where.nodes else None
+        if not where.posed.groups or columns is None or points is None:
+            return where.columns
+        needed = Placing(known, found, columns, points, self.in_place).needed
+        needed = edit.to_fill(needed, columns, known, found)
+        return needed, needed
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         known, found, frequencies = self.acquisition, Findings(learnt), where.frequencies
@@ -163,8 +173,10 @@ def _start(live: Sampling, large: bool) -> Findings:
 def _examine(
     chunks: list[Slices], tile: Tile, turn: Round, known: Acquisition, found: Findings
 ) -> Any:
-    silent = len(found[Spectrum].frequencies) == 0
-    return None if silent else turn.run(_Source(chunks, known.sources), tile, known, found)
+    if not len(found[Spectrum].frequencies):
+        return None
+    with small_matrices():
+        return turn.run(_Source(chunks, known.sources), tile, known, found)
 
 
 def _conclude(seen: list[Any], turn: Round, known: Acquisition, found: Findings) -> Findings:

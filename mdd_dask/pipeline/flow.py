@@ -14,13 +14,17 @@ from mdd_dask.pipeline.job import RECORD, Job, Learnt, Step, Where
 from mdd_dask.pipeline.keeping import Keeping
 from mdd_dask.pipeline.spectra import Reader, Spectra
 from mdd_dask.runtime.builder import Graph, inline, refs
+from mdd_dask.solvers import norm
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.survey.wavefield import ALL
 
 
 @dataclass(frozen=True)
 class Slices:
-    """What a task gets of a flow: some frequencies and receivers, which it reads when it likes."""
+    """What a task gets of a flow: some frequencies and receivers, which it reads when it likes.
+
+    `heaviest` is the largest weight of a receiver.
+    """
 
     readers: list[Reader | None]
     frequencies: np.ndarray
@@ -28,10 +32,16 @@ class Slices:
     steps: tuple[Step, ...]
     learnt: list[Learnt]
     posed: Job
+    heaviest: float
 
-    def load(self, picks: np.ndarray | None = None, nodes: Columns | None = None) -> list[Array]:
-        """Return `W` and `B` at all frequencies or the rising `picks`, moved in one transfer."""
-        return self._through(self.readers, picks, nodes or self.posed.everything)
+    def load(
+        self, picks: np.ndarray | None = None, nodes: Columns | None = None, floor: float = 0.0
+    ) -> list[Array]:
+        """Return `W` and `B` at all frequencies or the rising `picks`, moved in one transfer.
+
+        Both are zero, at no cost, where no direction of `W` has more energy than `floor`.
+        """
+        return self._through(self.readers, picks, nodes or self.posed.everything, floor)
 
     def rough(self) -> Array:
         """Return something as strong as `W` that is cheap to make."""
@@ -43,13 +53,42 @@ class Slices:
         return self.readers[0](picks, shots)
 
     def _through(
-        self, readers: list[Reader | None], picks: np.ndarray | None, nodes: Columns | None
+        self,
+        readers: list[Reader | None],
+        picks: np.ndarray | None,
+        nodes: Columns | None,
+        floor: float = 0.0,
     ) -> list[Array]:
         picks = np.arange(len(self.frequencies)) if picks is None else picks
-        upload = linalg.backend(self.posed.options.device).upload
-        moved = iter(upload([read(picks, ALL) for read in readers if read]))
-        stacks = [read and next(moved) for read in readers]
         where = Where(self.frequencies[picks], self.columns, nodes, self.posed)
+        if self.steps:
+            where = where._replace(columns=self.steps[0].needs(self.learnt[0], where))
+        read: list[Any] = [
+            reader
+            and reader(picks, ALL, ALL if needed is given else np.searchsorted(given, needed))  # type: ignore[arg-type]
+            for reader, given, needed in zip(readers, self.columns, where.columns, strict=True)
+        ]
+        if not (floor and nodes and readers[0] and readers[1]):
+            return self._applied(read, where)
+        heard = np.flatnonzero(norm.exceeds(read[0], floor / self.heaviest**2))
+        if len(heard) == len(picks):
+            return self._applied(read, where)
+        xp = linalg.backend(self.posed.options.device).xp
+        shapes = [(len(picks), len(own), self.posed.sources) for own in nodes if own is not None]
+        stacks = [xp.zeros(shape, np.complex64) for shape in shapes]
+        if len(heard):
+            read, where = (
+                [a[heard] for a in read],
+                where._replace(frequencies=where.frequencies[heard]),
+            )
+            for stack, some in zip(stacks, self._applied(read, where), strict=True):
+                stack[linalg.beside(stack, heard)] = some
+        return stacks
+
+    def _applied(self, read: list[Any], where: Where) -> list[Array]:
+        upload = linalg.backend(self.posed.options.device).upload
+        moved = iter(upload([stack for stack in read if stack is not None]))
+        stacks = [None if stack is None else next(moved) for stack in read]
         for step, learnt in zip(self.steps, self.learnt, strict=True):
             stacks = step.apply(learnt, stacks, where)
         return stacks
@@ -89,7 +128,8 @@ class Flow:
             for name, each in zip(FIELDS, columns, strict=True)
         ]
         where = job.sampling.frequencies[chunk.start : chunk.stop], columns
-        return inline(Slices, refs(readers), *where, self.steps, refs(self.needed), self.posed)
+        steps = self.steps, refs(self.needed), self.posed
+        return inline(Slices, refs(readers), *where, *steps, float(job.geometry.weights.max()))
 
     def findings(self, settled: Any = None) -> Any:
         """Return the variables that the steps add to the result."""

@@ -72,6 +72,10 @@ class Step:
         """Return the job that is left to solve."""
         return job
 
+    def needs(self, learnt: Learnt, where: Where) -> Columns:
+        """Return those of the columns that `apply` has a use for. The plan allowed for all."""
+        return where.columns
+
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         """Change (frequency, receiver, source) down and up, maybe in place. Either may be None."""
         raise NotImplementedError

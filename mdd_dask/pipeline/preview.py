@@ -9,6 +9,7 @@ from mdd_dask.conditioning.spread import evenly
 from mdd_dask.conditioning.traces import clipping, edits, horizontals, source_type
 from mdd_dask.conditioning.traces import preview as previewing
 from mdd_dask.errors import log
+from mdd_dask.linalg.threads import small_matrices
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import IN_TIME
 from mdd_dask.pipeline.transform import selection
@@ -56,7 +57,7 @@ def preview(
     if _corrects(acquisition):
         rows, columns, excerpt = source_type.excerpt(acquisition)
         central = read(fields[: 1 + acquisition.tests_source], rows, columns)
-        chosen = graph.add("sources", _correct, central, start, chosen, excerpt, at_once=2)
+        chosen = graph.add("sources", _correct, central, start, chosen, excerpt, at_once=1)
     if not (survey.horizontals and "leakage" in steps):
         return chosen
     groups, seen = horizontals.samples(acquisition), []
@@ -93,7 +94,8 @@ def _choose(
 def _correct(
     fields: list[Samples], start: float, sampling: Sampling, excerpt: Acquisition
 ) -> Sampling:
-    return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
+    with small_matrices():
+        return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
 
 
 def settle(survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition) -> Sampling:

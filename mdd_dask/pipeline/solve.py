@@ -103,7 +103,7 @@ def _compress(slices: Slices, calibration: Calibration) -> list[System]:
     cut = _cut(problem, calibration)
     return [
         replace(methods.compress(w.T, b.T, problem, cut), example=_example(slices.posed, w.T, b.T))
-        for w, b in zip(*slices.load(), strict=True)
+        for w, b in zip(*slices.load(floor=cut.floor), strict=True)
     ]
 
 
@@ -117,11 +117,12 @@ def _compress_panel(
         if not len(posed.groups[index]):
             return None
         index = sum(len(members) > 0 for members in posed.groups[:index])
-    stacks = slices.load(nodes=problem.panels[index])
+    cut = _cut(problem, calibration)
+    stacks = slices.load(nodes=problem.panels[index], floor=cut.floor)
     w, b = (None if stack is None else stack[0].T for stack in stacks)
     example = _example(posed, w, b)
     held = [None, None] if calibration else _hold_out(posed, w, b)
-    panel = methods.method_of(problem).compress(w, b, index, problem, _cut(problem, calibration))
+    panel = methods.method_of(problem).compress(w, b, index, problem, cut)
     if guard is not None and w is not None:
         share = panel.rank / max(map(len, problem.receivers))
         peak = footprint.solve_peak(problem, 1, 0.9 * share, guard.cores)
@@ -157,7 +158,7 @@ def _solve(systems: list[System], posed: Job, calibration: Calibration) -> list[
 
 
 def _solve_batched(slices: Slices, calibration: Calibration) -> list[Solved]:
-    down, up = slices.load()
+    down, up = slices.load(floor=_cut(slices.posed.problem, calibration).floor)
     solved = batched.solve(down, up, calibration.absolute, slices.posed.problem)
     return [
         replace(each, example=_example(slices.posed, w.T, b.T))

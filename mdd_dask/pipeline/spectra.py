@@ -1,7 +1,6 @@
 """Where spectra come from: arrays in time, arrays in frequency, or a survey store."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -17,11 +16,15 @@ from mdd_dask.runtime.plan import chunks_of
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Index, Samples, Survey
 
-# Returns new (frequency, receiver, source) spectra at some rising places of its frequencies,
-# of all or some shots.
-Reader = Callable[[np.ndarray, Index], np.ndarray]
-
 _BLOCK_BYTES = 2**27
+
+
+class Reader(Protocol):
+    def __call__(self, picks: np.ndarray, shots: Index, places: Index = ALL) -> np.ndarray:
+        """Return new (frequency, receiver, source) spectra, of all or some `shots`.
+
+        `picks` and `places` rise, and count among the reader's frequencies and receivers.
+        """
 
 
 class Spectra(Protocol):
@@ -48,9 +51,14 @@ class StoredSpectra:
 
 
 def _stored(
-    stored: StoredField, first: int, columns: np.ndarray, picks: np.ndarray, shots: Index
+    stored: StoredField,
+    first: int,
+    columns: np.ndarray,
+    picks: np.ndarray,
+    shots: Index,
+    places: Index = ALL,
 ) -> np.ndarray:
-    spectra = stored.read(range(first + picks[0], first + picks[-1] + 1), columns)
+    spectra = stored.read(range(first + picks[0], first + picks[-1] + 1), columns[places])
     return np.ascontiguousarray(_picked(spectra, picks)[..., shots])
 
 
@@ -101,9 +109,14 @@ class GivenSpectra:
 
 
 def _given(
-    samples: Samples, first: int, sampling: Sampling, picks: np.ndarray, shots: Index
+    samples: Samples,
+    first: int,
+    sampling: Sampling,
+    picks: np.ndarray,
+    shots: Index,
+    places: Index = ALL,
 ) -> np.ndarray:
-    span = samples.select(shots, ALL, slice(first + picks[0], first + picks[-1] + 1))
+    span = samples.select(shots, places, slice(first + picks[0], first + picks[-1] + 1))
     return _picked(transform.transform(span, 0.0, sampling), picks)
 
 
@@ -155,7 +168,9 @@ def _joined(
     live: Sampling,
     picks: np.ndarray,
     shots: Index,
+    places: Index = ALL,
 ) -> np.ndarray:
+    receivers = receivers[places]
     columns = ALL if len(receivers) == blocks[0].shape[1] else receivers
     out = np.empty((len(picks), len(receivers), sum(b.shape[2] for b in blocks)), np.complex64)
     for spectrum, f in zip(out, (first + picks).tolist(), strict=True):

@@ -1,11 +1,13 @@
 """Read a block of shots and turn it into (frequency, receiver, source) spectra."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mdd_dask import linalg
 from mdd_dask.conditioning.traces import edits
 from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.samples import MemorySamples
@@ -82,8 +84,7 @@ def transform(
     step = cluster_size(sources, min(step, _MOST_SHOTS))
     for start in range(0, sources, step):
         shots = slice(start, start + step)
-        part, spectra = samples.select(shots), out[:, :, shots]
-        values = part.read()
+        values, spectra = samples.select(shots).read(), out[:, :, shots]
         if sampling.dt is None:
             spectra[...] = values.T
         else:
@@ -94,15 +95,15 @@ def transform(
                 leaked = transform(field.select(shots), t0, sampling)
                 leaked *= filters[sampling.bins.start : sampling.bins.stop, :, None]
                 np.subtract(spectra, leaked, out=spectra, where=live)
-        # One bad sample in time spoils every frequency of its trace.
-        telling = spectra if sampling.dt is None else spectra[-1:]
-        # NumPy tests real numbers several times faster than complex ones.
-        if not np.isfinite(telling.view(np.float32)).all():
-            source, receiver = np.argwhere(~np.isfinite(telling).all(axis=0).T)[0].tolist()
-            raise InputError(
-                f"A trace holds NaN or infinite samples: {part.describe(source, receiver)}. "
-                "Mend the trace or set it to zero."
-            )
+    # One bad sample in time spoils every frequency of its trace.
+    telling = out if sampling.dt is None else out[-1:]
+    # The energy is the quickest test, though large samples may overflow it.
+    if not math.isfinite(linalg.energy(telling)) and not (fine := np.isfinite(telling)).all():
+        source, receiver = np.argwhere(~fine.all(axis=0).T)[0].tolist()
+        raise InputError(
+            f"A trace holds NaN or infinite samples: {samples.describe(source, receiver)}. "
+            "Mend the trace or set it to zero."
+        )
     return out
 
 

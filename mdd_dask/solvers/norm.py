@@ -7,6 +7,8 @@ from mdd_dask.linalg import Array
 
 ROUGH_STEPS = 4
 FINE_STEPS = 40
+# A rough `s_max^2` is at least this share of the true one.
+ROUGH_SHARE = 0.6
 
 
 def largest_squared(matrices: Array, steps: int) -> np.ndarray:
@@ -36,3 +38,15 @@ def largest_squared(matrices: Array, steps: int) -> np.ndarray:
         tridiagonal[:, step, step] = alpha[:, 0, 0]
         tridiagonal[:, step + 1, step] = beta[:, 0, 0]
     return np.linalg.eigvalsh(linalg.to_host(tridiagonal)[:, :-1, :-1].astype(float))[:, -1]
+
+
+def exceeds(matrices: np.ndarray, floor: float) -> np.ndarray:
+    """Return which of a host stack may have an `s_max^2` above `floor`. Most need no iteration."""
+    found = []
+    for matrix in matrices:
+        matrix, scale, energy = linalg.balance(matrix)
+        least = floor / scale**2
+        if least < energy < least * min(matrix.shape):
+            energy = largest_squared(matrix[None], ROUGH_STEPS)[0] / ROUGH_SHARE
+        found.append(energy > least)
+    return np.array(found)

@@ -6,7 +6,7 @@ import scipy.integrate
 from reference import decibels
 
 from mdd_dask.conditioning.calibration.gains import Roughness
-from mdd_dask.conditioning.editing import outliers
+from mdd_dask.conditioning.editing import outliers, smoothest
 from mdd_dask.conditioning.editing.gaps import Filler
 from mdd_dask.conditioning.examination import acts, examined
 from mdd_dask.conditioning.model import plain
@@ -166,3 +166,39 @@ def test_a_spike_among_many_shots_is_found():
     assert not outliers.find({HERTZ: field}, recorded, *sides).any()
     field[700, 30] += 20
     assert np.argwhere(outliers.find({HERTZ: field}, recorded, *sides)).tolist() == [[700, 30]]
+
+
+@pytest.mark.parametrize("sides", ["shots", "receivers", "both"])
+@pytest.mark.parametrize("sparse", [0, 1])
+def test_scattered_gaps_get_the_values_of_a_dense_solve(sides, sparse, monkeypatch):
+    monkeypatch.setattr(smoothest, "_SPARSE", sparse)
+    rng = np.random.default_rng(0)
+    block = rng.standard_normal((23, 34), "f4").view("c8")
+    along, across = (side(lattice(n)).roughness(HERTZ, 0.1) for n in block.shape)
+    along, across = along * (sides != "receivers"), across * (sides != "shots")
+    absent = rng.random(block.shape) < 0.15
+    block[absent] = 0
+    given = [each if each.any() else None for each in (along, across)]
+    found = smoothest.smoothest(block, smoothest.Places(*np.nonzero(absent)), *given, 1e-12)
+    whole = (np.kron(along, np.eye(17)) + np.kron(np.eye(23), across))[absent.ravel()]
+    assert decibels(found, np.linalg.solve(whole[:, absent.ravel()], -whole @ block.ravel())) > 80
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sums_of_shots_show_what_checking_each_shows(seed, monkeypatch):
+    rng, shots, receivers = np.random.default_rng(seed), lattice(1503), lattice(48)
+    field = np.asfortranarray(waves(shots).T @ waves(receivers)[rng.permutation(33)]) / 6
+    field += 0.01 * rng.standard_normal((1503, 96), "f4").view("c8")
+    # Neighbours in one sum, with errors that are equal or opposite, and the last shot.
+    rows = np.array([400, 403, 800, 801, 1502, *rng.integers(900, 1400, 3)])
+    columns = np.array([9, 9, 30, 30, 20, *rng.integers(3, 45, 3)])
+    field[rows, columns] += [3, 3, 3, -3, 3, 3, 3j, -3]
+    ranks = np.arange(1503), np.arange(48)
+    checked = outliers._worth_checking({HERTZ: field}, side(receivers), ranks[0])
+    assert set(rows) <= set(checked)
+    assert len(checked) < 500
+    how = {HERTZ: field}, np.ones(field.shape, bool), side(shots), side(receivers), ranks
+    found = outliers.find(*how)
+    monkeypatch.setattr(outliers, "_worth_checking", lambda *_: ranks[0])
+    np.testing.assert_array_equal(found, outliers.find(*how))
+    assert found[rows, columns].sum() >= 6

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 
 from mdd_dask import InputError, linalg
 from mdd_dask.linalg import blas, cpu, threads
+from mdd_dask.solvers import norm
 from mdd_dask.solvers.norm import FINE_STEPS, largest_squared
 
 quick = settings(max_examples=150, derandomize=True, deadline=None)
@@ -138,6 +139,10 @@ def test_counts_that_belong_to_a_thread_are_set_and_restored_in_each(monkeypatch
     with threads.share(4, 1):
         assert threads.side_by_side(counts, range(6)) == [[1, 1]] * 6
         assert counts() == [4, 4]
+        with threads.small_matrices():
+            assert threads.side_by_side(counts, range(2)) == [[1, 1]] * 2
+            assert counts() == [1, 1]
+        assert counts() == [4, 4]
     assert counts() == [8, 8]
 
 
@@ -163,3 +168,22 @@ def test_sizes_beyond_32_bits_are_refused():
         linalg.svd(np.broadcast_to(np.complex64(0), (50000, 50000)))
     with pytest.raises(OverflowError):
         blas.call("sscal", 2**31, 1.0, np.ones(1, "f4"), 1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_only_matrices_below_a_floor_are_said_to_be(seed):
+    rng = np.random.default_rng(seed)
+    tall, wide = (
+        rng.standard_normal((12, n, 2 * m), "f4").view("c8") for n, m in ((40, 9), (9, 30))
+    )
+    stack = tall @ wide * np.geomspace(1e-14, 1e-12, 12, dtype="f4")[:, None, None]
+    largest = np.linalg.norm(stack.astype(complex), 2, axis=(1, 2)) ** 2
+    found = norm.exceeds(stack, floor := 0.99 * largest[6])
+    assert found[largest > floor].all()
+    assert not found[largest < 0.5 * floor].any()
+
+
+def test_a_trace_is_live_if_any_part_of_any_frequency_is():
+    stack = np.zeros((3, 2, 4), "c8")
+    stack[0, 0, 0], stack[2, 1, 3], stack[1, 0, 2] = 1j, 1e-40, -0.0
+    assert np.argwhere(linalg.live(stack)).tolist() == [[0, 0], [1, 3]]

@@ -13,8 +13,10 @@ from spoilt import DT, line, missing, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import synthetic
+from mdd_dask.conditioning.regularisation.placing import Placing
 from mdd_dask.methods import nested
 from mdd_dask.pipeline import footprint
+from mdd_dask.pipeline.condition import Condition
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 LINE = 72, 48, (10, 16)
@@ -187,3 +189,40 @@ def test_a_survey_that_is_large_nested_and_conditioned_at_once(monkeypatch, tmp_
         assert result["up_state"][200, 150] == 2 and result["end_nodes"] > 0
         assert score(result, survey) > score(plain, survey) - 1 > 16
     assert max(depths) >= 1
+
+
+def test_a_panel_reads_only_the_receivers_that_it_needs(monkeypatch):
+    monkeypatch.setattr(footprint, "_LARGE", 100)
+    fields = pair(slices((26, 22), (22, 18), (14,)))
+    options, widths, apply = H2 | {"leaf_size": 100}, [], Condition.apply
+
+    def counted(self, learnt, stacks, where):
+        widths.append(stacks[0].shape[1])
+        return apply(self, learnt, stacks, where)
+
+    monkeypatch.setattr(Condition, "apply", counted)
+    narrow, count = solve(fields, **options), sum(widths)
+    monkeypatch.setattr(Condition, "needs", lambda self, learnt, where: where.columns)
+    agree(narrow, solve(fields, **options), 80)
+    assert narrow["end_nodes"] > 0
+    assert count < 0.8 * (sum(widths) - count)
+
+
+def test_frequencies_below_the_damping_are_not_conditioned(monkeypatch):
+    fields = pair(slices(72, 48, (10, 13, 16, 19)))
+    faint = [
+        (field * np.array([1, 1, 1e-3, 0.1], "f4")).assign_attrs(field.attrs) for field in fields
+    ]
+    solved, compress = [], Placing.__call__
+
+    def counted(self, stacks, frequencies):
+        solved.extend(frequencies)
+        return compress(self, stacks, frequencies)
+
+    monkeypatch.setattr(Placing, "__call__", counted)
+    found, times = solve(faint, method="usv", damping=1e-4), solved.count(16)
+    assert (found["rank"].values > 0).tolist() == [True, True, False, True]
+    # A tolerance asks for every frequency, and shows what was left out.
+    whole = solve(faint, method="usv", damping=1e-4, tol=0.01)["reflectivity"]
+    assert solved.count(16) - times == times + 1
+    assert abs(whole[..., 2]).max() < 0.02 * abs(whole[..., 1]).max()

@@ -22,8 +22,10 @@ def _focus(patch: Patch, estimate: Estimate, some: slice) -> float:
     for each in patch.gathers:
         places, count = estimate.places[each.nodes] + each.shifts, len(each.nodes)
         for rows, frequency in zip(each.values[some], each.frequencies[some], strict=True):
-            wave = estimate.layer.direct(frequency, each.guns, places, len(each.axes) == 1)
-            pair = wave[:, :count].astype(complex), rows[:, :count].astype(complex)
+            wave = estimate.layer.direct(
+                frequency, each.guns, places, len(each.axes) == 1, vz=False
+            )
+            pair = wave.astype(complex), rows[:, :count].astype(complex)
             sizes = np.prod([np.linalg.norm(a, axis=1) for a in pair], axis=0) + 1e-300
             shares.append(np.mean(abs((pair[0].conj() * pair[1]).sum(axis=1) / sizes) ** 2))
     return float(np.mean(shares))

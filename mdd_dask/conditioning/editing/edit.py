@@ -7,7 +7,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration.gains import Gains
-from mdd_dask.conditioning.editing.gaps import Filler, Gaps
+from mdd_dask.conditioning.editing.gaps import HALO, Filler, Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
@@ -15,6 +15,7 @@ from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.medium import Medium
 from mdd_dask.conditioning.model.plain import CHECKING_NU
 from mdd_dask.conditioning.regularisation.denoise import Noise
+from mdd_dask.conditioning.spread import halo
 from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.linalg import Array
 
@@ -46,7 +47,7 @@ def edit(
         real = stack.view(np.float32)
         factors = factors.repeat(2, axis=1) if factors.shape[1] > 1 else factors
         real *= linalg.beside(stack, factors.astype(np.float32))
-    if fill and (absent := ~linalg.to_host(stack.any(axis=0)).T).any() and not absent.all():
+    if fill and (absent := ~linalg.live(stack).T).any() and not absent.all():
         spread, noise, spectrum = acquisition.spreads[which], found[Noise].share, found[Spectrum]
         nu = CHECKING_NU if np.isnan(noise) else max(noise, 0.1 * CHECKING_NU)
         steps = spread.steps if spread else np.ones(1)
@@ -70,6 +71,17 @@ def edit_both(
         stack if stack is None else edit(stack, frequencies, which, own, *how)
         for which, (stack, own) in enumerate(zip(stacks, columns, strict=True))
     ]
+
+
+def to_fill(
+    wanted: np.ndarray, among: np.ndarray, acquisition: Acquisition, found: Findings
+) -> np.ndarray:
+    """Return the receivers `among` that it takes to edit those `wanted`."""
+    spread, bad = acquisition.spreads[0], found[Outliers]
+    if not (spread and (found[Gaps].counts.any() or len(bad.traces) or len(bad.shots))):
+        return wanted
+    points, steps = spread.points, spread.steps
+    return among[halo(points[wanted], points[among], steps, HALO[len(steps)])]
 
 
 def read(

@@ -1,17 +1,14 @@
-"""Fill absent traces with the values that make a field smoothest along shots and receivers.
-
-They minimise `<Z, Hs Z + Z Hr>`, with `H` the roughness of each side.
-"""
+"""Fill absent traces, tile by tile, from the neighbouring shots and receivers."""
 
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing.smoothest import Places, smoothest
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.plain import Side
 from mdd_dask.conditioning.spread import halo, tiles
@@ -20,8 +17,9 @@ from mdd_dask.survey import offset_limit
 from mdd_dask.survey.clusters import runs
 
 # On a line and on an area: the size of a tile of shots or receivers, and the receivers' halo.
-_TILE, _HALO = {1: 320, 2: 200}, {1: 24.0, 2: 2.0}
-_MOST_ITERATIONS = 150
+_TILE, HALO = {1: 320, 2: 200}, {1: 24.0, 2: 2.0}
+# Up to so many receivers, the halos of several tiles would cost more than one large tile.
+_WHOLE = 720
 # The iteration ends when a step changes the gaps by this share of their energy, times `nu`.
 _SETTLED = 1e-2
 
@@ -77,10 +75,10 @@ class Filler:
         rows = shot_tiles(shots) if shots else runs(len(absent), _TILE[1])
         self.rows = rows
         self.columns = [(everyone, everyone)]
-        if receivers and len(everyone) > 2 * _TILE[len(steps)]:
+        if receivers and len(everyone) > _WHOLE:
             where = receivers.points
             self.columns = [
-                (own, halo(where[own], where, steps, _HALO[len(steps)]))
+                (own, halo(where[own], where, steps, HALO[len(steps)]))
                 for own in tiles(where, _TILE[len(steps)])
             ]
 
@@ -93,71 +91,14 @@ class Filler:
         for own, known in self.columns:
             if not absent[:, own].any():
                 continue
-            gaps = absent[:, known]
+            gaps, kept = absent[:, known], np.isin(known, own)
             across = self.receivers[known].roughness(frequency, self.nu) if self.receivers else None
             part = linalg.take(field, known, axis=1)
             for rows, along in zip(groups, alongs, strict=True):
-                i, j = (np.flatnonzero(gaps[rows].any(axis=axis)) for axis in (1, 0))
-                if not len(i):
+                i, j = np.divmod(np.flatnonzero(gaps[rows]), len(known))
+                if not len(wanted := np.flatnonzero(kept[j])):
                     continue
-                mask = gaps[np.ix_(rows[i], j)]
-                values = _solve(linalg.take(part, rows, axis=0), mask, i, j, along, across, settled)
-                kept = np.flatnonzero(np.isin(known[j], own))
-                index = linalg.beside(field, rows[i][:, None]), linalg.beside(field, known[j][kept])
-                mask = linalg.beside(field, mask[:, kept].astype(np.float32))
-                values = linalg.take(values, kept, axis=1)
-                field[index] = field[index] + mask * (values - field[index])
-
-
-def _solve(
-    block: Array,
-    mask: np.ndarray,
-    i: np.ndarray,
-    j: np.ndarray,
-    along: np.ndarray | None,
-    across: np.ndarray | None,
-    settled: float,
-) -> Array:
-    """Return rows `i` and columns `j`, right where `mask` is set, by conjugate gradients."""
-    block, scale, _ = linalg.balance(block)
-    gaps = linalg.beside(block, np.asfortranarray(mask, np.float32))
-
-    def on_device(matrix: np.ndarray | None, rows: Any, columns: np.ndarray) -> Array:
-        return None if matrix is None else linalg.beside(block, matrix[rows][:, columns])
-
-    def rough(left: Array, tall: Array, wide: Array, right: Array) -> Array:
-        if right is None:
-            return linalg.product(tall.T, left).T * gaps
-        total = linalg.product(wide, right)
-        if left is not None:
-            total += linalg.product(tall.T, left).T
-        total *= gaps
-        return total
-
-    everything = slice(None)
-    tall, wide = linalg.take(block, j, axis=1), linalg.take(block, i, axis=0)
-    left, right = on_device(along, everything, i), on_device(across, everything, j)
-    residual = -rough(left, tall, wide, right)
-    left, right = on_device(along, i, i), on_device(across, j, j)
-    values = linalg.take(wide, j, axis=1) * gaps
-    # Traces at the edges are far less certain than the rest, which would slow the iteration.
-    sides = [np.zeros(1) if h is None else h.diagonal()[k] for h, k in ((along, i), (across, j))]
-    doubt = linalg.beside(block, np.asfortranarray(1 / (sides[0][:, None] + sides[1]), np.float32))
-    direction = residual * doubt
-    power, moved = linalg.dot(direction, residual), 0.0
-    for _ in range(_MOST_ITERATIONS):
-        image = rough(left, direction, direction, right)
-        if not (curvature := linalg.dot(direction, image)) > 0:
-            break
-        step = power / curvature
-        linalg.add_scaled(values, step, direction)
-        change = step**2 * linalg.energy(direction)
-        moved += change
-        if change < settled * moved:
-            break
-        linalg.add_scaled(residual, -step, image)
-        guess = residual * doubt
-        before, power = power, linalg.dot(guess, residual)
-        linalg.add_scaled(guess, power / before, direction)
-        direction = guess
-    return values * scale
+                block = linalg.take(part, rows, axis=0)
+                values = smoothest(block, Places(i, j), along, across, settled)
+                index = (linalg.beside(field, each[wanted]) for each in (rows[i], known[j]))
+                field[tuple(index)] = values[linalg.beside(field, wanted)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration.gains import Gains, Roughness, factors_of
 from mdd_dask.conditioning.editing import outliers
@@ -18,7 +19,8 @@ from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.medium import GATHERS, SMOOTH, Medium
 from mdd_dask.conditioning.model.plain import Side
 from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.tile import Columns, Source, Tile
+from mdd_dask.conditioning.tile import Columns, Source, Stack, Tile
+from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.survey.positions import nearest
 
 _TURNS = 8
@@ -33,10 +35,15 @@ def band(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) 
     return found.plus(Spectrum.of(candidates, sample))
 
 
+def _read(source: Source, found: Findings) -> list[Stack]:
+    """Return the examined slices of both fields. Only an edit needs them in one array."""
+    return [[source(f, which)[0] for f in found[Spectrum].examined[:, None]] for which in (0, 1)]
+
+
 def at_centre(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:
     """Find the velocity and balance the shots."""
-    stacks = [source(found[Spectrum].examined, which) for which in (0, 1)]
-    recorded = [np.asarray(stack.any(axis=0).T) for stack in stacks]
+    stacks = _read(source, found)
+    recorded = [linalg.live(stack).T for stack in stacks]
     known = recorded, tile.columns, acquisition, found
     smoothness = medium.find(stacks, *known)
     # Flaws blur the estimate, so whatever is predicted at all is worth editing.
@@ -53,8 +60,7 @@ Seen = tuple[Findings, list[np.ndarray]]
 
 def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Seen:
     """Return what one tile shows, and the bits of each field's (receiver, source) gaps."""
-    stacks = [source(found[Spectrum].examined, which) for which in (0, 1)]
-    seen = Inspection(stacks, tile.own, acquisition, found)
+    seen = Inspection(_read(source, found), tile.own, acquisition, found)
     if found[Medium].slowness.any():
         seen.run(balance_shots=False)
     return seen.found, [np.packbits(~each.T, axis=1) for each in seen.recorded]
@@ -75,19 +81,20 @@ def join(tiles: list[Seen], acquisition: Acquisition, found: Findings) -> Findin
 
 @dataclass
 class Inspection:
-    """Edits the `stacks` of both fields again and again, while `found` grows."""
+    """Edits the `stacks` of both fields again and again, while `found` grows. It rescales them."""
 
-    stacks: list[np.ndarray]
+    stacks: list[Stack]
     columns: Columns
     acquisition: Acquisition
     found: Findings
 
     def __post_init__(self) -> None:
         self.examined = self.found[Spectrum].examined
-        self.recorded = [stack.any(axis=0).T for stack in self.stacks]
+        self.recorded = [linalg.live(stack).T for stack in self.stacks]
         self.bad = [np.zeros_like(each) for each in self.recorded]
         shots, *receivers = self.acquisition.ranks
         self.ranks = [(shots, r[own]) for r, own in zip(receivers, self.columns, strict=True)]
+        self.heard = [self._level(which) for which in (0, 1)]
         self._edit(Gaps(np.array([np.count_nonzero(~each) for each in self.recorded])))
 
     def _edit(self, *records: Any) -> None:
@@ -97,31 +104,43 @@ class Inspection:
         ]
         self.found = found = self.found.plus(Outliers(np.concatenate(rows)), *records)
         scaled = len(found[Gains].shots) or len(found[Gains].receivers)
-        # Flaws cannot be judged without filling the gaps, even if these then stay empty.
-        self.edited = [
-            edit(stack.copy(), self.examined, w, self.columns[w], self.acquisition, found, True)
-            if scaled or found[Gaps].counts[w] or len(rows[w])
-            else stack
-            for w, stack in enumerate(self.stacks)
+
+        def edited(w: int) -> Stack:
+            if not (scaled or found[Gaps].counts[w] or len(rows[w])):
+                return self.stacks[w]
+            # Flaws cannot be judged without filling the gaps, even if these then stay empty.
+            how = self.examined, w, self.columns[w], self.acquisition, found, True
+            return edit(np.array(self.stacks[w]), *how)
+
+        self.edited = side_by_side(edited, (0, 1))
+
+    @property
+    def slices(self) -> list[Slices]:
+        return [
+            {frequency: stack[f].T for f, frequency in heard.items()}
+            for stack, heard in zip(self.edited, self.heard, strict=True)
         ]
-        vars(self).pop("slices", None)
+
+    def _level(self, which: int) -> dict[int, float]:
+        """Give typical traces unit size, and return the frequencies that have any, by place."""
+        heard, shots = {}, evenly(self.ranks[which][0], GATHERS)
+        for f, field in enumerate(self.stacks[which]):
+            if (sizes := np.abs(field[:, shots])).any():
+                real = field.view(np.float32)
+                real *= np.float32(1 / np.quantile(sizes[sizes > 0], 0.7))
+                heard[f] = float(self.examined[f])
+        return heard
 
     @cached_property
-    def slices(self) -> list[Slices]:
-        return [self._slices(which) for which in (0, 1)]
-
-    def _slices(self, which: int) -> Slices:
-        """Return a field with typical traces of unit size."""
-        slices, shots = {}, evenly(self.ranks[which][0], GATHERS)
-        for frequency, field in zip(self.examined.tolist(), self.edited[which], strict=True):
-            if (sizes := np.abs(field[:, shots])).any():
-                slices[frequency] = field.T * np.float32(1 / np.quantile(sizes[sizes > 0], 0.7))
-        return slices
-
-    def _sides(self, which: int) -> tuple[Side | None, Side | None]:
-        shots, receivers = medium.sides(self.acquisition, self.found, which)
-        enough = len(self.columns[which]) >= medium.FEWEST
-        return shots, receivers[self.columns[which]] if receivers and enough else None
+    def _sides(self) -> list[tuple[Side | None, Side | None]]:
+        """The shots and the receivers of each field. Every turn uses their roughness again."""
+        both = []
+        for which, own in enumerate(self.columns):
+            shots, receivers = medium.sides(self.acquisition, self.found, which)
+            both.append(
+                (shots, receivers[own] if receivers and len(own) >= medium.FEWEST else None)
+            )
+        return [both[0]] * 2 if self.acquisition.colocated else both
 
     @cached_property
     def _apexes(self) -> list[np.ndarray | None]:
@@ -145,18 +164,20 @@ class Inspection:
                 break
             balanced += 1
         self._acquit()
-        vars(self).pop("slices", None)
         return self
 
     def _flag(self, slices: list[Slices]) -> bool:
         before = sum(map(np.count_nonzero, self.bad))
-        for w, (recorded, bad) in enumerate(zip(self.recorded, self.bad, strict=True)):
-            if slices[w]:
-                how = *self._sides(w), self.ranks[w], self._apexes[w]
-                new = outliers.find(slices[w], recorded & ~bad, *how)
-                # So many bad traces are not flaws: the field is not smooth.
-                if np.count_nonzero(bad | new) < SMOOTH * np.count_nonzero(recorded):
-                    bad |= new
+        sides, apexes = self._sides, self._apexes
+
+        def flag(w: int) -> None:
+            recorded, bad = self.recorded[w], self.bad[w]
+            new = outliers.find(slices[w], recorded & ~bad, *sides[w], self.ranks[w], apexes[w])
+            # So many bad traces are not flaws: the field is not smooth.
+            if np.count_nonzero(bad | new) < SMOOTH * np.count_nonzero(recorded):
+                bad |= new
+
+        side_by_side(flag, [w for w in (0, 1) if slices[w]])
         if changed := sum(map(np.count_nonzero, self.bad)) > before:
             self._edit()
         return changed
@@ -170,8 +191,9 @@ class Inspection:
             i, j = np.nonzero(bad)
             factors = gains.of_receivers(self.acquisition, which)[self.columns[which][j]]
             factors = factors * (gains.shots[i] if len(gains.shots) else 1)
-            new = self.edited[which][:, j, i].astype(complex)
-            error = np.square(abs(self.stacks[which][:, j, i] * factors - new)).sum(axis=0)
+            new = np.array([each[j, i] for each in self.edited[which]], complex)
+            old = np.array([each[j, i] for each in self.stacks[which]])
+            error = np.square(abs(old * factors - new)).sum(axis=0)
             close = error < 0.1 * outliers.HARMFUL * np.square(abs(new)).sum(axis=0)
             guns, spread = self.acquisition.geometry.sources, self.acquisition.spreads[which]
             if guns is not None and spread:
@@ -182,7 +204,7 @@ class Inspection:
 
     def _balance(self, slices: list[Slices], shots_too: bool, signs_only: bool = False) -> bool:
         acquisition, old = self.acquisition, self.found[Gains]
-        gains, shots = old, self._sides(0)[0]
+        gains, shots = old, self._sides[0][0]
 
         def seen(z: np.ndarray) -> np.ndarray:
             return z / np.maximum(abs(z) / _CLIP, 1) if signs_only else z
@@ -193,17 +215,22 @@ class Inspection:
 
         if shots_too and shots and slices[0]:
             factors, rows = np.ones(acquisition.sources), some(self.ranks[0][1], GATHERS)
-            for group in shot_tiles(shots):
+
+            def balance(group: np.ndarray) -> None:
                 part = {f: seen(z[np.ix_(group, rows)].T) for f, z in slices[0].items()}
                 factors[group] = factors_of([Roughness.of(part, shots[group])], signs_only)[0]
+
+            side_by_side(balance, shot_tiles(shots))
             if (factors != 1).any():
                 gains = replace(gains, shots=factors * (old.shots if len(old.shots) else 1))
         rows = some(self.ranks[0][0], 4 * GATHERS)
-        rough: list[Any] = [
-            (side := self._sides(which)[1])
-            and Roughness.of({f: seen(z[rows]) for f, z in slices[which].items()}, side)
-            for which in (0, 1)
-        ]
+        sides = [receivers for _, receivers in self._sides]
+
+        def roughness(which: int) -> Roughness | None:
+            part = {f: seen(linalg.take(z, rows, axis=0)) for f, z in slices[which].items()}
+            return Roughness.of(part, side) if (side := sides[which]) else None
+
+        rough = side_by_side(roughness, (0, 1))
         # The water layer tells the gains of P and Vz far better than smoothness does.
         new = factors_of(rough, signs_only or acquisition.pz, acquisition.colocated)
         if any(np.any(each != 1) for each in new):

@@ -14,6 +14,7 @@ from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.medium import GATHERS, SMOOTH
 from mdd_dask.conditioning.model.plain import Side, distances
 from mdd_dask.conditioning.spread import evenly
+from mdd_dask.conditioning.tile import Stack
 
 # A trace is bad when its error has this share of the energy that was predicted for it.
 HARMFUL = 0.25
@@ -26,6 +27,8 @@ _NEGLIGIBLE = 1e-2
 _RINGS = 6
 # Rows that are checked at a time.
 _ROWS = 1024
+# Many shots are first checked in sums of neighbours, with phases that cancel nothing.
+_PHASES = np.exp(1j * np.arange(8) ** 2).astype(np.complex64)
 
 Slices = dict[float, np.ndarray]
 
@@ -67,9 +70,9 @@ def _check(slices: Slices, side: Side, groups: list[np.ndarray]) -> tuple[np.nda
     shape = next(iter(slices.values())).shape
     error, predicted = (np.zeros(shape, np.float32, order="F") for _ in range(2))
     for group in groups:
-        place = slice(None) if len(groups) == 1 else group
+        place, own = (slice(None), side) if len(groups) == 1 else (group, side[group])
         for frequency, field in slices.items():
-            rough = side[group].roughness(frequency)
+            rough = own.roughness(frequency)
             part, certainty = linalg.take(field, group, axis=1), rough.diagonal()
             # The ends are predicted less well, and must not stand out for that.
             trust, rough = np.minimum(certainty / np.median(certainty), 1), rough / certainty
@@ -79,6 +82,27 @@ def _check(slices: Slices, side: Side, groups: list[np.ndarray]) -> tuple[np.nda
                 error[rows, place] += _power(left) * trust
                 predicted[rows, place] += _power(np.subtract(part[rows], left, out=left))
     return error, predicted
+
+
+def _worth_checking(slices: Slices, receivers: Side, rank: np.ndarray) -> np.ndarray:
+    """Return the shots that may have a bad trace, and enough others to show what is usual.
+
+    A sum of shots is as smooth as they are, and holds the whole error of each of their traces.
+    """
+    order, size = np.argsort(rank), len(_PHASES)
+    summed, rest = np.split(order, [len(order) - len(order) % size])
+    sums = {
+        f: (linalg.take(z, summed, axis=0).T.reshape(z.shape[1], -1, size) @ _PHASES).T
+        for f, z in slices.items()
+    }
+    error, predicted = _check(sums, receivers, [np.arange(len(receivers.points))])
+    usual = np.median(error[evenly(np.arange(len(error)), GATHERS)])
+    # What chance seldom reaches, unless that could hide an error which would harm a typical trace.
+    floor = np.clip(usual * (3 + 12 / len(slices)) / len(slices), _NEGLIGIBLE / 2, HARMFUL / 2)
+    floor *= len(slices)
+    stands_out = ((error > floor) & (error > _HARMLESS / size * predicted)).any(axis=1)
+    doubted = summed[stands_out.repeat(size)]
+    return np.unique(np.concatenate([doubted, rest, evenly(rank, 4 * GATHERS + len(doubted))]))
 
 
 def find(
@@ -94,24 +118,33 @@ def find(
     `apexes` are the shots nearest to each receiver.
     """
     bad = np.zeros_like(recorded)
-    columns = np.arange(recorded.shape[1])
+    rows, columns = map(np.arange, recorded.shape)
     errors: list[tuple[np.ndarray, np.ndarray]] = []
+    many, some = len(recorded) > _ROWS, evenly(ranks[0], GATHERS)
     for axis, side in ((1, receivers), (0, shots)):
         usable = {f: z for f, z in slices.items() if side and side.resolves(f)}
         if side is None or not usable:
             continue
-        if errors and len(recorded) > _ROWS:
+        if axis and many:
+            rows = np.union1d(_worth_checking(usable, side, ranks[0]), some)
+        elif errors and many:
             # Only the receivers with a suspect need the second opinion.
             columns = np.flatnonzero(errors[0][0].any(axis=0))
             columns = np.union1d(columns, evenly(ranks[1], GATHERS // 2))
             errors = [(errors[0][0][:, columns], errors[0][1][:, columns])]
-        live = linalg.take(recorded, columns, axis=1)
-        if not axis:
+        if axis:
+            usable = {f: linalg.take(z, rows, axis=0) for f, z in usable.items()}
+            error, predicted = _check(usable, side, [columns])
+            own = rows
+        else:
             usable = {f: np.asfortranarray(linalg.take(z, columns, 1).T) for f, z in usable.items()}
-        groups = [columns] if axis else shot_tiles(side)
-        error, predicted = (a if axis else a.T for a in _check(usable, side, groups))
-        some = evenly(ranks[0], GATHERS)
-        usual = np.median(error[some][live[some]]) if live[some].any() else 0
+            error, predicted = (a.T for a in _check(usable, side, shot_tiles(side)))
+            own = np.arange(len(recorded))
+        live, sample = (
+            linalg.take(linalg.take(recorded, columns, 1), own, 0),
+            own.searchsorted(some),
+        )
+        usual = np.median(error[sample][live[sample]]) if live[sample].any() else 0
         floor = max((6 + 24 / len(usable)) * usual, _NEGLIGIBLE * len(usable))
         if not (axis or errors or apexes is None):
             # In shallow water every gather is sharp at its apex, and that echoes far along it.
@@ -120,16 +153,17 @@ def find(
             if axis:
                 return bad
         elif axis or not errors:
-            rough = _gathers(error, predicted, recorded, axis, some := evenly(ranks[axis], GATHERS))
+            rough = _gathers(error, predicted, live, axis, across := evenly(ranks[axis], GATHERS))
             if axis and shots and rough.any():
-                rough &= _unlike_other_shots(slices, shots, some)[:, None]
-            bad |= rough
+                rough &= _unlike_other_shots(slices, shots, across)[own, None]
+            bad[own] |= rough
         suspect = live & (error > floor)
-        if axis and len(recorded) > _ROWS and shots:
+        if axis and many and shots:
             suspect &= error >= _HARMLESS * predicted
         if not (suspect.any() or bad.any()):
             return bad
-        errors.append((np.where(suspect, error, 0), predicted))
+        error = np.where(suspect, error, 0)
+        errors.append((error, predicted) if axis else (error[rows], predicted[rows]))
     if not errors:
         return bad
     error, predicted = np.min(errors, axis=0)
@@ -139,7 +173,8 @@ def find(
         worst = (error > 0) & (error == error.max(axis=int(receivers is not None), keepdims=True))
     else:
         worst = error > _ECHO * error.max()
-    bad[:, columns] |= worst
+    i, j = np.nonzero(worst)
+    bad[rows[i], columns[j]] = True
     return bad
 
 
@@ -158,7 +193,7 @@ def _unlike_other_shots(slices: Slices, shots: Side, receivers: np.ndarray) -> n
 
 
 def near_field(
-    suspect: np.ndarray, stack: np.ndarray, guns: np.ndarray, places: np.ndarray, step: float
+    suspect: np.ndarray, stack: Stack, guns: np.ndarray, places: np.ndarray, step: float
 ) -> np.ndarray:
     """Return the traces so close to their shots that many are `suspect`, as in shallow water.
 
@@ -172,7 +207,7 @@ def near_field(
     rings = (distances(guns, places) / step + 0.5).astype(int)
     common = counts > SMOOTH * np.bincount(rings[rings < _RINGS], minlength=_RINGS)
     if (near := rings <= np.flatnonzero(common).max(initial=-1)).any():
-        power = np.square(abs(stack.T[near]), dtype=float).sum(axis=1)
+        power = np.sum([np.square(abs(each.T[near]), dtype=float) for each in stack], axis=0)
         spared[near] = power < _UNUSUAL * np.quantile(power, 0.9)
     return spared
 

@@ -5,6 +5,7 @@ sees `rho c Vz = (i / k) dP/dz`.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,26 +17,29 @@ _TABLE = 48
 
 def phasor(exponent: np.ndarray) -> np.ndarray:
     """Return `exp(exponent)` in single precision, several times faster than NumPy's own."""
-    out = np.empty(exponent.shape, np.complex64)
-    size, phase = np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4")
+    return _polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
+
+
+def _polar(size: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    out = np.empty(phase.shape, np.complex64)
     np.multiply(np.cos(phase), size, out=out.real)
     np.multiply(np.sin(phase), size, out=out.imag)
     return out
 
 
-def _envelopes(k: complex, r: np.ndarray, line: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return what multiplies `exp(-i k r)` in the pressure, and in the radial velocity."""
+def _envelopes(k: complex, r: np.ndarray, line: bool) -> Iterator[np.ndarray]:
+    """Yield what multiplies `exp(-i k r)` in the pressure, and then in the radial velocity."""
     if not line:
-        inverse = 1 / r
-        return inverse, inverse + np.complex64(-1j / k) * inverse**2
+        yield (inverse := 1 / r)
+        yield inverse + np.complex64(-1j / k) * inverse**2
+        return
     low, high = np.log(r.min()), np.log(r.max()) + 0.01
     table = scipy.special.hankel2e([[0], [1]], k * np.exp(np.linspace(low, high, _TABLE)))
-    table = (table * [[1], [-1j]]).astype(np.complex64)
     place = (np.log(r) - low) * ((_TABLE - 1) / (high - low))
-    row = place.astype(np.intp)
-    place -= row
-    p, v = (each.take(row) + np.diff(each).take(row) * place for each in table)
-    return p, v
+    whole = np.floor(place)
+    row, place = whole.astype(np.intp), (place - whole).astype(np.complex64)
+    for each in (table * [[1], [-1j]]).astype(np.complex64):
+        yield each.take(row, mode="clip") + np.diff(each).take(row, mode="clip") * place
 
 
 def sensed(
@@ -45,16 +49,20 @@ def sensed(
     image: float,
     places: np.ndarray,
     line: bool,
+    vz: bool = True,
 ) -> np.ndarray:
     """Return (sensor, shot): P at all (count, 3) `places`, and then `rho c Vz` there."""
     offsets = sum(np.square((places[:, n, None] - guns[:, n]).astype("f4")) for n in (0, 1))
     below = (places[:, 2:] - np.array([gun_depth, -gun_depth])[:, None, None]).astype("f4")
     # A gun is about a metre across, which also keeps the wave finite.
     r = np.sqrt(offsets + (below**2 + 1))
-    wave = phasor(np.complex64(-1j * k) * r)
-    wave[1] *= np.float32(image)
-    p, v = _envelopes(k, r, line)
-    return np.concatenate([(p * wave).sum(axis=0), (v * wave * (below / r)).sum(axis=0)])
+    size = np.exp(np.float32(k.imag) * r)
+    size[1] *= np.float32(image)
+    wave, envelopes = _polar(size, np.float32(-k.real) * r), _envelopes(k, r, line)
+    pressure = np.add(*(next(envelopes) * wave))
+    if not vz:
+        return pressure
+    return np.concatenate([pressure, np.add(*(next(envelopes) * wave * (below / r)))])
 
 
 def powers(variables: np.ndarray, degree: int) -> np.ndarray:

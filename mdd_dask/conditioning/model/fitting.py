@@ -18,6 +18,7 @@ from mdd_dask.conditioning.model.likelihood import (
     likeliest_variances,
 )
 from mdd_dask.conditioning.model.water import FLOOR
+from mdd_dask.linalg.threads import side_by_side
 
 # For each quantity of an `Estimate`, the (entry, unknown) matrix that gives its change.
 Unknowns = dict[str, np.ndarray]
@@ -65,12 +66,16 @@ class Fitted:
     ) -> "Fitted":
         """Evaluate some frequencies, after some `rounds` of fitting their variances."""
         variances = estimate.variances.copy()
-        fits = [[Fit(g, n, estimate) for g in gathers] for n in numbers or range(len(variances))]
-        for own in fits:
+
+        def at(number: int) -> list[Fit]:
+            fits = [Fit(each, number, estimate) for each in gathers]
             for _ in range(rounds):
-                variances[own[0].number] = found = likeliest_variances(own, loosest)
-                for fit in own:
+                variances[number] = found = likeliest_variances(fits, loosest)
+                for fit in fits:
                     fit.assume(found)
+            return fits
+
+        fits = side_by_side(at, numbers or range(len(variances)))
         return cls(gathers, replace(estimate, variances=variances), fits)
 
     def loosened(self) -> "Fitted":
@@ -117,15 +122,17 @@ class Fitted:
         return self.estimate.with_factors(factors)
 
     def _normal_equations(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-        precision = _spreads(unknowns) ** -2
-        matrix, gradient = np.diag(precision), np.zeros(len(precision))
-        for fit in (fit for own in self.fits for fit in own):
+        def of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             sensors = np.tile(fit.gathers.nodes, 2)
             entries = dict.fromkeys(self.estimate.nodes, sensors)
             entries |= dict.fromkeys(self.estimate.response, 0 * sensors + fit.number)
             designs = {n: d[entries.get(n, 0 * sensors)].astype("f4") for n, d in unknowns.items()}
-            own, slope = fit.normal_equations(designs)
-            matrix, gradient = matrix + own, gradient + slope
+            return fit.normal_equations(designs)
+
+        precision = _spreads(unknowns) ** -2
+        matrix, gradient = np.diag(precision), np.zeros(len(precision))
+        for part, slope in side_by_side(of, [fit for own in self.fits for fit in own]):
+            matrix, gradient = matrix + part, gradient + slope
         return matrix, gradient
 
     def _step(self, unknowns: Unknowns) -> np.ndarray:

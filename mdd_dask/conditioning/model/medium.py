@@ -13,7 +13,7 @@ from mdd_dask.conditioning.examination import Spectrum, acts
 from mdd_dask.conditioning.findings import Entry, Findings, Values, empty
 from mdd_dask.conditioning.model.plain import Side, modes
 from mdd_dask.conditioning.spread import Spread, evenly
-from mdd_dask.conditioning.tile import Columns
+from mdd_dask.conditioning.tile import Columns, Stack
 from mdd_dask.conditioning.traces.timing import Timing
 
 # Neighbours may fail to predict this share of a smooth field.
@@ -59,7 +59,7 @@ def sides(acquisition: Acquisition, found: Findings, which: int) -> tuple[Side |
 
 
 def find(
-    stacks: list[np.ndarray],
+    stacks: list[Stack],
     recorded: list[np.ndarray],
     columns: Columns,
     acquisition: Acquisition,
@@ -77,7 +77,7 @@ def find(
             which = (0, 1) if acquisition.colocated else (max(number - 1, 0),)
             whole = np.logical_and.reduce([recorded[w] if number else recorded[w].T for w in which])
             rows, patch = _patch(whole, acquisition.ranks[across][indices[across]], spread, among)
-            fields = [stacks[w].swapaxes(1, 2) if number else stacks[w] for w in which]
+            fields = [[z.T if number else z for z in stacks[w]] for w in which]
             each = [
                 {f: _gram(field[i][np.ix_(rows, patch)]) for i, f in enumerate(examined)}
                 for field in fields

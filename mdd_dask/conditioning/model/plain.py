@@ -8,11 +8,10 @@ and `nu`, the power of its noise over that of its signal, adds to the diagonal.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
-import scipy.special
 
 from mdd_dask import linalg
 
@@ -34,9 +33,13 @@ def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def covariance(first: np.ndarray, second: np.ndarray, wavenumber: float) -> np.ndarray:
+    if first.shape[1] == 1:
+        phase = np.abs(np.subtract(wavenumber * first, wavenumber * second.T).astype(np.float32))
+        return np.sin(np.maximum(phase, 1e-9, out=phase)) / phase
+    import scipy.special
+
     phase = np.maximum(wavenumber * distances(first, second), 1e-9)
-    wave = np.sin(phase) if first.shape[1] == 1 else 2 * scipy.special.j1(phase)
-    return (wave / phase).astype(np.float32)
+    return (2 * scipy.special.j1(phase) / phase).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Side:
     step: float
     slowness: float
     decay: float = 0.0
+    _known: dict[tuple[float, float], np.ndarray] = field(default_factory=dict, init=False)
 
     def __getitem__(self, index: np.ndarray) -> "Side":
         return replace(self, points=self.points[index])
@@ -104,5 +108,7 @@ class Side:
 
         `(Z H)[:, j] / H[j, j]` is column `j` less what the other columns predict for it.
         """
-        found = modes(self.points, self.wavenumber(frequency))
-        return found.filter(nu / (found.values + nu))
+        if (key := (self.wavenumber(frequency), nu)) not in self._known:
+            found = modes(self.points, key[0])
+            self._known[key] = found.filter(nu / (found.values + nu))
+        return self._known[key]

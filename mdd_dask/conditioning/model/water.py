@@ -28,6 +28,9 @@ VELOCITY = 1500.0
 FLOOR = 1e-4
 # The plane waves repeat after this many widths of a patch, on a line and on an area.
 _PERIOD = {1: 4.0, 2: 2.0}
+# Ghosts land within so many water depths, so separating a wider patch takes two of its widths.
+# Fitting does not get by with that: it would put a shallow seabed too high.
+_GHOST_REACH = 12.0
 # In metres. Evanescent waves fade as if they came from the surface, or from this far off.
 _NEAR_FIELD = 60.0
 
@@ -53,13 +56,18 @@ class Layer:
         return (2 * math.pi * frequency - 1j * max(self.decay, 0.01)) / self.velocity
 
     def direct(
-        self, frequency: float, guns: np.ndarray | None, places: np.ndarray, line: bool
+        self,
+        frequency: float,
+        guns: np.ndarray | None,
+        places: np.ndarray,
+        line: bool,
+        vz: bool = True,
     ) -> np.ndarray:
         """Return the (shot, sensor) direct waves, which are unknown without `guns`."""
         if guns is None:
-            return np.zeros((1, 2 * len(places)), np.complex64)
+            return np.zeros((1, (1 + vz) * len(places)), np.complex64)
         source = guns, self.gun_depth, self.image
-        return direct_wave.sensed(self.wavenumber(frequency), *source, places, line).T
+        return direct_wave.sensed(self.wavenumber(frequency), *source, places, line, vz).T
 
     def patterns(self, guns: np.ndarray | None, places: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """Return the (term, shot, place) terms of the directivity."""
@@ -81,8 +89,13 @@ class Waves:
     weights: np.ndarray
 
     @classmethod
-    def over(cls, places: np.ndarray, axes: np.ndarray, k: complex) -> "Waves":
-        """Cover (count, 3) `places`, which spread along one or two `axes` on the map."""
+    def over(
+        cls, places: np.ndarray, axes: np.ndarray, k: complex, reach: float = math.inf
+    ) -> "Waves":
+        """Cover (count, 3) `places`, which spread along one or two `axes` on the map.
+
+        Beyond the patch, the waves need to hold for at most `reach` water depths.
+        """
         origin = places.mean(axis=0)
         flat = (places - origin)[:, :2] @ axes.T
         slopes = np.linalg.lstsq(flat, places[:, 2] - origin[2], rcond=0.01)[0]
@@ -91,7 +104,11 @@ class Waves:
         near = np.clip(places[:, 2].min(), 1, _NEAR_FIELD) + ((places - origin) @ normal).max()
         # They end where they have faded to a twentieth.
         edge = math.hypot(k.real, 3 / near)
-        counts = np.ceil(_PERIOD[len(axes)] * (np.ptp(flat, axis=0) + near) * edge / math.pi)
+        widths = np.ptp(flat, axis=0) + near
+        periods = np.clip(
+            widths + reach * max(origin[2], 1), 2 * widths, _PERIOD[len(axes)] * widths
+        )
+        counts = np.ceil(periods * edge / math.pi)
         each = [edge * (2 * np.arange(n) + 1 - n) / n for n in counts]
         along = np.stack(np.meshgrid(*each), axis=-1).reshape(-1, len(axes)) @ frame[:-1]
         along = along[np.square(along).sum(axis=1) <= edge**2]
@@ -100,7 +117,9 @@ class Waves:
         weights = np.exp(-near * fading) / np.maximum(fading / abs(k), 1)
         return cls(origin, normal, along, (weights / np.linalg.norm(weights)).astype("f4"))
 
-    def sensed(self, layer: Layer, frequency: float, places: np.ndarray) -> np.ndarray:
+    def sensed(
+        self, layer: Layer, frequency: float, places: np.ndarray, vz: bool = True
+    ) -> np.ndarray:
         """Return the upgoing waves, their ghosts and the loose waves: (3, wave, sensor)."""
         k = layer.wavenumber(frequency)
         across = -1j * np.sqrt(np.square(self.along).sum(axis=1) - k**2)[:, None] * self.normal
@@ -111,7 +130,7 @@ class Waves:
         p = phasor(exponents)
         ghost = -math.exp(-layer.loss) * layer.surface
         p *= np.outer(np.array([1, ghost, 1], "f4"), self.weights)[..., None]
-        return np.concatenate([p, p * (vectors[..., 2:] / -k).astype("c8")], axis=2)
+        return np.concatenate([p, p * (vectors[..., 2:] / -k).astype("c8")], axis=2) if vz else p
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +158,23 @@ class Covariance:
         return linalg.invert_positive(matrix)
 
 
+def _mixed(mixing: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    if len(terms) == 1:
+        return terms * mixing[:, 0]
+    return (mixing @ terms.swapaxes(0, 1)).swapaxes(0, 1)
+
+
 def duals(terms: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Make the (term, shot, sensor) waves of each shot orthonormal under `K^-1`.
 
     Return what finds the amplitudes of the new ones in a row, and the (shot, new, term) mixing.
     """
     weighed = linalg.product(terms.reshape(-1, len(inverse)), inverse).reshape(terms.shape).conj()
-    weighed = weighed.swapaxes(0, 1)
-    normal = (terms.swapaxes(0, 1) @ weighed.swapaxes(1, 2)).astype(complex)
+    normal = (terms.swapaxes(0, 1) @ weighed.transpose(1, 2, 0)).astype(complex)
     values, vectors = np.linalg.eigh(normal)
     values = abs(values) + FLOOR * abs(values).sum(axis=1, keepdims=True) * (len(terms) > 1)
     mixing = (vectors.conj().swapaxes(1, 2) / np.sqrt(values + 1e-30)[..., None]).astype("c8")
-    return (mixing.conj() @ weighed).swapaxes(0, 1), mixing
+    return _mixed(mixing.conj(), weighed), mixing
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,23 +198,22 @@ class Separation:
     def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
         """Return the operator, what finds each shot's direct wave, and that wave at both places."""
         here, there, layer = self.known[known], self.wanted[wanted], self.layer
-        axes = heading(here, self.axes)
-        waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
+        axes, k = heading(here, self.axes), layer.wavenumber(frequency)
+        waves = Waves.over(np.vstack([here, there]), axes, k, _GHOST_REACH)
         covariance = Covariance.of(waves.sensed(layer, frequency, here))
         variances = self.variances_at(frequency)
         inverse, _ = covariance.inverse(variances)
-        up, ghost, loose = waves.sensed(layer, frequency, there)[..., : len(there)]
+        up, ghost, loose = waves.sensed(layer, frequency, there, vz=False)
         cross = linalg.inner(covariance.ghosted, np.hstack([ghost, up]))
         cross[:, : len(there)] += np.float32(variances[0]) * linalg.inner(covariance.loose, loose)
         operator, line = linalg.product(inverse, cross), len(axes) == 1
         arrived, falling = (
-            layer.direct(frequency, self.guns, p, line)[:, : n * len(p)]
-            * np.tile(layer.patterns(self.guns, p, axes), n)
-            for p, n in ((here, 2), (there, 1))
+            layer.direct(frequency, self.guns, p, line, vz)
+            * np.tile(layer.patterns(self.guns, p, axes), 1 + vz)
+            for p, vz in ((here, True), (there, False))
         )
         finders, mixing = duals(arrived, inverse)
-        mixed = [(mixing @ each.swapaxes(0, 1)).swapaxes(0, 1) for each in (arrived, falling)]
-        return [operator, finders, *mixed]
+        return [operator, finders, _mixed(mixing, arrived), _mixed(mixing, falling)]
 
     def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
         """Return down and up, given the (shot, known receiver) `fields`."""

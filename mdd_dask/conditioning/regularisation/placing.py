@@ -35,7 +35,7 @@ class Placing:
         wanted: np.ndarray,
         in_place: bool = False,
     ) -> None:
-        self.acquisition, self.found = acquisition, found
+        self.acquisition, self.found, self.given = acquisition, found, columns
         self.live = np.flatnonzero(found[Clocks].live(columns))
         self.columns, self.wanted = columns[self.live], wanted
         self.spread = positions.spread_of(acquisition, found)
@@ -63,6 +63,29 @@ class Placing:
         reach = reach_of(steps) / (1 + acquisition.pz)
         return borrower, side, Predictor(known, points, steps, reach)
 
+    @property
+    def _keeps(self) -> bool:
+        """Whether recorded values stay as they are, at every frequency."""
+        return not (self.acquisition.pz or self.borrowed or self.found[Noise].removed)
+
+    @property
+    def _picks(self) -> np.ndarray | None:
+        """The place of each point among the receivers, if nothing is to be predicted."""
+        if self._keeps and self.places is self.spread:
+            return np.searchsorted(self.columns, self.wanted)
+        return self._tools[2].twins if self._keeps and self._tools[2].shared.all() else None
+
+    @property
+    def needed(self) -> np.ndarray:
+        """Those of the receivers that bear on the points."""
+        if not self._keeps:
+            return self.given
+        if (index := self._picks) is not None:
+            return self.columns[np.unique(index)]
+        predictor = self._tools[2]
+        parts = [predictor.twins[predictor.shared], *(known for known, _ in predictor.elsewhere)]
+        return self.columns[np.unique(np.concatenate(parts))]
+
     def calibrated(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
         """Return P and `rho c Vz` of the nodes that were not left out."""
         if len(self.live) < stacks[0].shape[1]:
@@ -73,9 +96,8 @@ class Placing:
     def __call__(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
         acquisition, found = self.acquisition, self.found
         denoise = found[Noise].removed or self.borrowed
-        if self.places is self.spread and not (found[Noise].removed or acquisition.pz):
-            index = np.searchsorted(self.columns, self.wanted)
-            whole = len(index) == len(self.columns)
+        if (index := self._picks) is not None:
+            whole = np.array_equal(index, np.arange(len(self.columns)))
             return stacks if whole else [s.take(linalg.beside(s, index), axis=1) for s in stacks]
         borrower, side, predictor = self._tools
         shape = len(frequencies), len(self.wanted), stacks[0].shape[2]
