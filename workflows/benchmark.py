@@ -27,6 +27,7 @@ from benchmarks import (
     line,
     measure,
     scale,
+    slices,
     survey,
     verdicts,
 )
@@ -37,15 +38,15 @@ STANDARD = {
     "uneven": files.uneven,
     "operator": convolution.against_mdc,
     "grid": grid.one_slice,
-    "conditioned": grid.conditioned,
+    "conditioned": slices.conditioned,
     "kernels": grid.kernels,
     "workers": scale.workers,
     "ingest": scale.ingest,
 }
 LONG = {
     "memory": scale.memory,
-    "growth": grid.growth,
-    "slice": grid.full_size,
+    "growth": slices.growth,
+    "slice": slices.full_size,
     "survey": survey.whole,
     "node-files": carpet.growth,
     "gpu": gpu.against_cpu,
@@ -58,6 +59,7 @@ ACCURACY = {
     "instruments": instruments.instruments,
     "verdicts": verdicts.verdicts,
 }
+WITH_PEERS = "files", "uneven", "conditioned", "slice", "survey"
 
 
 def main() -> None:
@@ -69,14 +71,14 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--scratch", help="folder for files; `memory` needs 60 GB, `survey` 30")
     parser.add_argument("--delft", type=Path, help="Delft's program mdd, for `files`")
-    parser.add_argument("--earlier", type=Path, help="a checkout, for `files` and `uneven`")
+    parser.add_argument("--earlier", type=Path, help=f"a checkout, for {', '.join(WITH_PEERS)}")
     arguments = parser.parse_args()
-    peers = files.Peers(arguments.delft, arguments.earlier)
-    for flag, users in (("delft", {"files"}), ("earlier", {"files", "uneven"})):
+    peers = measure.Peers(arguments.delft, arguments.earlier)
+    for flag, users in (("delft", {"files"}), ("earlier", set(WITH_PEERS))):
         if (path := getattr(peers, flag)) and not path.exists():
             parser.error(f"--{flag}: there is no {path}")
         if path and not users & set(arguments.sections or STANDARD):
-            parser.error(f"--{flag} applies only to {' and '.join(sorted(users))}")
+            parser.error(f"--{flag} applies only to {', '.join(sorted(users))}")
     for name in set(arguments.sections) - set(sections):
         parser.error(f"there is no section {name!r}")
     # The true score stands beside every result.
@@ -85,7 +87,7 @@ def main() -> None:
     for name in arguments.sections or STANDARD:
         print(f"\n## {name}: {sections[name].__doc__}")
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
-            more = [peers] if name in ("files", "uneven") else []
+            more = [peers] if name in WITH_PEERS else []
             sections[name](Path(folder), arguments.quick, *more)
 
 

@@ -1,6 +1,6 @@
 """The line of `line.py` from SU files to an SU file, by whole processes that take turns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,16 +11,8 @@ import xarray as xr
 
 from benchmarks import scipy_loop
 from benchmarks.line import DAMPING, DR, FMAX, scored, survey_of
-from benchmarks.measure import COMMAND, process, row
+from benchmarks.measure import COMMAND, Peers, process, row
 from benchmarks.su import write_su
-
-
-@dataclass(frozen=True)
-class Peers:
-    """The path of Delft's program `mdd`, and of a checkout of an `earlier` release."""
-
-    delft: Path | None = None
-    earlier: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -31,8 +23,7 @@ class Run:
     lead: Callable[[int], int | None]
 
 
-def _ours(survey: xr.Dataset, paths: list[Path], *flags: Any, release: Path | None = None) -> Run:
-    start = ["env", "-C", release] if release else []
+def _ours(survey: xr.Dataset, paths: list[Path], *flags: Any, start: Sequence[Any] = ()) -> Run:
     command = [*start, *COMMAND, "run", *paths, "--fmax", FMAX, *flags]
     return Run(command, lambda length: length - survey.sizes["time"])
 
@@ -84,10 +75,8 @@ def even(folder: Path, quick: bool, peers: Peers) -> None:
         "SciPy loop as a script": Run(script, lambda _: None),
         "mdd-dask run, the same job": _ours(survey, paths, *same),
         "mdd-dask run --no-conditioning": _ours(survey, paths, "--no-conditioning"),
-        "mdd-dask run": _ours(survey, paths),
     }
-    if peers.earlier:
-        runs["  the earlier release"] = _ours(survey, paths, release=peers.earlier)
+    runs |= {n: _ours(survey, paths, start=start) for n, start in peers.releases("mdd-dask run")}
     _race(runs, out, survey, quick)
     row("mdd-dask --help", f"{min(process([*COMMAND, '--help'])[0] for _ in range(3)):.2f}")
 
@@ -102,9 +91,6 @@ def uneven(folder: Path, quick: bool, peers: Peers) -> None:
         ("From separated fields", separated, ()),
         ("From P and Vz", recorded, ("--fields", "pz")),
     ):
-        runs[name] = _ours(survey, paths, *flags)
-        if peers.earlier:
-            runs[f"{name}, the earlier release"] = _ours(
-                survey, paths, *flags, release=peers.earlier
-            )
+        for label, start in peers.releases(name):
+            runs[label] = _ours(survey, paths, *flags, start=start)
     _race(runs, separated[-1], survey, quick)

@@ -1,7 +1,5 @@
-"""One 20 Hz slice of a 3D survey on a 20 m grid, from small to the paper's full size."""
+"""One 20 Hz slice of a 3D survey on a 20 m grid: the methods side by side, and their kernels."""
 
-import json
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,8 @@ from dask.system import CPU_COUNT
 
 import mdd_dask
 from benchmarks import scipy_loop
-from benchmarks.measure import decibels, process, product_rate, row, timed
+from benchmarks.measure import decibels, product_rate, row, timed
+from benchmarks.slices import H2, PLAIN, SMALL
 from mdd_dask import linalg, methods, synthetic
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.linalg.threads import share
@@ -22,10 +21,8 @@ from mdd_dask.methods.problem import Problem
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.solving import Options
 
-DAMPING, TOL = 1e-3, 1e-2
-PLAIN = {"damping": DAMPING, "conditioning": False}
-LARGE = (112, 88), (96, 64)
-SMALL, MEDIUM, FULL = ((20, 16), (16, 12)), ((96, 64), (80, 48)), ((217, 120), (177, 90))
+DAMPING, TOL = PLAIN["damping"], H2["tol"]
+MEDIUM = (96, 64), (80, 48)
 
 
 def survey_of(sizes: Any) -> xr.Dataset:
@@ -65,21 +62,6 @@ def one_slice(folder: Path, quick: bool) -> None:
         h2["rank"].item(),
         f"{(h2['bytes'] / dense['bytes']).item():.1%}",
     )
-
-
-def conditioned(folder: Path, quick: bool) -> None:
-    """9856 sources x 6144 receivers at 20 Hz, with and without conditioning"""
-    survey = survey_of(SMALL if quick else LARGE).load()
-    row("", "seconds", "rank", "score")
-    for name, options in {
-        "No conditioning, damping 1e-3": PLAIN,
-        "Conditioning, damping 1e-3": {"damping": DAMPING},
-        "Defaults": {},
-    }.items():
-        job = partial(mdd_dask.deconvolve, survey["down"], survey["up"], **options)
-        seconds, result = timed(lambda job=job: job().compute(), 2)
-        score = decibels(result["reflectivity"], survey["reflectivity"])
-        row(name, f"{seconds:.2f}", result["rank"].item(), f"{score:.1f} dB")
 
 
 def kernels(folder: Path, quick: bool) -> None:
@@ -134,51 +116,3 @@ def kernels(folder: Path, quick: bool) -> None:
             ("adjoint", operator.adjoint, system.rhs),
         ):
             report(f"Near-block LSQR: {name} product", product.operations, partial(product, vector))
-
-
-def _solve_alone(sizes: Any, options: dict[str, Any]) -> None:
-    """Solve one slice in this process, generating it on the way, and print the figures."""
-    survey = survey_of(sizes)
-    some = np.linspace(0, survey.sizes["receiver"] - 1, 18).astype(int)[1:-1]
-    result = mdd_dask.deconvolve(survey["down"], survey["up"], **PLAIN, **options)
-    seconds, result = timed(result.isel(virtual_source=some).compute)
-    score = decibels(result["reflectivity"], survey["reflectivity"].isel(virtual_source=some))
-    print(json.dumps([seconds, score, result["rank"].item(), result["bytes"].item()]))
-
-
-def _measure(sizes: Any, method: str, memory: str | None = None) -> None:
-    options = {"method": method, "memory": memory} | ({"tol": TOL} if method == "h2" else {})
-    code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})\n"
-        f"from benchmarks.grid import _solve_alone; _solve_alone({sizes!r}, {options!r})"
-    )
-    _, peak, output = process([sys.executable, "-c", code], watch=True)
-    seconds, score, rank, stored = json.loads(output.splitlines()[-1])
-    name = f"{np.prod(sizes[0])} x {np.prod(sizes[1])}, {method}"
-    row(name, f"{seconds:.1f}", f"{peak / 1e9:.2f}", f"{stored / 1e6:.0f}", rank, f"{score:.1f} dB")
-
-
-_HEAD = "", "seconds", "peak GB", "stored MB", "rank", "score"
-
-
-def growth(folder: Path, quick: bool) -> None:
-    """time and memory from 1,000 to 8,000 receivers; the time includes generating the slice"""
-    row(*_HEAD)
-    for nx, ny in [(16, 12)] if quick else [(40, 25), (50, 40), (80, 50), (100, 80)]:
-        sizes = (round(1.265 * nx), round(1.265 * ny)), (nx, ny)
-        _measure(sizes, "h2")
-        if nx * ny <= 4000:
-            _measure(sizes, "dense")
-
-
-def full_size(folder: Path, quick: bool) -> None:
-    """the paper's 3D size under an 8 GB budget, scored on 16 virtual sources"""
-    row(*_HEAD)
-    _measure(SMALL if quick else FULL, "h2", "8GB")
-    frequencies = np.linspace(0.2, 44, 200)
-    survey = synthetic.ocean_bottom(*(SMALL if quick else FULL), frequencies=frequencies)
-    build = partial(mdd_dask.deconvolve, survey["down"], survey["up"], memory="64GB")
-    seconds, result = timed(build)
-    row(
-        f"Graph of 200 frequencies, {len(result['reflectivity'].data.dask)} tasks", f"{seconds:.1f}"
-    )

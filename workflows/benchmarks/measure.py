@@ -9,21 +9,39 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 import scipy
 from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_info
 
 COMMAND = [sys.executable, "-m", "mdd_dask"]
 
 
+@dataclass(frozen=True)
+class Peers:
+    """The path of Delft's program `mdd`, and of a checkout of an `earlier` release."""
+
+    delft: Path | None = None
+    earlier: Path | None = None
+
+    def releases(self, name: str) -> list[tuple[str, list[Any]]]:
+        """Return a label for each release, and the words that make a Python command run it."""
+        earlier = f"{name}, earlier", ["env", "-C", self.earlier]
+        return [(name, []), *[earlier] * bool(self.earlier)]
+
+
 def hardware() -> str:
     memory = psutil.virtual_memory().total / 2**30
+    blas = ", ".join(sorted({str(each.get("architecture")) for each in threadpool_info()}))
     return (
         f"{platform.machine()}, {CPU_COUNT} cores, {memory:.0f} GiB, Python "
-        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
+        f"BLAS kernels for {blas}"
     )
 
 
