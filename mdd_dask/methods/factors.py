@@ -9,6 +9,7 @@ from mdd_dask import linalg
 from mdd_dask.linalg import Array
 from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.survey.clusters import Clusters
+from mdd_dask.survey.taps import Taps
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Factors:
         right = None if self.right is self.left else self.right
         parts = [*(self.left or []), *(right or []), *self.cores.values(), *self.near.values()]
         return sum(part.nbytes for part in parts)
+
+    def resampled(self, taps: Taps) -> "Factors":
+        """Return the factors on other points, given that both sides share one basis."""
+        bases = self.left and [linalg.resample(self.left[0].T, taps).T]
+        return replace(self, left=bases, right=bases)
 
     def _mapped(self, move: Callable[[Array], Array]) -> "Factors":
         left = self.left and [move(basis) for basis in self.left]

@@ -155,6 +155,12 @@ class View:
             slices = [solved.factors for solved in chunk]
         if out is None:
             out = backend.xp.empty((len(slices), len(about.geometry.receivers), len(wanted)), "c8")
+        if about.taps and across and about.options.method == "usv":
+            # One basis is cheaper to interpolate than all that it makes.
+            selection, rows_of = Selection({0: wanted}, np.arange(len(wanted))), about.receivers
+            for f, factors in enumerate(slices):
+                factored.assemble(factors.resampled(about.taps), rows_of, selection, out[f])
+            return backend.to_host(out)
         shape = sum(map(len, about.receivers)), len(needed)
         on_nodes = backend.xp.empty(shape, "c8") if about.taps else None
         for f, factors in enumerate(slices):

@@ -17,15 +17,16 @@ from benchmarks.su import write_su
 
 @dataclass(frozen=True)
 class Run:
-    """A `command`, and the `lead` of negative lags in its traces, given their length."""
+    """A `command` on a `survey`, and the `lead` of negative lags in traces of some length."""
 
     command: list[Any]
+    survey: xr.Dataset
     lead: Callable[[int], int | None]
 
 
 def _ours(survey: xr.Dataset, paths: list[Path], *flags: Any, start: Sequence[Any] = ()) -> Run:
     command = [*start, *COMMAND, "run", *paths, "--fmax", FMAX, *flags]
-    return Run(command, lambda length: length - survey.sizes["time"])
+    return Run(command, survey, lambda length: length - survey.sizes["time"])
 
 
 def _written(folder: Path, survey: xr.Dataset, *names: str) -> list[Path]:
@@ -35,7 +36,8 @@ def _written(folder: Path, survey: xr.Dataset, *names: str) -> list[Path]:
     return [folder.resolve() / f"{name}.su" for name in (*names, "out")]
 
 
-def _score(out: Path, run: Run, survey: xr.Dataset) -> str:
+def _score(out: Path, run: Run) -> str:
+    survey = run.survey
     receivers, samples = survey.sizes["receiver"], survey.sizes["time"]
     response = np.fromfile(out, "<f4").reshape(receivers, receivers, -1)[..., 60:].swapaxes(0, 1)
     lead = run.lead(response.shape[2])
@@ -44,7 +46,7 @@ def _score(out: Path, run: Run, survey: xr.Dataset) -> str:
     return scored(np.pad(response, [(0, 0), (0, 0), (0, absent)]), survey, lead)
 
 
-def _race(runs: dict[str, Run], out: Path, survey: xr.Dataset, quick: bool) -> None:
+def _race(runs: dict[str, Run], out: Path, quick: bool) -> None:
     """Print the median time of each, also against that of the first."""
     times: dict[str, list[float]] = {name: [] for name in runs}
     scores = {}
@@ -52,7 +54,7 @@ def _race(runs: dict[str, Run], out: Path, survey: xr.Dataset, quick: bool) -> N
         for name, run in runs.items():
             out.unlink(missing_ok=True)
             times[name].append(process(run.command)[0])
-            scores[name] = scores.get(name) or _score(out, run, survey)
+            scores[name] = scores.get(name) or _score(out, run)
     seconds = {name: np.median(each) for name, each in times.items()}
     row("", "seconds", "vs the first", "score")
     for name, taken in seconds.items():
@@ -68,29 +70,30 @@ def even(folder: Path, quick: bool, peers: Peers) -> None:
         files = f"file_A={up}", f"file_B={down}", f"file_out={out}"
         nfft = scipy.fft.next_fast_len(samples + samples // 25, real=True)
         how = f"mdd=1 eps_r=2e-4 eps_a=0 fmax={FMAX} ntfft={nfft} ntc={samples} causal=3"
-        runs["Delft's mdd"] = Run([peers.delft, *files, *how.split()], lambda length: length // 2)
+        runs["Delft's mdd"] = Run(
+            [peers.delft, *files, *how.split()], survey, lambda length: length // 2
+        )
     script = [COMMAND[0], scipy_loop.__file__, *paths, survey.sizes["receiver"], DR, FMAX, DAMPING]
     same = "--no-conditioning", "--method", "dense", "--no-reciprocity", "--damping", DAMPING
     runs |= {
-        "SciPy loop as a script": Run(script, lambda _: None),
+        "SciPy loop as a script": Run(script, survey, lambda _: None),
         "mdd-dask run, the same job": _ours(survey, paths, *same),
         "mdd-dask run --no-conditioning": _ours(survey, paths, "--no-conditioning"),
     }
     runs |= {n: _ours(survey, paths, start=start) for n, start in peers.releases("mdd-dask run")}
-    _race(runs, out, survey, quick)
+    _race(runs, out, quick)
     row("mdd-dask --help", f"{min(process([*COMMAND, '--help'])[0] for _ in range(3)):.2f}")
 
 
 def uneven(folder: Path, quick: bool, peers: Peers) -> None:
     """the defaults on that line with uneven receivers, which they regrid and extend"""
-    survey = survey_of(quick, uneven=True)
-    separated = _written(folder, survey, "down", "up")
-    recorded = _written(folder, survey_of(quick, uneven=True, fields="pz"), "p", "vz")
     runs = {}
-    for name, paths, flags in (
-        ("From separated fields", separated, ()),
-        ("From P and Vz", recorded, ("--fields", "pz")),
+    for name, fields, names in (
+        ("From separated fields", "separated", ("down", "up")),
+        ("From P and Vz", "pz", ("p", "vz")),
     ):
+        survey = survey_of(quick, uneven=True, fields=fields)
+        paths, flags = _written(folder, survey, *names), ("--fields", "pz") * (fields == "pz")
         for label, start in peers.releases(name):
             runs[label] = _ours(survey, paths, *flags, start=start)
-    _race(runs, separated[-1], survey, quick)
+    _race(runs, paths[-1], quick)

@@ -63,13 +63,19 @@ def solve_alone(folder: str, sizes: Any, frequencies: list[float], options: dict
 
 
 def _race(
-    folder: Path, sizes: Any, frequencies: list[float], runs: dict[str, Any], peers: Peers
+    folder: Path,
+    sizes: Any,
+    frequencies: list[float],
+    runs: dict[str, Any],
+    peers: Peers,
+    turns: int = 1,
 ) -> None:
-    """Make the slices, and time each of `runs` on them. The peak does not count the input."""
+    """Make the slices, and print the best of some `turns`. The peak does not count the input."""
     survey = _survey(sizes, frequencies)
     for name in ("down", "up"):
         np.save(folder / f"{name}.npy", survey[name].values)
-    for name, options in runs.items():
+    found: dict[str, list[dict[str, float]]] = {}
+    for name, options in [*runs.items()] * turns:
         code = (
             f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})\n"
             "from benchmarks.slices import solve_alone\n"
@@ -77,10 +83,12 @@ def _race(
         )
         for label, start in peers.releases(name):
             _, peak, output = process([*start, sys.executable, "-W", "ignore", "-c", code], True)
-            found = json.loads(output.splitlines()[-1])
-            cells = f"{found['seconds']:.1f}", f"{(peak - found['input']) / 1e9:.2f}"
-            cells += f"{found['stored'] / 1e6:.0f}", f"{found['rank']:.0f}"
-            row(label, *cells, f"{found['score']:.1f} dB", f"{found['rate'] / 1e9:.0f}")
+            found.setdefault(label, []).append(json.loads(output.splitlines()[-1]) | {"peak": peak})
+    for label, each in found.items():
+        best = min(each, key=lambda figures: figures["seconds"])
+        cells = f"{best['seconds']:.1f}", f"{(best['peak'] - best['input']) / 1e9:.2f}"
+        cells += f"{best['stored'] / 1e6:.0f}", f"{best['rank']:.0f}"
+        row(label, *cells, f"{best['score']:.1f} dB", f"{best['rate'] / 1e9:.0f}")
 
 
 def _limit(quick: bool) -> None:
@@ -91,7 +99,7 @@ def conditioned(folder: Path, quick: bool, peers: Peers) -> None:
     """9856 sources x 6144 receivers at 19, 20 and 21 Hz, with and without conditioning"""
     row(*_HEAD)
     runs = {"No conditioning, damping 1e-3": PLAIN, "Defaults": {}}
-    _race(folder, SMALL if quick else LARGE, [19.0, 20.0, 21.0], runs, peers)
+    _race(folder, SMALL if quick else LARGE, [19.0, 20.0, 21.0], runs, peers, 1 if quick else 2)
     _limit(quick)
 
 

@@ -1,5 +1,6 @@
 """Scan the trace headers of one file for positions, depths and timing."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,7 +27,7 @@ _NOT_SEISMIC = [*range(2, 11), *range(18, 23)]
 # The bits of floats from about 0.001 to 1e10, which is where coordinates lie.
 _FLOAT_BITS = 0x3A800000, 0x50200000
 # A larger local file is scanned in parts at once: most of the time goes to fetching its pages.
-_SCANNED_ALONE, _SCANNERS = 2**27, 4
+_SCANNED_ALONE, _SCANNERS = 2**27, min(os.cpu_count() or 1, 4)
 _GLIMPSE = 4
 # Fixed, binary and floating-point gain.
 _GAIN_TYPES = 1, 2, 3
