@@ -202,3 +202,22 @@ def test_sums_of_shots_show_what_checking_each_shows(seed, monkeypatch):
     monkeypatch.setattr(outliers, "_worth_checking", lambda *_: ranks[0])
     np.testing.assert_array_equal(found, outliers.find(*how))
     assert found[rows, columns].sum() >= 6
+
+
+@pytest.mark.parametrize(("hertz", "least"), [(15.0, 40), (31.0, 15)])
+def test_scattered_gaps_and_a_dead_receiver_of_an_area_are_filled(hertz, least):
+    shots, receivers = lattice(24, 20), lattice(19, 17)
+    down, across = (waves(points * hertz / HERTZ) for points in (shots, receivers))
+    truth = np.asfortranarray(down.T @ across[::-1])
+    absent = np.random.default_rng(0).random(truth.shape) < 0.05
+    absent[:, 160] = True
+    filler = Filler(absent, side(shots), side(receivers), np.full(2, STEP), 1e-4)
+    # Only the dead receiver needs the large tiles.
+    assert np.unique(filler.scattered.places[1][~filler.scattered.apart]).tolist() == [160]
+    for factor in (1, 1e-12j):
+        field = np.asfortranarray(truth * ~absent * np.complex64(factor))
+        filler(field, hertz, 1.0)
+        field /= np.complex64(factor)
+        assert decibels(field[absent], truth[absent]) > least
+        assert decibels(field[:, 160], truth[:, 160]) > least
+        assert decibels(field[~absent], truth[~absent]) > 120

@@ -81,6 +81,11 @@ def test_the_gpu_matches_the_cpu(case, stand_in):
     assert stand_in.transfers
 
 
+def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(stand_in):
+    fields = missing(pair(slices((20, 17), (19, 16), (14,))), 0.05)
+    agree(solve(fields, device="gpu"), solve(fields), 50)
+
+
 def test_transfers_do_not_grow_with_the_frequencies_of_a_chunk(stand_in):
     counts = []
     for nfft in (256, 768):

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def process(command: list[Any], watch: bool = False) -> tuple[float, int, str]:
     """Run a whole process. Return its seconds, its peak memory (with `watch`) and its output.
 
-    The peak is the resident memory summed over all its processes, sampled every 10 ms.
+    The peak is the resident memory summed over all its processes, sampled every 50 ms.
     """
     # Users have bytecode, and without it the imports take seconds.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
@@ -67,12 +68,14 @@ def process(command: list[Any], watch: bool = False) -> tuple[float, int, str]:
     with tempfile.TemporaryFile("w+") as log:
         streams = {"stdout": log, "stderr": subprocess.STDOUT}
         child = subprocess.Popen(list(map(str, command)), env=environment, **streams)
-        root = psutil.Process(child.pid)
+        family, looks = [psutil.Process(child.pid)], count()
         while watch and child.poll() is None:
             with suppress(psutil.Error):
-                family = [root, *root.children(recursive=True)]
+                # Listing them takes long enough to stall a threaded BLAS.
+                if next(looks) % 20 == 0:
+                    family[1:] = family[0].children(recursive=True)
                 peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.01)
+            time.sleep(0.05)
         status = child.wait()
         seconds = time.perf_counter() - start
         log.seek(0)

@@ -28,8 +28,12 @@ def edit(
     acquisition: Acquisition,
     found: Findings,
     fill: bool,
+    fillers: list[Filler] | None = None,
 ) -> Array:
-    """Edit the receivers `columns` of field `which`, in place."""
+    """Edit the receivers `columns` of field `which`, in place.
+
+    Fields on the same receivers share a list of `fillers`, since they often lack the same traces.
+    """
     gains, bad = found[Gains], found[Outliers]
     factors = gains.of_receivers(acquisition, which)[columns, None]
     if len(gains.shots):
@@ -51,9 +55,11 @@ def edit(
         spread, noise, spectrum = acquisition.spreads[which], found[Noise].share, found[Spectrum]
         nu = CHECKING_NU if np.isnan(noise) else max(noise, 0.1 * CHECKING_NU)
         steps = spread.steps if spread else np.ones(1)
-        filler = Filler(absent, along, across and across[columns], steps, nu)
+        fillers = [] if fillers is None else fillers
+        if not (fillers and np.array_equal(fillers[-1].absent, absent)):
+            fillers[:] = [Filler(absent, along, across and across[columns], steps, nu)]
         for field, frequency in zip(stack, frequencies.tolist(), strict=True):
-            filler(field.T, frequency, spectrum.strength(frequency))
+            fillers[-1](field.T, frequency, spectrum.strength(frequency))
     return stack
 
 
@@ -66,7 +72,8 @@ def edit_both(
     fill: object = True,
 ) -> list[Array]:
     """Do `edit` to each of the `stacks` that is not None."""
-    how = acquisition, found, bool(fill) and "gaps" in acquisition.steps
+    shared: list[Filler] | None = [] if acquisition.colocated else None
+    how = acquisition, found, bool(fill) and "gaps" in acquisition.steps, shared
     return [
         stack if stack is None else edit(stack, frequencies, which, own, *how)
         for which, (stack, own) in enumerate(zip(stacks, columns, strict=True))

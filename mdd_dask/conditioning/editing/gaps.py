@@ -8,6 +8,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing.scattered import Scattered
 from mdd_dask.conditioning.editing.smoothest import Places, smoothest
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.plain import Side
@@ -73,7 +74,7 @@ class Filler:
         self.absent, self.shots, self.receivers, self.nu = absent, shots, receivers, nu
         everyone = np.arange(absent.shape[1])
         rows = shot_tiles(shots) if shots else runs(len(absent), _TILE[1])
-        self.rows = rows
+        self.rows, self.scattered = rows, Scattered.of(absent, shots, receivers)
         self.columns = [(everyone, everyone)]
         if receivers and len(everyone) > _WHOLE:
             where = receivers.points
@@ -86,6 +87,11 @@ class Filler:
         """Fill `field` in place. It is zero in the gaps. A low `strength` needs less care."""
         settled = _SETTLED * self.nu / max(strength, _SETTLED)
         shots, absent = self.shots, self.absent
+        if (
+            self.scattered
+            and not (absent := self.scattered(field, frequency, self.nu, settled)).any()
+        ):
+            return
         groups = [rows for rows in self.rows if absent[rows].any()]
         alongs = [shots[r].roughness(frequency, self.nu) if shots else None for r in groups]
         for own, known in self.columns:

@@ -14,6 +14,8 @@ from mdd_dask.linalg import Array
 _MOST_ITERATIONS = 150
 # A sparse matrix is the faster on a CPU while it has less than this share of the dense products.
 _SPARSE = 0.02
+# The gaps whose couplings are worked out at a time, which keeps that in the cache.
+_AT_ONCE = 4096
 
 Operator = Callable[[Array], Array]
 
@@ -25,23 +27,36 @@ class Places(NamedTuple):
     receivers: np.ndarray
 
 
-def _within_gathers(gathers: np.ndarray, places: np.ndarray, rough: np.ndarray) -> Any:
-    """Return the sparse matrix that couples the `places` of gaps in each of their `gathers`."""
+def sorting(numbers: np.ndarray) -> np.ndarray:
+    """Return the stable order of natural `numbers`. Small types are sorted by radix."""
+    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")
+
+
+def _coupling(gathers: np.ndarray, rows: np.ndarray, rough: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
-    sizes = np.bincount(gathers)
-    # Small integers are sorted by radix.
-    order = np.argsort(gathers.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    order, sizes, width = sorting(gathers), np.bincount(gathers), rough.shape[1]
     counts, first = sizes[gathers], (np.cumsum(sizes) - sizes)[gathers]
     edges = np.append(0, np.cumsum(counts))
-    others = order.take(np.arange(edges[-1]) + np.repeat(first - edges[:-1], counts))
-    values = rough.ravel("K").take(np.repeat(places * len(rough), counts) + places.take(others))
-    return csr_array((values, others, edges), shape=(len(gathers),) * 2)
+    index = np.int32 if edges[-1] < 2**31 else np.int64
+    values, others = np.empty(edges[-1], np.float32), np.empty(edges[-1], index)
+    flat, columns = rough.ravel("K"), (rows % width)[order]
+    for start in range(0, len(gathers), _AT_ONCE):
+        own = slice(start, stop := min(start + _AT_ONCE, len(gathers)))
+        among = np.repeat(first[own] - edges[own], counts[own])
+        among += np.arange(edges[start], edges[stop])
+        entries = np.repeat(rows[own] * width, counts[own]) + columns.take(among)
+        span = slice(edges[start], edges[stop])
+        values[span], others[span] = flat.take(entries), order.take(among)
+    return csr_array((values, others, edges.astype(index)), shape=(len(gathers),) * 2)
 
 
-def _sparse(gaps: Places, along: np.ndarray | None, across: np.ndarray | None) -> Operator:
-    sides = (gaps.receivers, gaps.shots, along), (gaps.shots, gaps.receivers, across)
-    matrices = [_within_gathers(a, b, rough) for a, b, rough in sides if rough is not None]
+def sparse(sides: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Operator:
+    """Return the roughness among gaps, on the host.
+
+    Each side has the gather of every gap, its row, and symmetric matrices one below the other.
+    """
+    matrices = [_coupling(*side) for side in sides]
 
     def product(values: np.ndarray) -> np.ndarray:
         parts = np.ascontiguousarray(values.real), np.ascontiguousarray(values.imag)
@@ -91,7 +106,8 @@ def smoothest(
     values = tall[linalg.beside(block, gaps.shots), index[1]]
     pairs = sum(np.square(np.bincount(each)).sum() for each in gaps)
     if isinstance(block, np.ndarray) and pairs < _SPARSE * len(i) * len(j) * (len(i) + len(j)):
-        product = _sparse(gaps, along, across)
+        both = (gaps.receivers, gaps.shots, along), (gaps.shots, gaps.receivers, across)
+        product = sparse([(a, b, rough) for a, b, rough in both if rough is not None])
     else:
         left, right = on_device(i, j)
         spread = linalg.namespace(block).zeros((len(j), len(i)), np.complex64).T
@@ -103,13 +119,14 @@ def smoothest(
     # Traces at the edges are far less certain than the rest, which would slow the iteration.
     sides = zip((along, across), gaps, strict=True)
     certainty = np.sum([h.diagonal()[k] for h, k in sides if h is not None], axis=0)
-    _iterate(product, values, residual, linalg.beside(block, 1 / certainty), settled)
+    iterate(product, values, residual, linalg.beside(block, 1 / certainty), settled)
     return values * scale
 
 
-def _iterate(
+def iterate(
     product: Operator, values: Array, residual: Array, doubt: Array, settled: float
 ) -> None:
+    """Improve `values` in place. `doubt` is about the inverse of the diagonal of `product`."""
     direction = residual * doubt
     power, moved = linalg.dot(direction, residual), 0.0
     for _ in range(_MOST_ITERATIONS):
