@@ -3,10 +3,10 @@
 import ctypes
 from typing import Any
 
-import numba
 import numpy as np
 
 from mdd_dask.linalg.blas import routine
+from mdd_dask.linalg.compiling import compiled
 
 Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -14,7 +14,7 @@ Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]
 _CGEMM = ctypes.cast(routine("cgemm", 13), ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 13))
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled
 def _accumulate(
     gemm: Any, out: np.ndarray, a: np.ndarray, b: np.ndarray, no: int, one: int, sizes: int
 ) -> None:

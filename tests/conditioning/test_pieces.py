@@ -6,7 +6,7 @@ import scipy.integrate
 from reference import decibels
 
 from mdd_dask.conditioning.calibration.gains import Roughness
-from mdd_dask.conditioning.editing import outliers, smoothest
+from mdd_dask.conditioning.editing import outliers, patch_loops, scattered, smoothest
 from mdd_dask.conditioning.editing.gaps import Filler
 from mdd_dask.conditioning.examination import acts, examined
 from mdd_dask.conditioning.model import plain
@@ -184,6 +184,29 @@ def test_scattered_gaps_get_the_values_of_a_dense_solve(sides, sparse, monkeypat
     assert decibels(found, np.linalg.solve(whole[:, absent.ravel()], -whole @ block.ravel())) > 80
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gaps_of_each_pair_of_patches_get_the_values_of_a_dense_solve(seed):
+    rng = np.random.default_rng(seed)
+    field = rng.standard_normal((17, 46), "f4").view("c8")
+    absent = rng.random(field.shape) < 0.2
+    absent[3] = True
+    field[absent] = 0
+    sides, wholes = [], []
+    for count, size in ((23, 9), (17, 7)):
+        members, edges = rng.permutation(count), np.append(np.arange(0, count, size), count)
+        rough, whole = np.zeros((len(edges) - 1, size, size), "f4"), np.zeros((count, count))
+        for own, group in zip(rough, np.split(members, edges[1:-1]), strict=True):
+            part = side(lattice(len(group))).roughness(HERTZ, 0.1)
+            own[: len(group), : len(group)] = whole[np.ix_(group, group)] = part
+        sides.append((members, edges, rough))
+        wholes.append(whole)
+    whole = (np.kron(wholes[1], np.eye(23)) + np.kron(np.eye(17), wholes[0]))[absent.ravel()]
+    expected = field.copy()
+    expected[absent] = np.linalg.solve(whole[:, absent.ravel()], -whole @ field.ravel())
+    patch_loops.fill(field, absent, *sides, 1e-12)
+    assert decibels(field, expected) > 80
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_sums_of_shots_show_what_checking_each_shows(seed, monkeypatch):
     rng, shots, receivers = np.random.default_rng(seed), lattice(1503), lattice(48)
@@ -205,7 +228,8 @@ def test_sums_of_shots_show_what_checking_each_shows(seed, monkeypatch):
 
 
 @pytest.mark.parametrize(("hertz", "least"), [(15.0, 40), (31.0, 15)])
-def test_scattered_gaps_and_a_dead_receiver_of_an_area_are_filled(hertz, least):
+def test_scattered_gaps_and_a_dead_receiver_of_an_area_are_filled(hertz, least, monkeypatch):
+    monkeypatch.setattr(scattered, "_FEWEST", 0)
     shots, receivers = lattice(24, 20), lattice(19, 17)
     down, across = (waves(points * hertz / HERTZ) for points in (shots, receivers))
     truth = np.asfortranarray(down.T @ across[::-1])
@@ -213,7 +237,7 @@ def test_scattered_gaps_and_a_dead_receiver_of_an_area_are_filled(hertz, least):
     absent[:, 160] = True
     filler = Filler(absent, side(shots), side(receivers), np.full(2, STEP), 1e-4)
     # Only the dead receiver needs the large tiles.
-    assert np.unique(filler.scattered.places[1][~filler.scattered.apart]).tolist() == [160]
+    assert np.flatnonzero(filler.scattered.crowded.any(axis=0)).tolist() == [160]
     for factor in (1, 1e-12j):
         field = np.asfortranarray(truth * ~absent * np.complex64(factor))
         filler(field, hertz, 1.0)

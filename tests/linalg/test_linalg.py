@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 
 from mdd_dask import InputError, linalg
 from mdd_dask.linalg import blas, cpu, threads
+from mdd_dask.linalg.compiling import compiled
 from mdd_dask.solvers import norm
 from mdd_dask.solvers.norm import FINE_STEPS, largest_squared
 
@@ -187,3 +188,10 @@ def test_a_trace_is_live_if_any_part_of_any_frequency_is():
     stack = np.zeros((3, 2, 4), "c8")
     stack[0, 0, 0], stack[2, 1, 3], stack[1, 0, 2] = 1j, 1e-40, -0.0
     assert np.argwhere(linalg.live(stack)).tolist() == [[0, 0], [1, 3]]
+
+
+def test_a_loop_compiles_where_its_code_cannot_be_kept():
+    loops = {}
+    # Numba finds no folder for a function without a file, as for one in a read-only container.
+    exec("def twice(x):\n    return 2 * x", loops)
+    assert compiled(loops["twice"])(21) == 42

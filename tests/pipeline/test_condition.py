@@ -13,6 +13,7 @@ from spoilt import DT, line, missing, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import synthetic
+from mdd_dask.conditioning.editing import scattered
 from mdd_dask.conditioning.regularisation.placing import Placing
 from mdd_dask.methods import nested
 from mdd_dask.pipeline import footprint
@@ -81,7 +82,8 @@ def test_the_gpu_matches_the_cpu(case, stand_in):
     assert stand_in.transfers
 
 
-def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(stand_in):
+def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(stand_in, monkeypatch):
+    monkeypatch.setattr(scattered, "_FEWEST", 0)
     fields = missing(pair(slices((20, 17), (19, 16), (14,))), 0.05)
     agree(solve(fields, device="gpu"), solve(fields), 50)
 

@@ -167,7 +167,6 @@ def _function(function):
 zeros_like, sqrt, sin, cos, diag, maximum, clip = map(
     _function, (np.zeros_like, np.sqrt, np.sin, np.cos, np.diag, np.maximum, np.clip)
 )
-asfortranarray = _function(np.asfortranarray)
 empty_like = _function(lambda a: np.full_like(a, np.nan))
 
 

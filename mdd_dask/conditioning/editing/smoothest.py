@@ -11,7 +11,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.linalg import Array
 
-_MOST_ITERATIONS = 150
+MOST_ITERATIONS = 150
 # A sparse matrix is the faster on a CPU while it has less than this share of the dense products.
 _SPARSE = 0.02
 # The gaps whose couplings are worked out at a time, which keeps that in the cache.
@@ -27,20 +27,17 @@ class Places(NamedTuple):
     receivers: np.ndarray
 
 
-def sorting(numbers: np.ndarray) -> np.ndarray:
-    """Return the stable order of natural `numbers`. Small types are sorted by radix."""
-    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")
-
-
 def _coupling(gathers: np.ndarray, rows: np.ndarray, rough: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
-    order, sizes, width = sorting(gathers), np.bincount(gathers), rough.shape[1]
+    # Small types are sorted by radix.
+    order = np.argsort(gathers.astype(np.min_scalar_type(gathers.max())), kind="stable")
+    sizes, width = np.bincount(gathers), len(rough)
     counts, first = sizes[gathers], (np.cumsum(sizes) - sizes)[gathers]
     edges = np.append(0, np.cumsum(counts))
     index = np.int32 if edges[-1] < 2**31 else np.int64
     values, others = np.empty(edges[-1], np.float32), np.empty(edges[-1], index)
-    flat, columns = rough.ravel("K"), (rows % width)[order]
+    flat, columns = rough.ravel("K"), rows[order]
     for start in range(0, len(gathers), _AT_ONCE):
         own = slice(start, stop := min(start + _AT_ONCE, len(gathers)))
         among = np.repeat(first[own] - edges[own], counts[own])
@@ -51,10 +48,10 @@ def _coupling(gathers: np.ndarray, rows: np.ndarray, rough: np.ndarray) -> Any:
     return csr_array((values, others, edges.astype(index)), shape=(len(gathers),) * 2)
 
 
-def sparse(sides: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Operator:
+def _sparse(sides: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Operator:
     """Return the roughness among gaps, on the host.
 
-    Each side has the gather of every gap, its row, and symmetric matrices one below the other.
+    Each side has the gather of every gap, its place in it, and the roughness along it.
     """
     matrices = [_coupling(*side) for side in sides]
 
@@ -107,7 +104,7 @@ def smoothest(
     pairs = sum(np.square(np.bincount(each)).sum() for each in gaps)
     if isinstance(block, np.ndarray) and pairs < _SPARSE * len(i) * len(j) * (len(i) + len(j)):
         both = (gaps.receivers, gaps.shots, along), (gaps.shots, gaps.receivers, across)
-        product = sparse([(a, b, rough) for a, b, rough in both if rough is not None])
+        product = _sparse([(a, b, rough) for a, b, rough in both if rough is not None])
     else:
         left, right = on_device(i, j)
         spread = linalg.namespace(block).zeros((len(j), len(i)), np.complex64).T
@@ -119,17 +116,17 @@ def smoothest(
     # Traces at the edges are far less certain than the rest, which would slow the iteration.
     sides = zip((along, across), gaps, strict=True)
     certainty = np.sum([h.diagonal()[k] for h, k in sides if h is not None], axis=0)
-    iterate(product, values, residual, linalg.beside(block, 1 / certainty), settled)
+    _iterate(product, values, residual, linalg.beside(block, 1 / certainty), settled)
     return values * scale
 
 
-def iterate(
+def _iterate(
     product: Operator, values: Array, residual: Array, doubt: Array, settled: float
 ) -> None:
     """Improve `values` in place. `doubt` is about the inverse of the diagonal of `product`."""
     direction = residual * doubt
     power, moved = linalg.dot(direction, residual), 0.0
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         image = product(direction)
         if not (curvature := linalg.dot(direction, image)) > 0:
             break
