@@ -5,7 +5,7 @@ Matrices are complex64 or float32. On the CPU, column-major ones are used withou
 
 import importlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from mdd_dask.linalg import cpu
 from mdd_dask.survey.taps import Taps
 
 Array = Any
+# Returns the first so many of some vectors, as the columns of a new matrix.
+Vectors = Callable[[int], Array]
 Blocks = tuple[Array, np.ndarray, np.ndarray]
 
 
@@ -102,6 +104,11 @@ def real_gram(a: Array) -> Array:
 def eigh(a: Array) -> tuple[Array, Array]:
     """Return rising eigenvalues and their vectors from the lower triangle. `a` is overwritten."""
     return _of(a).eigh(a)
+
+
+def eigh_on_demand(a: Array) -> tuple[Array, Vectors]:
+    """Do `eigh`, but pay on the CPU only for the vectors that are then asked for."""
+    return _of(a).eigh_on_demand(a)
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """The dense operations on NumPy arrays. `mdd_dask.linalg` states what each one promises."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
@@ -129,6 +131,29 @@ def eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     else:
         lapack("ssyevd", *head, *tail)
     return values, vectors
+
+
+def eigh_on_demand(a: np.ndarray) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+    """Take the steps of `eigh` one by one. The last is half of the work, and goes by vectors."""
+    a, n = np.asfortranarray(a), len(a)
+    room = n * n + (4 + _BLOCK) * n + _BLOCK_EXTRA
+    if not n or room > LARGEST:
+        values, every = eigh(a)
+        return values, lambda count: every[:, :count].copy(order="F")
+    reduce, restore = ("chetrd", "cunmtr") if a.dtype.kind == "c" else ("ssytrd", "sormtr")
+    values, beside, reflectors = np.empty(n, "f4"), np.empty(n, "f4"), np.empty(n, a.dtype)
+    work, reals = np.empty(_BLOCK * n + _BLOCK_EXTRA, a.dtype), np.empty(room, np.float32)
+    lapack(reduce, b"L", n, a, n, values, beside, reflectors, work, work.size)
+    reduced, integers = np.empty((n, n), np.float32, order="F"), np.empty(5 * n + 3, np.int32)
+    lapack("sstedc", b"I", n, values, beside, reduced, n, reals, room, integers, integers.size)
+
+    def first(count: int) -> np.ndarray:
+        vectors = np.array(reduced[:, :count], a.dtype, order="F")
+        matrices = a, n, reflectors, vectors, n
+        lapack(restore, b"L", b"L", b"N", *vectors.shape, *matrices, work, work.size)
+        return vectors
+
+    return values, first
 
 
 def _eigh_in_little_room(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

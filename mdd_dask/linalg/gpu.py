@@ -1,6 +1,6 @@
 """The dense operations on CuPy arrays. `mdd_dask.linalg` states what each one promises."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
@@ -121,6 +121,11 @@ def eigh(a: Any) -> tuple[Any, Any]:
     for number in np.flatnonzero(~(errors < _CONVERGED * a.shape[1])).tolist():
         values[number], vectors[number] = eigh(a[number])
     return values, vectors
+
+
+def eigh_on_demand(a: Any) -> tuple[Any, Callable[[int], Any]]:
+    values, vectors = eigh(a)
+    return values, lambda count: vectors[:, :count].copy(order="F")
 
 
 def svd(a: Any) -> tuple[Any, Any, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask import linalg
-from mdd_dask.linalg import Array
+from mdd_dask.linalg import Array, Vectors
 from mdd_dask.options.solving import DEFAULT_TOL, Options
 
 # The default rank drops directions whose energy is below this share of the damping.
@@ -43,10 +43,10 @@ class Cut:
         return int(np.count_nonzero(needed))
 
 
-def falling(gram: Array) -> tuple[Array, Array]:
+def falling(gram: Array) -> tuple[Array, Vectors]:
     """Return the eigenvalues and eigenvectors of a Gram matrix, largest first."""
     gram *= -1
-    values, vectors = linalg.eigh(gram)
+    values, vectors = linalg.eigh_on_demand(gram)
     return -values, vectors
 
 
@@ -64,7 +64,7 @@ def _sample(field: Array, energy: float) -> Array:
     return linalg.take(field, rows, axis=0) * linalg.beside(field, weights[:, None])
 
 
-def joint(*fields: Array, sampled: bool = False) -> tuple[Array, Array, list[float]]:
+def joint(*fields: Array, sampled: bool = False) -> tuple[Array, Vectors, list[float]]:
     """Return the shares and the real basis from `sum Re(F^H F) / |F|^2`, and each `|F|^2`."""
     total, energies = None, []
     for field in fields:
@@ -77,7 +77,7 @@ def joint(*fields: Array, sampled: bool = False) -> tuple[Array, Array, list[flo
     return *falling(total), energies
 
 
-def singular(field: Array) -> tuple[Array, Array]:
+def singular(field: Array) -> tuple[Array, Vectors]:
     """Return the shares and the right singular vectors of `field`, as columns."""
     field, _, energy = linalg.balance(field)
     values, vectors = falling(linalg.gram(field))
@@ -86,8 +86,8 @@ def singular(field: Array) -> tuple[Array, Array]:
 
 def receiver_basis(
     down: Array | None, up: Array | None, upgoing: bool, cut: Cut
-) -> tuple[Array, int, float]:
-    """Return all the vectors `V^H` of a cluster, how many to keep, and `|B|^2`."""
+) -> tuple[Vectors, int, float]:
+    """Return the vectors `V^H` of a cluster, how many to keep, and `|B|^2`."""
     if upgoing:
         shares, vectors = singular(up)
         energies = [total_energy(down), total_energy(up)]
@@ -97,11 +97,6 @@ def receiver_basis(
         )
     rank = cut.keep(shares, 0.0 if down is None else energies[0])
     return vectors, rank, 0.0 if up is None else energies[-1]
-
-
-def leading(vectors: Array, rank: int) -> Array:
-    """Return a copy of the first columns, so that the rest can be freed."""
-    return vectors[:, :rank].copy(order="F")
 
 
 def total_energy(field: Array) -> float:

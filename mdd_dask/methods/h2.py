@@ -46,8 +46,8 @@ def join(panels: list[usv.Panel], problem: Problem, cut: Cut) -> System:
             for field in fields
         )
         # The right singular vectors of a transpose are the conjugates of U.
-        shares, vectors = bases.singular((up if upgoing else down).T)
-        vectors = vectors[:, : rows.keep(shares)]
+        shares, first = bases.singular((up if upgoing else down).T)
+        vectors = first(rows.keep(shares))
         return linalg.product(down.T, vectors), linalg.product(up.T, vectors)
 
     operator, rhs = map(list, zip(*side_by_side(compress_rows, problem.sources), strict=True))

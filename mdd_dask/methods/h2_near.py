@@ -45,8 +45,8 @@ def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> 
         far[problem.sources[i]] = False
     far_down, far_up = (linalg.take(field, np.flatnonzero(far), axis=0) for field in (down, up))
     upgoing = problem.options.basis == "upgoing"
-    vectors, rank, _ = bases.receiver_basis(far_down, far_up, upgoing, cut)
-    rank = max(rank, 1)
+    first, rank, _ = bases.receiver_basis(far_down, far_up, upgoing, cut)
+    vectors, rank = first(down.shape[1]), max(rank, 1)
     pairs = (down, vectors.conj()), (up, vectors)
     first_down, first_up = (linalg.product(field, v[:, :rank]) for field, v in pairs)
     trailing = {
@@ -90,7 +90,8 @@ def join(panels: list[Panel], problem: Problem, cut: Cut) -> System:
     for i in range(len(near)):
         row = block_row(i, int(problem.options.basis == "upgoing"))
         far = linalg.take(row, np.flatnonzero(~near[i, filled // r]), axis=1)
-        shares, vectors = bases.singular(far.T)
+        shares, first = bases.singular(far.T)
+        vectors = first(len(shares))
         conjugates.append(vectors)
         ranks.append(max(Cut(cut.rank, cut.tol).keep(shares), 1))
     q, height = _sizes(conjugates, ranks)

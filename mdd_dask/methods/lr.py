@@ -16,8 +16,8 @@ from mdd_dask.solvers.lsqr import Operator, lsqr
 
 def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> System:
     """Find `V`. The symmetric form predicts data outside its span, so it keeps all of `B`."""
-    vectors, rank, energy = bases.receiver_basis(down, up, True, cut)
-    vectors = bases.leading(vectors, rank)
+    first, rank, energy = bases.receiver_basis(down, up, True, cut)
+    vectors = first(rank)
     whole = problem.options.reciprocity and vectors.size
     rhs = up if whole else linalg.product(up, vectors)
     return System.of(down, rhs, energy, right=[vectors.conj()])

@@ -48,8 +48,8 @@ def nest(
         def merged(pair: tuple[Array, Array]) -> Array:
             if not pair[0].size:
                 return pair[0][:0].real
-            vectors, rank, _ = bases.receiver_basis(*pair, False, cut)
-            return bases.leading(vectors, rank)
+            first, rank, _ = bases.receiver_basis(*pair, False, cut)
+            return first(rank)
 
         pairs = list(zip(_blocks(operator, widths), _blocks(rhs, widths), strict=True))
         levels.append(side_by_side(merged, pairs))

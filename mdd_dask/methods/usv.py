@@ -32,8 +32,8 @@ class Panel:
 
 def project(down: Array | None, up: Array | None, upgoing: bool, cut: Cut) -> Panel:
     """Find the basis of some columns and express both fields in it."""
-    vectors, rank, energy = bases.receiver_basis(down, up, upgoing, cut)
-    vectors = bases.leading(vectors, rank)
+    first, rank, energy = bases.receiver_basis(down, up, upgoing, cut)
+    vectors = first(rank)
     basis = vectors.conj() if upgoing else vectors
     return Panel(
         basis,
@@ -50,7 +50,7 @@ def compress(down: Array, up: Array, index: int, problem: Problem, cut: Cut) -> 
     up, scale, energy = linalg.balance(up)
     u, sigma, v = linalg.svd(up)
     rank = cut.keep(sigma**2 / (energy or 1), bases.total_energy(down))
-    basis = bases.leading(v.T, rank)
+    basis = v[:rank].T.copy(order="F")
     operator = linalg.inner(u[:, :rank], linalg.product(down, basis))
     rhs = linalg.namespace(sigma).diag(scale * sigma[:rank]).astype(np.complex64)
     return Panel(basis, operator, rhs, scale**2 * energy)

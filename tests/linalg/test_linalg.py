@@ -164,6 +164,21 @@ def test_no_workspace_outgrows_the_integers_of_lapack(shape, monkeypatch):
         assert (np.diff(values) >= 0).all()
 
 
+@pytest.mark.parametrize("size", [0, 1, 2, 30, 150])
+@pytest.mark.parametrize("real", [False, True])
+def test_vectors_on_demand_are_those_of_the_lowest_values(size, real):
+    a = noise(np.random.default_rng(size), 2 * size + 1, size)
+    a = a.real.copy() if real else a
+    whole = a.conj().T.astype(complex) @ a
+    values, first = linalg.eigh_on_demand(linalg.gram(a))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(whole), rtol=1e-4)
+    for count in (0, size // 3, size):
+        vectors = first(count)
+        assert (vectors.shape, vectors.dtype) == ((size, count), a.dtype)
+        np.testing.assert_allclose(whole @ vectors, vectors * values[:count], atol=1e-2)
+        np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(count), atol=1e-5)
+
+
 def test_sizes_beyond_32_bits_are_refused():
     with pytest.raises(InputError, match="50000 x 50000"):
         linalg.svd(np.broadcast_to(np.complex64(0), (50000, 50000)))
