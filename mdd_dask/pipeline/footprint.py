@@ -6,16 +6,18 @@ import numpy as np
 
 from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.examination import EXAMINED
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options.solving import DEFAULT_TOL, Options
+from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.runtime.plan import Step, fit, require
-from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import Geometry
 
 COMPLEX = 8
 # Above this many entries a slice is large: it gets tasks of its own, a panel at a time.
 _LARGE = 2**22
+_FEW_PANELS = 6
 # The slowest waves that are assumed when a rank is estimated: sound in water.
 _VELOCITY = 1480.0
 # As measured, by whether the water layer separates the fields and whether they cover an area.
@@ -34,6 +36,15 @@ def chunk_advice(decoding: int, machine: Machine, otherwise: str) -> str:
 
 def is_large(sources: int, receivers: int) -> bool:
     return sources * receivers > _LARGE
+
+
+def in_one_piece(bound: Job) -> bool:
+    """Return whether one task reads and conditions a whole large slice, which spares the halos.
+
+    That takes less memory than the diagnosis, and its many frequencies keep the cores busy.
+    """
+    few = bound.reads is not None and len(bound.reads) <= _FEW_PANELS
+    return few and bound.options.method == "h2" and len(bound.sampling.bins) > EXAMINED
 
 
 def frequency_chunk(sources: int, receivers: int, frequencies: int, chunk_bytes: int) -> int:
@@ -116,31 +127,24 @@ def solve_advice(problem: Problem) -> str:
     return "use method h2"
 
 
-def solve_step(
-    problem: Problem,
-    geometry: Geometry,
-    sampling: Sampling,
-    chunks: list[range],
-    machine: Machine,
-    model: int,
-) -> Step:
-    """Plan the solve. Expected ranks decide if it fits, and full ranks how many run at once.
-
-    Each task that conditions the fields holds `model` bytes besides.
-    """
-    options = problem.options
+def solve_step(bound: Job, problem: Problem, chunks: list[range], machine: Machine) -> Step:
+    """Plan the solve. Expected ranks decide if it fits, and full ranks how many run at once."""
+    options, geometry, sampling = problem.options, bound.geometry, bound.sampling
+    sources, receivers, virtuals = problem.shape
     whole = options.method == "time"
     count = len(sampling.bins) if whole else max(map(len, chunks))
     shares = [expected_share(problem, geometry, f) for f in sampling.frequencies.tolist()]
-    model *= machine.cores if is_large(*problem.shape[:2]) else 1
-    peak = model + solve_peak(problem, count, max(shares), machine.cores)
+    model = model_bytes(bound.acquisition)
+    # The fields as read and as placed, and a panel of each.
+    loaded = model + 5 * COMPLEX * sources * receivers if in_one_piece(bound) else 0
+    model *= machine.cores if is_large(sources, receivers) else 1
+    peak = max(model + solve_peak(problem, count, max(shares), machine.cores), loaded)
     what = "Method 'time'" if whole else f"Solving {sampling.frequencies.max():g} Hz"
     require(what, peak, machine, solve_advice(problem))
     worst = model + solve_peak(problem, count, max(shares) if options.rank else 1.0, machine.cores)
-    _, receivers, virtuals = problem.shape
     leaf = len(problem.receivers[0]) if options.method in ("usv", "h2") else 0
     disk = sum(COMPLEX * s * receivers * (s * virtuals + leaf) for s in shares)
-    at_once = fit("solve", 1 if whole else len(chunks), worst, machine).at_once
+    at_once = fit("solve", 1 if whole else len(chunks), max(worst, loaded), machine).at_once
     at_once = 1 if options.device == "gpu" else at_once
     return Step("solve", 1 if whole else len(chunks), int(peak), at_once, int(disk))
 

@@ -57,8 +57,7 @@ class Keeping:
         job = self.job.bound
         if job.carpet:
             return footprint.carpet_step(job.carpet, job.options, self.chunks, self.machine)
-        more = self.chunks, self.machine, footprint.model_bytes(job.acquisition)
-        return footprint.solve_step(problem, job.geometry, job.sampling, *more)
+        return footprint.solve_step(job, problem, self.chunks, self.machine)
 
     def sharing(self, at_once: int) -> int:
         """Return among how many tasks the cores are shared, if `at_once` of them fit.

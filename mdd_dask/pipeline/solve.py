@@ -8,6 +8,7 @@ import numpy as np
 
 from mdd_dask import linalg, methods
 from mdd_dask.linalg import Array
+from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.methods import batched, time_domain
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.factors import Solved
@@ -50,6 +51,12 @@ def by_panels(graph: Graph, flow: Flow, chunk: range, settled: Any, at_once: int
     problem = bound.pilot if pilot else bound.problem
     split, gpu = problem.options.method == "h2", problem.options.device == "gpu"
     guard = replace(flow.keeping.machine, client=None) if split else None
+    if not pilot and footprint.in_one_piece(bound):
+        whole = flow.slices(graph, chunk), settled, guard
+        every = graph.add("compress", _compress_panels, *whole, at_once=at_once, gpu=gpu)
+        return graph.add(
+            "compress-join", _join, every, flow.posed, settled, at_once=at_once, gpu=gpu
+        )
     reads: list[Any] = problem.panels
     if problem.colocated and (bound.reads or not split):
         reads = bound.reads if split and bound.reads else [None]
@@ -110,7 +117,6 @@ def _compress(slices: Slices, calibration: Calibration) -> list[System]:
 def _compress_panel(
     slices: Slices, index: int, calibration: Calibration | None, guard: Machine | None
 ) -> Any:
-    """Stop at the first panel whose rank shows that the plan for `guard` was too low."""
     posed = slices.posed
     problem = posed.problem if calibration else posed.pilot
     if posed.groups and problem.options.method == "h2":
@@ -122,13 +128,33 @@ def _compress_panel(
     w, b = (None if stack is None else stack[0].T for stack in stacks)
     example = _example(posed, w, b)
     held = [None, None] if calibration else _hold_out(posed, w, b)
+    return _guarded(w, b, index, problem, cut, guard), example, *held
+
+
+def _compress_panels(slices: Slices, calibration: Calibration, guard: Machine | None) -> list[Any]:
+    """Do `_compress_panel` to all panels, from one reading of the slice."""
+    problem = slices.posed.problem
+    cut = _cut(problem, calibration)
+    stacks = slices.load(floor=cut.floor)
+
+    def compress(index: int) -> Any:
+        w, b = (linalg.take(stack[0].T, problem.receivers[index], axis=1) for stack in stacks)
+        return _guarded(w, b, index, problem, cut, guard), _example(slices.posed, w, b), None, None
+
+    return side_by_side(compress, range(len(problem.receivers)))
+
+
+def _guarded(
+    w: Array, b: Array, index: int, problem: Problem, cut: Cut, guard: Machine | None
+) -> Any:
+    """Stop at the first panel whose rank shows that the plan for `guard` was too low."""
     panel = methods.method_of(problem).compress(w, b, index, problem, cut)
     if guard is not None and w is not None:
         share = panel.rank / max(map(len, problem.receivers))
         peak = footprint.solve_peak(problem, 1, 0.9 * share, guard.cores)
         what = f"The data keep {share:.0%} of their columns, more than planned. That"
         plan.require(what, peak, guard, footprint.solve_advice(problem))
-    return panel, example, *held
+    return panel
 
 
 def _join(parts: list[Any], posed: Job, calibration: Calibration | None) -> list[System]:

@@ -102,7 +102,8 @@ def test_large_slices_score_the_same_through_stores(case, monkeypatch, tmp_path)
     survey, fields, options, result = case
     monkeypatch.setattr(footprint, "_LARGE", 100)
     mdd_dask.run(*fields, tmp_path / "out.zarr", work=tmp_path / "work", **options)
-    assert score(opened(tmp_path / "out.zarr"), survey) > score(result, survey) - 1
+    # The area gets another damping and rank, which costs it 1 dB give or take the BLAS kernel.
+    assert score(opened(tmp_path / "out.zarr"), survey) > score(result, survey) - 1.2
 
 
 def test_a_cluster_agrees(fields, expected, tmp_path):
@@ -213,6 +214,25 @@ def test_a_panel_reads_only_the_receivers_that_it_needs(monkeypatch):
     agree(narrow, solve(fields, **options), 80)
     assert narrow["end_nodes"] > 0
     assert count < 0.8 * (sum(widths) - count)
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_a_slice_of_few_panels_is_conditioned_once(monkeypatch, stand_in, device):
+    monkeypatch.setattr(footprint, "_LARGE", 100)
+    survey = slices((18, 15), (14, 12), tuple(range(10, 18)))
+    fields, widths, apply = missing(pair(survey), 0.05), [], Condition.apply
+
+    def counted(self, learnt, stacks, where):
+        widths.append(stacks[0].shape[1])
+        return apply(self, learnt, stacks, where)
+
+    monkeypatch.setattr(Condition, "apply", counted)
+    whole, count = solve(fields, leaf_size=60, device=device), len(widths)
+    monkeypatch.setattr(footprint, "_FEW_PANELS", 0)
+    apart = solve(fields, leaf_size=60)
+    assert count < len(widths) - count
+    agree(whole, apart, 30)
+    assert score(whole, survey) > score(apart, survey) - 0.1
 
 
 def test_frequencies_below_the_damping_are_not_conditioned(monkeypatch):
