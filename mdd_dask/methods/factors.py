@@ -41,6 +41,11 @@ class Factors:
         bases = self.left and [linalg.resample(self.left[0].T, taps).T]
         return replace(self, left=bases, right=bases)
 
+    def picked(self, rows: list[np.ndarray]) -> "Factors":
+        """Return the factors of some `rows` of each cluster."""
+        pairs = zip(self.left or [], rows, strict=False)
+        return replace(self, left=self.left and [linalg.take(*pair, axis=0) for pair in pairs])
+
     def _mapped(self, move: Callable[[Array], Array]) -> "Factors":
         left = self.left and [move(basis) for basis in self.left]
         right = left if self.right is self.left else self.right and list(map(move, self.right))
@@ -121,6 +126,8 @@ def assemble(factors: Factors, receivers: Clusters, selection: Selection, out: A
     edges = np.cumsum([0] + [basis.shape[1] for basis in left]).tolist()
 
     def fill(j: int) -> None:
+        if not len(left[j]):
+            return
         rows = slice(None) if len(left) == 1 else linalg.beside(out, receivers[j])
         out[rows] = linalg.product(y[edges[j] : edges[j + 1]].T, left[j].T).T
 

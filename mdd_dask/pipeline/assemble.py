@@ -161,6 +161,16 @@ class View:
             for f, factors in enumerate(slices):
                 factored.assemble(factors.resampled(about.taps), rows_of, selection, out[f])
             return backend.to_host(out)
+        if about.taps and about.taps.picks and about.options.method in ("usv", "h2"):
+            # Points that are no receivers need not be assembled.
+            points = about.taps.index[:, 0]
+            owners = clusters.labels(about.receivers)[points]
+            rows_of = [np.flatnonzero(owners == j) for j in range(len(about.receivers))]
+            pairs = zip(about.receivers, rows_of, strict=True)
+            within = [np.searchsorted(members, points[own]) for members, own in pairs]
+            for f, factors in enumerate(slices):
+                factored.assemble(factors.picked(within), rows_of, selection, out[f])
+            return backend.to_host(out)
         shape = sum(map(len, about.receivers)), len(needed)
         on_nodes = backend.xp.empty(shape, "c8") if about.taps else None
         for f, factors in enumerate(slices):

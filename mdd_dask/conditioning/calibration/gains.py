@@ -64,8 +64,9 @@ class Roughness:
             white += rough.diagonal()
             for half in (0, 1):
                 lower = linalg.real_gram(np.asfortranarray(slices[frequency][half::2]))
-                halves[half] += (lower + np.tril(lower, -1).T) * rough
                 energy += lower.diagonal()
+                halves[half] += np.multiply(lower, rough, out=lower).T
+        halves = np.triu(halves) + np.triu(halves, 1).swapaxes(1, 2)
         return cls(halves, energy, white, np.lexsort(np.round(side.points / side.step).T))
 
     def polarities(self) -> np.ndarray:

@@ -79,6 +79,11 @@ def join(tiles: list[Seen], acquisition: Acquisition, found: Findings) -> Findin
     )
 
 
+def _places(bad: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Do `nonzero`, which takes long to find nothing."""
+    return np.nonzero(bad if bad.any() else bad[:0])
+
+
 @dataclass
 class Inspection:
     """Edits the `stacks` of both fields again and again, while `found` grows. It rescales them."""
@@ -100,7 +105,7 @@ class Inspection:
     def _edit(self, *records: Any) -> None:
         rows = [
             np.column_stack([np.full(len(i), which), i, self.columns[which][j]])
-            for which, (i, j) in enumerate(map(np.nonzero, self.bad))
+            for which, (i, j) in enumerate(map(_places, self.bad))
         ]
         self.found = found = self.found.plus(Outliers(np.concatenate(rows)), *records)
         scaled = len(found[Gains].shots) or len(found[Gains].receivers)

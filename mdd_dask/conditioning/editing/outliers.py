@@ -25,8 +25,8 @@ _ECHO = 0.05
 _NEGLIGIBLE = 1e-2
 # The near field of a shot is sought within this many steps.
 _RINGS = 6
-# Rows that are checked at a time.
-_ROWS = 1024
+# The rows that are checked at a time, and the gathers that are summed.
+_ROWS, _TOGETHER = 1024, 4
 # Many shots are first checked in sums of neighbours, with phases that cancel nothing.
 _PHASES = np.exp(1j * np.arange(8) ** 2).astype(np.complex64)
 
@@ -84,6 +84,16 @@ def _check(slices: Slices, side: Side, groups: list[np.ndarray]) -> tuple[np.nda
     return error, predicted
 
 
+def _sums(gathers: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """Sum runs of `shots` in (receiver, shot) `gathers`, a few at a time to stay in the cache."""
+    sums = np.empty((len(gathers), len(shots) // len(_PHASES)), np.complex64)
+    for start in range(0, len(gathers), _TOGETHER):
+        rows = slice(start, start + _TOGETHER)
+        some = gathers[rows].take(shots, axis=1)
+        np.matmul(some.reshape(len(some), -1, len(_PHASES)), _PHASES, out=sums[rows])
+    return sums
+
+
 def _worth_checking(slices: Slices, receivers: Side, rank: np.ndarray) -> np.ndarray:
     """Return the shots that may have a bad trace, and enough others to show what is usual.
 
@@ -91,10 +101,7 @@ def _worth_checking(slices: Slices, receivers: Side, rank: np.ndarray) -> np.nda
     """
     order, size = np.argsort(rank), len(_PHASES)
     summed, rest = np.split(order, [len(order) - len(order) % size])
-    sums = {
-        f: (linalg.take(z, summed, axis=0).T.reshape(z.shape[1], -1, size) @ _PHASES).T
-        for f, z in slices.items()
-    }
+    sums = {f: _sums(z.T, summed).T for f, z in slices.items()}
     error, predicted = _check(sums, receivers, [np.arange(len(receivers.points))])
     usual = np.median(error[evenly(np.arange(len(error)), GATHERS)])
     # What chance seldom reaches, unless that could hide an error which would harm a typical trace.

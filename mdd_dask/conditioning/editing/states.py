@@ -82,7 +82,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
 
 
 def _count(values: Values, state: int) -> int:
-    return int(np.sum(values["down_state"] == state) + np.sum(values["up_state"] == state))
+    return sum(int(np.count_nonzero(values[name] == state)) for name in ("down_state", "up_state"))
 
 
 def outcomes(values: Values) -> Outcomes:

@@ -8,8 +8,9 @@ and `nu`, the power of its noise over that of its signal, adds to the diagonal.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -24,7 +25,8 @@ _RESOLVED = 0.85
 _NUS = 10.0 ** np.arange(-5, 1.01, 0.25)
 # Traces are checked as if the noise were this strong.
 CHECKING_NU = 1e-3
-_SMALL = 330
+# Modes are kept for up to so many points, in so many sets.
+_KEPT = {128: 64, 330: 32, 600: 12, math.inf: 4}
 
 
 def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -48,10 +50,17 @@ class Modes:
 
     values: np.ndarray
     vectors: np.ndarray
+    _last: dict[float, np.ndarray] = field(default_factory=dict, init=False)
 
     def filter(self, gains: np.ndarray) -> np.ndarray:
         """Return the matrix that scales each mode by its gain."""
         return linalg.product(self.vectors * gains.astype(np.float32), self.vectors.T)
+
+    def roughness(self, nu: float) -> np.ndarray:
+        if (rough := self._last.get(nu)) is None:
+            self._last.clear()
+            rough = self._last[nu] = self.filter(nu / (self.values + nu))
+        return rough
 
     def likeliest_nu(self, power: np.ndarray) -> float:
         """Return the `nu` that best explains the `power` that a field has in each mode."""
@@ -66,14 +75,16 @@ def _decompose(points: bytes, axes: int, wavenumber: float) -> Modes:
     return Modes(np.maximum(values, 0).astype(float), vectors)
 
 
-_small_modes, _large_modes = lru_cache(64)(_decompose), lru_cache(4)(_decompose)
+@cache
+def _keeping(sets: int) -> Callable[[bytes, int, float], Modes]:
+    return lru_cache(sets)(_decompose)
 
 
 def modes(points: np.ndarray, wavenumber: float) -> Modes:
     """Return the modes. Tiles of one shape share them."""
     shape = np.round(points - points[0], 9 - math.ceil(math.log10(np.ptp(points) or 1))) + 0.0
-    cached = _small_modes if len(points) <= _SMALL else _large_modes
-    return cached(shape.tobytes(), points.shape[1], wavenumber)
+    sets = next(sets for most, sets in _KEPT.items() if len(points) <= most)
+    return _keeping(sets)(shape.tobytes(), points.shape[1], wavenumber)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +120,5 @@ class Side:
         `(Z H)[:, j] / H[j, j]` is column `j` less what the other columns predict for it.
         """
         if (key := (self.wavenumber(frequency), nu)) not in self._known:
-            found = modes(self.points, key[0])
-            self._known[key] = found.filter(nu / (found.values + nu))
+            self._known[key] = modes(self.points, key[0]).roughness(nu)
         return self._known[key]

@@ -6,7 +6,7 @@ covariance of the water layer in place of the plain one, it separates too.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -34,11 +34,15 @@ class Model(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plain:
-    """The model of fields that are only smooth. Host `samples` of them show their noise."""
+    """The model of fields that are only smooth. Host `samples` of them show their noise.
+
+    Neighbouring frequencies often need the same matrix, so they share the `last` of each tile.
+    """
 
     side: Side
     points: np.ndarray
     samples: list[np.ndarray]
+    last: dict[bytes, tuple[tuple[float, float], np.ndarray]] = field(default_factory=dict)
 
     def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
         here, there = self.side.points[known], self.points[wanted]
@@ -52,13 +56,19 @@ class Plain:
         if not self.side.resolves(frequency):
             # Nothing lies outside the band of the waves, so noise cannot be told from signal.
             nu = min(nu, _ALIASED_NU)
-        # Shrinking the signal too, as the likeliest value does, would dim the response.
-        gains = (1 + nu * found.values.sum() / np.square(found.values).sum()) / (found.values + nu)
-        rotated = linalg.product(found.vectors.T, covariance(here, there, wavenumber))
-        return [linalg.product(found.vectors * gains.astype(np.float32), rotated)]
+        if (tile := wanted.tobytes()) not in self.last or self.last[tile][0] != (wavenumber, nu):
+            values, vectors = found.values, found.vectors
+            # Shrinking the signal too, as the likeliest value does, would dim the response.
+            gains = (1 + nu * values.sum() / np.square(values).sum()) / (values + nu)
+            rotated = linalg.product(vectors.T, covariance(here, there, wavenumber))
+            self.last[tile] = (
+                (wavenumber, nu),
+                linalg.product(vectors * gains.astype("f4"), rotated),
+            )
+        return [self.last[tile][1]]
 
     def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
-        return [linalg.product(field, matrices[0]) for field in fields]
+        return [linalg.product(each, matrices[0]) for each in fields]
 
 
 class Predictor:
@@ -118,8 +128,8 @@ class Predictor:
             for out, mean in zip(outs, means, strict=True):
                 _put(out, wanted, mean)
         if keep and self.shared.any():
-            for field, out in zip(fields, outs, strict=True):
-                _copy(field, self.twins[self.shared], out, np.flatnonzero(self.shared))
+            for each, out in zip(fields, outs, strict=True):
+                _copy(each, self.twins[self.shared], out, np.flatnonzero(self.shared))
 
 
 def _copy(field: Array, these: np.ndarray, out: Array, columns: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Take edited fields from their receivers to the points of the solve."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -112,7 +113,8 @@ class Placing:
             models += [separation.model(acquisition, found, known, wanted)] * len(hertz)
         elif not borrower:
             samples = self._samples(stacks).swapaxes(0, 1)
-            models += [Plain(side, predictor.wanted, [z.T for z in some]) for some in samples]
+            first = Plain(side, predictor.wanted, [])
+            models += [replace(first, samples=[z.T for z in some]) for some in samples]
         ready = linalg.in_bulk(stacks[0], chain(*map(predictor.matrices, models, hertz, keeps)))
         for f, (frequency, keep) in enumerate(zip(hertz, keeps, strict=True)):
             fields, targets = [stack[f].T for stack in stacks], [out[f].T for out in outs]
