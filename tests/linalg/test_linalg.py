@@ -179,6 +179,15 @@ def test_vectors_on_demand_are_those_of_the_lowest_values(size, real):
         np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(count), atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [1, 64, 65, 203])
+def test_the_inverse_of_a_positive_matrix_and_its_volume(size):
+    a = noise(np.random.default_rng(size), 2 * size, size)
+    whole = a.conj().T.astype(complex) @ a
+    inverse, volume = linalg.invert_positive(linalg.gram(a))
+    np.testing.assert_allclose(inverse @ whole, np.eye(size), atol=1e-4)
+    assert volume == pytest.approx(np.linalg.slogdet(whole)[1], abs=1e-3)
+
+
 def test_sizes_beyond_32_bits_are_refused():
     with pytest.raises(InputError, match="50000 x 50000"):
         linalg.svd(np.broadcast_to(np.complex64(0), (50000, 50000)))

@@ -17,11 +17,11 @@ _TABLE = 48
 
 def phasor(exponent: np.ndarray) -> np.ndarray:
     """Return `exp(exponent)` in single precision, several times faster than NumPy's own."""
-    return _polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
+    return polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
 
 
-def _polar(size: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    out = np.empty(phase.shape, np.complex64)
+def polar(size: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    out = np.empty(phase.shape, np.complex64) if out is None else out
     np.multiply(np.cos(phase), size, out=out.real)
     np.multiply(np.sin(phase), size, out=out.imag)
     return out
@@ -33,13 +33,19 @@ def _envelopes(k: complex, r: np.ndarray, line: bool) -> Iterator[np.ndarray]:
         yield (inverse := 1 / r)
         yield inverse + np.complex64(-1j / k) * inverse**2
         return
-    low, high = np.log(r.min()), np.log(r.max()) + 0.01
+    place = np.log(r)
+    low, high = place.min(), place.max() + 0.01
     table = scipy.special.hankel2e([[0], [1]], k * np.exp(np.linspace(low, high, _TABLE)))
-    place = (np.log(r) - low) * ((_TABLE - 1) / (high - low))
-    whole = np.floor(place)
-    row, place = whole.astype(np.intp), (place - whole).astype(np.complex64)
-    for each in (table * [[1], [-1j]]).astype(np.complex64):
-        yield each.take(row, mode="clip") + np.diff(each).take(row, mode="clip") * place
+    place -= low
+    place *= (_TABLE - 1) / (high - low)
+    row, place = place.astype(np.intp), place.astype(np.complex64)
+    for each in table * [[1], [-1j]]:
+        # Between two rows, the envelope is a straight line in the place.
+        slopes = np.diff(each)
+        envelope = slopes.astype("c8").take(row, mode="clip")
+        envelope *= place
+        envelope += (each[:-1] - slopes * np.arange(_TABLE - 1)).astype("c8").take(row, mode="clip")
+        yield envelope
 
 
 def sensed(
@@ -52,17 +58,22 @@ def sensed(
     vz: bool = True,
 ) -> np.ndarray:
     """Return (sensor, shot): P at all (count, 3) `places`, and then `rho c Vz` there."""
-    offsets = sum(np.square((places[:, n, None] - guns[:, n]).astype("f4")) for n in (0, 1))
+    near, far = ((each[:, :2] - guns[0]).T.astype("f4") for each in (places, guns))
+    offsets = np.square(near[0, :, None] - far[0]) + np.square(near[1, :, None] - far[1])
     below = (places[:, 2:] - np.array([gun_depth, -gun_depth])[:, None, None]).astype("f4")
     # A gun is about a metre across, which also keeps the wave finite.
     r = np.sqrt(offsets + (below**2 + 1))
     size = np.exp(np.float32(k.imag) * r)
     size[1] *= np.float32(image)
-    wave, envelopes = _polar(size, np.float32(-k.real) * r), _envelopes(k, r, line)
-    pressure = np.add(*(next(envelopes) * wave))
-    if not vz:
-        return pressure
-    return np.concatenate([pressure, np.add(*(next(envelopes) * wave * (below / r)))])
+    wave, envelopes = polar(size, np.float32(-k.real) * r), _envelopes(k, r, line)
+    out = np.empty((1 + vz, *offsets.shape), np.complex64)
+    pressure = next(envelopes) * wave
+    np.add(pressure[0], pressure[1], out=out[0])
+    if vz:
+        wave *= np.divide(below, r, out=size)
+        wave *= next(envelopes)
+        np.add(wave[0], wave[1], out=out[1])
+    return out.reshape(-1, len(guns))
 
 
 def powers(variables: np.ndarray, degree: int) -> np.ndarray:

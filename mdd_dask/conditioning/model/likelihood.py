@@ -178,9 +178,9 @@ class Fit:
     def variance_evidence(self) -> np.ndarray:
         """Return what each of the four terms of `K` explains, and what it is expected to."""
         z = self._whitened()
-        seen = linalg.inner(z, z) / len(z)
+        seen = linalg.inner(z, z * np.float32(1 / len(z)))
         sides = [
-            [(each * part.conj()).real.sum() for part in self.covariance.parts]
+            [linalg.dot(each, part) for part in self.covariance.parts]
             + list(each.diagonal().real.reshape(2, -1).sum(axis=1))
             for each in (seen, self.inverse)
         ]
@@ -257,7 +257,8 @@ class Fit:
         blocks = [[np.zeros((a.shape[1], b.shape[1])) for _, b in pairs] for _, a in pairs]
         for i, (first, a) in enumerate(pairs):
             for j, (second, b) in enumerate(pairs[: i + 1]):
-                blocks[i][j] = a.T @ (linalg.inner(first, second) * inverse).real @ b
+                coupled = np.asfortranarray((linalg.inner(first, second) * inverse).real)
+                blocks[i][j] = a.T @ coupled @ b
                 blocks[j][i] = blocks[i][j].T
         shares = np.hstack(taken)
         return np.block(blocks) - (shares.conj().T @ shares).real, np.concatenate(gradient)

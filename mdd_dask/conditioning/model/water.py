@@ -20,7 +20,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.model import direct_wave
-from mdd_dask.conditioning.model.direct_wave import phasor
+from mdd_dask.conditioning.model.direct_wave import polar
 from mdd_dask.linalg import Array
 
 VELOCITY = 1500.0
@@ -126,11 +126,16 @@ class Waves:
         rising = self.along + across
         vectors = np.stack([rising, rising * [1, 1, -1], self.along - across])
         origins = np.array([self.origin, self.origin * [1, 1, -1], self.origin])
-        exponents = (1j * vectors).astype("c8") @ (places.T - origins[..., None]).astype("c8")
-        p = phasor(exponents)
+        paths, vectors = (places - origins[:, None]).astype("f4"), vectors.swapaxes(1, 2)
+        size, phase = (paths @ part.astype("f4", "C") for part in (-vectors.imag, vectors.real))
         ghost = -math.exp(-layer.loss) * layer.surface
-        p *= np.outer(np.array([1, ghost, 1], "f4"), self.weights)[..., None]
-        return np.concatenate([p, p * (vectors[..., 2:] / -k).astype("c8")], axis=2) if vz else p
+        np.exp(size, out=size)
+        size *= np.outer(np.array([1, ghost, 1], "f4"), self.weights)[:, None]
+        out = np.empty((3, (1 + vz) * len(places), len(self.weights)), np.complex64)
+        p = polar(size, phase, out[:, : len(places)])
+        if vz:
+            np.multiply(p, (vectors[:, 2:] / -k).astype("c8"), out=out[:, len(places) :])
+        return out.swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +147,7 @@ class Covariance:
 
     @classmethod
     def of(cls, sensed: np.ndarray) -> "Covariance":
-        return cls(np.asfortranarray(sensed[0] + sensed[1]), np.asfortranarray(sensed[2]))
+        return cls(sensed[0] + sensed[1], sensed[2].copy("F"))
 
     @cached_property
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +155,8 @@ class Covariance:
 
     def inverse(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
         """Return `K^-1` and `log det K`, given `loose` and the noise of P and of Vz."""
-        matrix = self.parts[0] + np.float32(variances[0]) * self.parts[1]
+        matrix = np.float32(variances[0]) * self.parts[1]
+        matrix += self.parts[0]
         # Rounding grows with the largest eigenvalue, where all sensors move as one.
         rounding = np.finfo(np.float32).eps * np.abs(matrix).sum(axis=0).max()
         noise = np.maximum(variances[1:], max(FLOOR * (1 + variances[0]), 4 * rounding))
@@ -204,7 +210,7 @@ class Separation:
         variances = self.variances_at(frequency)
         inverse, _ = covariance.inverse(variances)
         up, ghost, loose = waves.sensed(layer, frequency, there, vz=False)
-        cross = linalg.inner(covariance.ghosted, np.hstack([ghost, up]))
+        cross = linalg.inner(covariance.ghosted, linalg.join_columns([ghost, up]))
         cross[:, : len(there)] += np.float32(variances[0]) * linalg.inner(covariance.loose, loose)
         operator, line = linalg.product(inverse, cross), len(axes) == 1
         arrived, falling = (

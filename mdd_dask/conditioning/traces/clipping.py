@@ -93,11 +93,13 @@ def _around_peaks(traces: np.ndarray) -> np.ndarray:
     inside = (stretch >= 0) & (stretch < traces.shape[1])
     traces = np.take_along_axis(traces, stretch * inside, 1) * inside
     padded = np.pad(traces.astype(float), ((0, 0), (half // 2, half // 2)))
-    spectra, size = np.fft.rfft(padded), padded.shape[1]
-    peaks = np.abs(np.fft.ifft(spectra, size))[:, half:-half].argmax(axis=1)
-    places = peaks[:, None] + np.arange(2 * half + 1)
-    delays = np.exp(2j * np.pi * np.outer(np.linspace(-1, 1, 9), np.fft.rfftfreq(size)))
-    moved = (np.take_along_axis(np.fft.irfft(spectra * each, size), places, 1) for each in delays)
+    size = padded.shape[1]
+    # The length may be a prime, for which products are faster than transforms.
+    spikes, cycles = np.fft.rfft(np.eye(size)), np.fft.rfftfreq(size)
+    peaks = np.abs(padded @ np.fft.ifft(spikes, size)[:, half:-half]).argmax(axis=1)
+    centred = np.take_along_axis(padded, (peaks[:, None] + np.arange(size)) % size, 1)
+    delays = np.exp(2j * np.pi * np.outer(np.linspace(-1, 1, 9), cycles))
+    moved = (centred @ np.fft.irfft(spikes * each, size)[:, : 2 * half + 1] for each in delays)
     return np.mean([_covariance(each) for each in moved], axis=0)
 
 
