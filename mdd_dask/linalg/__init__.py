@@ -76,6 +76,12 @@ def product(a: Array, b: Array) -> Array:
     return _of(a).product(a, b)
 
 
+def product_into(a: Array, b: Array, out: Array) -> None:
+    """Write `a b` into `out`. On the CPU, adjoining whole columns take it without a copy."""
+    if not (isinstance(out, np.ndarray) and cpu.product_into(a, b, out)):
+        out[...] = product(a, b)
+
+
 def inner(a: Array, b: Array) -> Array:
     """Return `a^H b`."""
     return _of(a).inner(a, b)

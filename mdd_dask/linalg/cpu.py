@@ -42,7 +42,7 @@ def _as_real(a: np.ndarray) -> np.ndarray:
     return a.T.view(np.float32).T
 
 
-def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool) -> np.ndarray:
+def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool, out: np.ndarray | None = None) -> np.ndarray:
     rows, inner_size = a.shape[::-1] if adjoint else a.shape
     if not (rows and inner_size and b.shape[1]):
         return np.zeros((rows, b.shape[1]), a.dtype, order="F")
@@ -51,7 +51,7 @@ def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool) -> np.ndarray:
     if adjoint and a_transposed:
         a, a_transposed, lda = column_major(a.conj().T)
         adjoint = False
-    out = np.empty((rows, b.shape[1]), a.dtype, order="F")
+    out = np.empty((rows, b.shape[1]), a.dtype, order="F") if out is None else out
     flags = b"C" if adjoint else b"T" if a_transposed else b"N", b"T" if b_transposed else b"N"
     call(_prefix(a) + "gemm", *flags, *out.shape, inner_size, 1.0, a, lda, b, ldb, 0.0, out, rows)
     return out
@@ -65,6 +65,14 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if not (a.size and b.size):
         return np.zeros((a.shape[0], b.shape[1]), a.dtype, order="F")
     return _gemm(_as_real(a), b, adjoint=False).T.view(np.complex64).T
+
+
+def product_into(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> bool:
+    """Return False, with nothing done, unless `a` is complex, `b` real and `out` column-major."""
+    kinds = "".join(each.dtype.char for each in (a, b, out))
+    if fits := bool(kinds == "FfF" and a.size and b.size and out.flags.f_contiguous):
+        _gemm(_as_real(a), b, False, _as_real(out))
+    return fits
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:

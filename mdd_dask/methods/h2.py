@@ -62,11 +62,12 @@ def join(panels: list[usv.Panel], problem: Problem, cut: Cut) -> System:
 
 def _stack(transposed: list[Array]) -> Array:
     """Stack row blocks into a column-major matrix, freeing each as it is copied."""
-    shape = sum(block.shape[1] for block in transposed), transposed[0].shape[0]
+    edges = np.cumsum([0] + [block.shape[1] for block in transposed]).tolist()
+    shape = edges[-1], transposed[0].shape[0]
     out = linalg.namespace(transposed[0]).empty(shape, transposed[0].dtype, order="F")
-    stop = shape[0]
-    while transposed:
-        block = transposed.pop().T
-        out[stop - len(block) : stop] = block
-        stop -= len(block)
+
+    def move(number: int) -> None:
+        out[edges[number] : edges[number + 1]], transposed[number] = transposed[number].T, None
+
+    side_by_side(move, range(len(transposed)))
     return out

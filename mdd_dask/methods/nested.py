@@ -69,9 +69,17 @@ def _in_place(matrix: Array, level: Level) -> Array:
 def into(matrix: Array, levels: Sequence[Level]) -> Array:
     """Express the columns of `matrix` in the bases of `levels`."""
     for level in levels:
-        blocks = _blocks(matrix, [len(basis) for basis in level])
-        matrix = linalg.join_columns(list(map(linalg.product, blocks, level)))
+        matrix = _times(matrix, level)
     return matrix
+
+
+def _times(matrix: Array, level: Level) -> Array:
+    widths, kind = [basis.shape[1] for basis in level], np.result_type(matrix.dtype, level[0].dtype)
+    out = linalg.namespace(matrix).empty((len(matrix), sum(widths)), kind, order="F")
+    blocks = _blocks(matrix, [len(basis) for basis in level])
+    for block, basis, target in zip(blocks, level, _blocks(out, widths), strict=True):
+        linalg.product_into(block, basis, target)
+    return out
 
 
 def out_of(matrix: Array, levels: Sequence[Level]) -> Array:

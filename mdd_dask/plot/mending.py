@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.separation import as_solved, conditioned
-from mdd_dask.conditioning.editing.states import LEFT_OUT
 from mdd_dask.drawing import nodes
 from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
@@ -20,6 +19,7 @@ from mdd_dask.options.drawing import Gather
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Deconvolve, Fields
 from mdd_dask.plot.sections import draw, middle
+from mdd_dask.survey.trace_states import LEFT_OUT
 
 _STATES = ListedColormap(["0.92", "tab:blue", "tab:red", "tab:orange"])
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdd_dask.quality.beams import Aperture
+from mdd_dask.survey import trace_states
 
 Values = Mapping[str, Any]
 
@@ -17,7 +18,6 @@ Values = Mapping[str, Any]
 _USUAL, _FAINTEST = 0.1, 0.015
 # No result of modelled data has much smaller errors.
 _LEAST = 1e-3
-_LEFT_OUT = 3
 
 
 class Error(NamedTuple):
@@ -117,13 +117,13 @@ def _of_the_traces(attributes: Values, values: Values) -> Iterator[Error]:
     if "down_state" not in values:
         return
     states, beyond = values["down_state"], _number(values, "beyond_limit")
-    absent = np.count_nonzero(states) / states.size
+    absent = 1 - trace_states.count(states, trace_states.RECORDED) / states.size
     cause = f"{absent:.0%} of the traces are absent or were killed"
     yield Error(0.019 * absent + 0.16 * np.nan_to_num(beyond), cause, "Add any that exist.")
     # Each costs its own traces, and those of a pair of neighbours cannot be interpolated.
-    lost = (states == _LEFT_OUT).all(axis=0)
-    cause = f"{lost.sum()} of {len(lost)} nodes were left out"
-    yield Error(lost.mean() ** 2, cause, "Check their clocks and positions.")
+    lost, nodes = trace_states.left_out(states, axis=0), states.shape[1]
+    cause = f"{lost} of {nodes} nodes were left out"
+    yield Error((lost / nodes) ** 2, cause, "Check their clocks and positions.")
 
 
 def errors(attributes: Values, values: Values) -> list[Error]:

@@ -9,7 +9,7 @@ from spoilt import DT, line, missing, mixed, noisy, pair, scaled, score, slices
 
 import mdd_dask
 from mdd_dask import InputError, MddWarning
-from mdd_dask.conditioning.editing.states import ABSENT, BAD, LEFT_OUT
+from mdd_dask.survey.trace_states import ABSENT, BAD, LEFT_OUT
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 LINE = 56, 40, (8, 12, 16, 20)

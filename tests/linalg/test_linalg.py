@@ -188,6 +188,18 @@ def test_the_inverse_of_a_positive_matrix_and_its_volume(size):
     assert volume == pytest.approx(np.linalg.slogdet(whole)[1], abs=1e-3)
 
 
+@pytest.mark.parametrize("rows", [0, 1, 7])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("real", [False, True])
+def test_a_product_fills_some_columns_and_no_others(rows, order, real):
+    rng = np.random.default_rng(rows)
+    a, b, out = noise(rng, rows, 5), noise(rng, 5, 3), np.ones((rows, 6), "c8", order)
+    b = b.real.copy() if real else b
+    linalg.product_into(a, b, out[:, 2:5])
+    np.testing.assert_allclose(out[:, 2:5], a @ b, atol=1e-5)
+    assert (out[:, [0, 1, 5]] == 1).all()
+
+
 def test_sizes_beyond_32_bits_are_refused():
     with pytest.raises(InputError, match="50000 x 50000"):
         linalg.svd(np.broadcast_to(np.complex64(0), (50000, 50000)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from rewrites import on_x, to_utm
 
+from mdd_dask.survey import trace_states
 from mdd_dask.survey.positions import line_order, match, nearest, sort_order
 from mdd_dask.survey.weights import distance_along, edge_taper, integration_weights
 
@@ -147,3 +148,12 @@ def test_matching_is_one_to_one_and_within_the_tolerance():
 @pytest.mark.parametrize("degrees", [0, 60, 90, 91, -60])
 def test_lines_are_sorted_eastward_or_northward(degrees):
     assert sort_order(to_utm(on_x([20.0, 0, 30, 10]), degrees)).tolist() == [1, 3, 0, 2]
+
+
+@pytest.mark.parametrize("state", range(4))
+def test_one_state_spread_over_a_table_counts_as_the_table_does(state):
+    spread = np.broadcast_to(np.int8(state), (5, 3))
+    for states in (spread, spread.copy()):
+        assert trace_states.count(states, trace_states.ABSENT) == 15 * (state == 1)
+        gathers = [trace_states.left_out(states, axis) for axis in (0, 1)]
+        assert gathers == [3 * (state == 3), 5 * (state == 3)]

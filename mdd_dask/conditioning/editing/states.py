@@ -11,9 +11,10 @@ from mdd_dask.conditioning.model.medium import FEWEST, hindrance
 from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.regularisation.grid import Grid
 from mdd_dask.conditioning.spread import evenly, plane
+from mdd_dask.survey import trace_states
 from mdd_dask.survey.positions import nearest
+from mdd_dask.survey.trace_states import ABSENT, BAD, LEFT_OUT, RECORDED
 
-RECORDED, ABSENT, BAD, LEFT_OUT = range(4)
 _STATES = "0 recorded, 1 absent, 2 bad, 3 of a shot or a node that was left out"
 # Zeroing this share of the traces puts an error of -20 dB into a field.
 _HARMFUL_GAPS = 0.01
@@ -82,12 +83,12 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
 
 
 def _count(values: Values, state: int) -> int:
-    return sum(int(np.count_nonzero(values[name] == state)) for name in ("down_state", "up_state"))
+    return sum(trace_states.count(values[name], state) for name in ("down_state", "up_state"))
 
 
 def outcomes(values: Values) -> Outcomes:
     absent, bad, reason = _count(values, ABSENT), _count(values, BAD), hindrance(values)
-    shots = np.count_nonzero((values["down_state"] == LEFT_OUT).all(axis=1))
+    shots = trace_states.left_out(values["down_state"], axis=1)
     killed = (bad or shots) and ", ".join(
         [f"{counted(bad, 'bad trace')} killed"] * bool(bad)
         + [f"{counted(shots, 'noisy shot')} left out"] * bool(shots)

@@ -11,6 +11,7 @@ from mdd_dask.survey.wavefield import ALL, Index, Samples
 
 Picks = range | np.ndarray
 BLOCK_BYTES = 2**22
+_CACHE_LINE = 64
 
 
 def compact(indices: np.ndarray) -> Picks:
@@ -47,7 +48,9 @@ def outer(values: np.ndarray, picks: tuple[Picks, ...]) -> np.ndarray:
         if isinstance(index, np.ndarray):
             view = values[tuple(slice(None) if each is index else each for each in indices)]
             # `take` is several times faster than an index, but first copies what is not contiguous.
-            if type(view) is np.ndarray and view.flags.c_contiguous:
+            # It also waits for each cache line, which an index fetches from many shots at once.
+            short = axis == 1 and view.ndim == 3 and view.strides[1] < _CACHE_LINE
+            if type(view) is np.ndarray and view.flags.c_contiguous and not short:
                 return view.take(index, axis)
     return values[tuple(indices)]
 
