@@ -5,13 +5,23 @@ import numpy as np
 from mdd_dask.survey.positions import TOLERANCE, as_complex, nearest, sort_order
 
 _NEIGHBOURS = [complex(x, y) for x in range(3) for y in range(-2, 3) if (x, y) > (0, 0)]
+_LOOKED_UP = 2**16
+
+
+def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do `unique` with its inverse. Where values repeat much, looking them up is the faster."""
+    found = np.sort(values)
+    found = found[np.append(True, found[1:] != found[:-1])[: len(found)]]
+    if len(found) > _LOOKED_UP:
+        return np.unique(values, return_inverse=True)
+    return found, np.searchsorted(found, values)
 
 
 def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct positions, and which of them each point is."""
     # Two real sorts are several times faster than one complex sort.
-    (xs, x), (ys, y) = (np.unique(values, return_inverse=True) for values in points.T)
-    keys, labels = np.unique(x * len(ys) + y, return_inverse=True)
+    (xs, x), (ys, y) = map(_numbered, points.T)
+    keys, labels = _numbered(x * len(ys) + y)
     return np.column_stack([xs[keys // len(ys)], ys[keys % len(ys)]]), labels
 
 
