@@ -1,9 +1,9 @@
 """Assemble chosen virtual sources from the factors, and take them back to time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from mdd_dask.io.stores.store import job_id
 from mdd_dask.io.stores.variables import spelt
 from mdd_dask.linalg import Array
 from mdd_dask.methods import factors as factored
-from mdd_dask.methods.factors import Selection
+from mdd_dask.methods.factors import Factors, Selection
 from mdd_dask.methods.time_domain import Window
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.options.solving import Virtuals
@@ -155,30 +155,21 @@ class View:
             slices = [solved.factors for solved in chunk]
         if out is None:
             out = backend.xp.empty((len(slices), len(about.geometry.receivers), len(wanted)), "c8")
-        if about.taps and across and about.options.method == "usv":
-            # One basis is cheaper to interpolate than all that it makes.
-            selection, rows_of = Selection({0: wanted}, np.arange(len(wanted))), about.receivers
-            for f, factors in enumerate(slices):
-                factored.assemble(factors.resampled(about.taps), rows_of, selection, out[f])
-            return backend.to_host(out)
-        if about.taps and about.taps.picks and about.options.method in ("usv", "h2"):
-            # Points that are no receivers need not be assembled.
-            points = about.taps.index[:, 0]
-            owners = clusters.labels(about.receivers)[points]
-            rows_of = [np.flatnonzero(owners == j) for j in range(len(about.receivers))]
-            pairs = zip(about.receivers, rows_of, strict=True)
-            within = [np.searchsorted(members, points[own]) for members, own in pairs]
-            for f, factors in enumerate(slices):
-                factored.assemble(factors.picked(within), rows_of, selection, out[f])
-            return backend.to_host(out)
-        shape = sum(map(len, about.receivers)), len(needed)
-        on_nodes = backend.xp.empty(shape, "c8") if about.taps else None
-        for f, factors in enumerate(slices):
-            factored.assemble(
-                factors, about.receivers, selection, on_nodes if about.taps else out[f]
-            )
-            if about.taps:
-                picked = linalg.resample(on_nodes.T, about.taps).T  # type: ignore[union-attr]
+        taps, receivers, method = about.taps, about.receivers, about.options.method
+        each: Iterable[Factors] = slices
+        # A basis is cheaper to take to the receivers than all that it makes.
+        if taps and across and method == "usv":
+            selection = Selection({0: wanted}, np.arange(len(wanted)))
+            each, taps = map(partial(Factors.resampled, taps=taps), slices), None
+        elif taps and taps.picks and method in ("usv", "h2"):
+            receivers, within = clusters.among(receivers, taps.index[:, 0])
+            each, taps = map(partial(Factors.picked, rows=within), slices), None
+        shape = sum(map(len, receivers)), len(needed)
+        on_nodes = backend.xp.empty(shape, "c8") if taps else None
+        for f, factors in enumerate(each):
+            factored.assemble(factors, receivers, selection, on_nodes if taps else out[f])
+            if taps:
+                picked = linalg.resample(on_nodes.T, taps).T  # type: ignore[union-attr]
                 out[f] = linalg.resample(picked, across) if across else picked
         return backend.to_host(out)
 

@@ -62,6 +62,14 @@ def labels(clusters: Clusters) -> np.ndarray:
     return numbers[np.argsort(np.concatenate(clusters))]
 
 
+def among(clusters: Clusters, points: np.ndarray) -> tuple[Clusters, Clusters]:
+    """Return, for each cluster, the places of its members among `points`, and theirs within it."""
+    owners = labels(clusters)[points]
+    places = [np.flatnonzero(owners == number) for number in range(len(clusters))]
+    pairs = zip(clusters, places, strict=True)
+    return places, [np.searchsorted(members, points[own]) for members, own in pairs]
+
+
 def from_labels(numbers: np.ndarray) -> Clusters:
     """Undo `labels`."""
     return [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
