@@ -67,9 +67,9 @@ def test_benchmark_quick(tmp_path):
         ("files", "mdd-dask run", 3.4),
         ("grid", "dense", 4.1),
         ("grid", "h2", 4.1),
-        ("slice", "320 x 192, h2", 4.1),
-        ("conditioned", "Defaults", 11.0),
-        ("survey", "Score", 10.8),
+        ("slice", "No conditioning, damping 1e-3", 4.1),
+        ("conditioned", "Defaults", 11.9),
+        ("survey", "All stages", 10.8),
     ):
         assert found[section][name][0] == pytest.approx(expected, abs=0.3), name
     assert found["grid"]["h2"][1] > 28

@@ -58,7 +58,7 @@ def sensed(
     vz: bool = True,
 ) -> np.ndarray:
     """Return (sensor, shot): P at all (count, 3) `places`, and then `rho c Vz` there."""
-    near, far = ((each[:, :2] - guns[0]).T.astype("f4") for each in (places, guns))
+    near, far = ((each[:, :2] - guns[0, :2]).T.astype("f4") for each in (places, guns))
     offsets = np.square(near[0, :, None] - far[0]) + np.square(near[1, :, None] - far[1])
     below = (places[:, 2:] - np.array([gun_depth, -gun_depth])[:, None, None]).astype("f4")
     # A gun is about a metre across, which also keeps the wave finite.
