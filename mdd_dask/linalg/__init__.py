@@ -222,5 +222,5 @@ def resample(a: Array, taps: Taps) -> Array:
     """Interpolate the columns of a matrix."""
     if taps.picks:
         return take(a, taps.index[:, 0], axis=1)
-    blocks = [product(take(a, needed, axis=1), beside(a, matrix)) for needed, matrix in taps.blocks]
-    return join_columns(blocks)
+    blocks = _of(a).blocks_of(taps)
+    return join_columns([product(take(a, needed, axis=1), matrix) for needed, matrix in blocks])

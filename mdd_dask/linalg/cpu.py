@@ -7,6 +7,7 @@ import scipy.fft
 
 from mdd_dask.errors import InputError
 from mdd_dask.linalg.blas import LARGEST, call, column_major, lapack
+from mdd_dask.survey.taps import Taps
 
 xp, rfft, irfft = np, scipy.fft.rfft, scipy.fft.irfft
 fft = scipy.fft
@@ -29,6 +30,10 @@ def upload(arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 
 to_host, download = to_device, upload
+
+
+def blocks_of(taps: Taps) -> list[tuple[np.ndarray, np.ndarray]]:
+    return taps.blocks
 
 
 def _prefix(a: np.ndarray) -> str:

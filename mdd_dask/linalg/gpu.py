@@ -12,6 +12,7 @@ from cupy import cublas
 from cupyx.scipy.linalg import solve_triangular
 
 from mdd_dask.errors import BudgetError
+from mdd_dask.survey.taps import Taps
 
 xp, rfft, irfft = cupy, cupy.fft.rfft, cupy.fft.irfft
 fft = cupy.fft
@@ -75,6 +76,17 @@ def upload(arrays: list[np.ndarray]) -> list[Any]:
 
 def download(arrays: list[Any]) -> list[np.ndarray]:
     return _together(arrays, cupy, to_host)
+
+
+@lru_cache(4)
+def _blocks(taps: Taps, device: int) -> list[tuple[np.ndarray, Any]]:
+    needed, matrices = zip(*taps.blocks, strict=True)
+    return list(zip(needed, upload(list(matrices)), strict=True))
+
+
+def blocks_of(taps: Taps) -> list[tuple[np.ndarray, Any]]:
+    """Return the blocks of `taps`. Every frequency uses them, so their matrices move only once."""
+    return _blocks(taps, cupy.cuda.runtime.getDevice())
 
 
 def product(a: Any, b: Any) -> Any:
