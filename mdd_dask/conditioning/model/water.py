@@ -28,9 +28,6 @@ VELOCITY = 1500.0
 FLOOR = 1e-4
 # The plane waves repeat after this many widths of a patch, on a line and on an area.
 _PERIOD = {1: 4.0, 2: 2.0}
-# Ghosts land within so many water depths, so separating a wider patch takes two of its widths.
-# Fitting does not get by with that: it would put a shallow seabed too high.
-_GHOST_REACH = 12.0
 # In metres. Evanescent waves fade as if they came from the surface, or from this far off.
 _NEAR_FIELD = 60.0
 
@@ -89,13 +86,8 @@ class Waves:
     weights: np.ndarray
 
     @classmethod
-    def over(
-        cls, places: np.ndarray, axes: np.ndarray, k: complex, reach: float = math.inf
-    ) -> "Waves":
-        """Cover (count, 3) `places`, which spread along one or two `axes` on the map.
-
-        Beyond the patch, the waves need to hold for at most `reach` water depths.
-        """
+    def over(cls, places: np.ndarray, axes: np.ndarray, k: complex) -> "Waves":
+        """Cover (count, 3) `places`, which spread along one or two `axes` on the map."""
         origin = places.mean(axis=0)
         flat = (places - origin)[:, :2] @ axes.T
         slopes = np.linalg.lstsq(flat, places[:, 2] - origin[2], rcond=0.01)[0]
@@ -104,11 +96,7 @@ class Waves:
         near = np.clip(places[:, 2].min(), 1, _NEAR_FIELD) + ((places - origin) @ normal).max()
         # They end where they have faded to a twentieth.
         edge = math.hypot(k.real, 3 / near)
-        widths = np.ptp(flat, axis=0) + near
-        periods = np.clip(
-            widths + reach * max(origin[2], 1), 2 * widths, _PERIOD[len(axes)] * widths
-        )
-        counts = np.ceil(periods * edge / math.pi)
+        counts = np.ceil(_PERIOD[len(axes)] * (np.ptp(flat, axis=0) + near) * edge / math.pi)
         each = [edge * (2 * np.arange(n) + 1 - n) / n for n in counts]
         along = np.stack(np.meshgrid(*each), axis=-1).reshape(-1, len(axes)) @ frame[:-1]
         along = along[np.square(along).sum(axis=1) <= edge**2]
@@ -205,7 +193,7 @@ class Separation:
         """Return the operator, what finds each shot's direct wave, and that wave at both places."""
         here, there, layer = self.known[known], self.wanted[wanted], self.layer
         axes, k = heading(here, self.axes), layer.wavenumber(frequency)
-        waves = Waves.over(np.vstack([here, there]), axes, k, _GHOST_REACH)
+        waves = Waves.over(np.vstack([here, there]), axes, k)
         covariance = Covariance.of(waves.sensed(layer, frequency, here))
         variances = self.variances_at(frequency)
         inverse, _ = covariance.inverse(variances)
