@@ -50,6 +50,17 @@ def test_the_velocity_of_the_water_is_measured(speed):
     assert "from the direct wave" in mdd_dask.summarise(found)
 
 
+@pytest.mark.parametrize("speed", [1450, 1545])
+def test_other_water_does_not_pass_for_wrong_clocks_or_places(speed):
+    # The shots end with the receivers, so the outer nodes hear them from one side only.
+    survey = line(61, 61, fields="pz", water_depth=150.0, dt=0.008, peak=15.0)
+    places = {name: survey[name] * speed / 1500 for name in ("source_x", "receiver_x")}
+    found = mdd_dask.separate(*pair(survey.assign_coords(places))).compute()
+    assert float(found["water_speed"]) == pytest.approx(speed, abs=4)
+    np.testing.assert_allclose(found["node_x"], found["station_x"], atol=0.1)
+    assert not found["clock_error"].any()
+
+
 def test_a_stated_velocity_is_kept_and_shallow_water_is_measured(survey):
     stated = mdd_dask.separate(*pair(survey), water_velocity=1510).compute()
     shallow = mdd_dask.separate(*pair(line(fields="pz", water_depth=40.0, delay=0.12))).compute()

@@ -156,7 +156,10 @@ def _delays(gathers: _Gathers, errors: np.ndarray, signs: np.ndarray) -> Delays:
     gains = np.maximum(cross.real.sum(axis=(0, 2)) / (power.sum(axis=(0, 2)) + 1e-30), 0.1)
     certainty = np.tensordot(gathers.omega**2, power, 1)
     late = -np.tensordot(gathers.omega, cross.imag, 1) / (certainty * gains[:, None] + 1e-30)
-    return Delays(late, certainty / (power.sum() + 1e-30), slopes, angles)
+    # Water of another velocity delays every trace in proportion to its path.
+    paths = times - (gathers.shares * errors[:, None, :3]).sum(axis=2)
+    common = np.concatenate([angles, paths[..., None]], axis=2)
+    return Delays(late, certainty / (power.sum() + 1e-30), slopes, common)
 
 
 Seen = tuple[np.ndarray, np.ndarray]

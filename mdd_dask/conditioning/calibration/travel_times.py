@@ -35,13 +35,13 @@ def groups(acquisition: Acquisition) -> list[tuple[int, ...]]:
 class Delays:
     """The (node, shot) seconds by which the wave is `late`, whose `weights` make square radians.
 
-    `slopes` say how they follow each error, and `angles` span what all nodes may share.
+    `slopes` say how they follow each error, and `common` spans what all nodes may share.
     """
 
     late: np.ndarray
     weights: np.ndarray
     slopes: np.ndarray
-    angles: np.ndarray
+    common: np.ndarray
 
     def _fitter(self, errors: list[int], weights: np.ndarray) -> np.ndarray:
         """Return (node, error, shot), which takes delays to some `errors`."""
@@ -69,13 +69,13 @@ class Delays:
     def explained(self, groups: list[tuple[int, ...]], places: np.ndarray) -> np.ndarray:
         """Return the (node, 6) errors that matter, for nodes at (node, axis) `places`.
 
-        What all share belongs to the source, and a smooth seabed is no error.
+        What all share belongs to the source or the water, and a smooth seabed is no error.
         """
         places = places - places.mean(axis=0)
         seabed = powers(places.T / np.abs(places).max(), 1 + (len(places) > 8 * places.shape[1])).T
         slopes = self.slopes * _SPREADS
         smooth = slopes[..., DEPTH:] * seabed[:, None]
-        shared = np.concatenate([slopes[..., :DEPTH], smooth, self.angles * _SPREADS[0]], axis=2)
+        shared = np.concatenate([slopes[..., :DEPTH], smooth, self.common * _SPREADS[0]], axis=2)
         # Shots come in pairs at equal distance, one on each side.
         half = np.arange(self.late.shape[1]) // 2 % 2
 
