@@ -54,6 +54,12 @@ def test_clocks_and_positions_are_found_and_mapped():
     np.testing.assert_allclose(drawn.lines[0].get_ydata(), 1e3 * found["clock_error"])
 
 
+def test_positions_are_fitted_again_once_a_leak_is_gone():
+    leaky = synthetic.spoil(survey(), "shear", share=0.15)
+    found = solve(synthetic.spoil(leaky, "misplaced_nodes", seed=1, metres=1))
+    assert np.std(found["node_x"].values - survey()["receiver_x"].values) < 0.3
+
+
 def test_a_correction_can_be_skipped():
     found = solve(synthetic.spoil(survey(), "clock_errors"), skip="clocks,positions,leakage")
     assert not found["clock_error"].any()

@@ -105,7 +105,9 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
         whole = {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
         return free | {"depth": patch.surfaces(2)} | own | whole
 
-    doubted = [g for g in groups if any(patch.stated.get(name, np.zeros(1)).any() for name in g)]
+    # Any correction so far is in doubt: that of the first arrivals, and one fitted beside a leak.
+    moved = {n for n, undo in patch.stated.items() if undo.any() or best.estimate.nodes[n].any()}
+    doubted = [group for group in groups if moved.intersection(group)]
     needed = list(doubted)
     best = best.improved(unknowns(needed))
     while len(needed) < len(groups):
