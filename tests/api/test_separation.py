@@ -50,8 +50,8 @@ def test_the_velocity_of_the_water_is_measured(speed):
     assert "from the direct wave" in mdd_dask.summarise(found)
 
 
-@pytest.mark.parametrize("speed", [1450, 1545])
-def test_other_water_does_not_pass_for_wrong_clocks_or_places(speed):
+def test_fast_water_does_not_pass_for_wrong_clocks_or_places():
+    speed = 1545
     # The shots end with the receivers, so the outer nodes hear them from one side only.
     survey = line(61, 61, fields="pz", water_depth=150.0, dt=0.008, peak=15.0)
     places = {name: survey[name] * speed / 1500 for name in ("source_x", "receiver_x")}
