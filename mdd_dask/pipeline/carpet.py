@@ -115,19 +115,24 @@ def _solve(slices: Slices, number: int, calibration: Calibration) -> list[_Part 
         return parts
     for f in np.flatnonzero(linalg.to_host(stacks[0].any(axis=2).any(axis=1))).tolist():
         each, unit = carpet.slice([s[f] for s in stacks], float(slices.frequencies[f]), patch)
-        estimates = each.estimates(calibration.absolute / unit**2)
-        spectra, predicted = next(islice(estimates, calibration.steps, None))
-        if carpet.at_shots:
-            response = gathers.at_shots(spectra, patch, each.waves)
-        else:
-            depths = carpet.depths - carpet.depths[patch.nodes].mean()
-            response = each.waves.sampled(spectra, carpet.places, depths, patch.dip)
-        energy, misfit = (unit**2 * linalg.energy(a) for a in (each.up, each.up - predicted))
-        example = _example(slices.posed, own, each, predicted, unit)
-        parts[f] = _Part(
-            own, response, len(each.waves), 2 * each.up.nbytes, energy, misfit, example
-        )
+        parts[f] = _part(slices.posed, own, each, unit, calibration)
+        # Its operator must not outlast it while the next frequency is transformed.
+        del each
     return parts
+
+
+def _part(posed: Job, own: np.ndarray, each: Slice, unit: float, calibration: Calibration) -> _Part:
+    carpet, patch = _carpet(posed), each.patch
+    damping = calibration.absolute / unit**2
+    spectra, predicted = next(islice(each.estimates(damping), calibration.steps, None))
+    if carpet.at_shots:
+        response = gathers.at_shots(spectra, patch, each.waves)
+    else:
+        depths = carpet.depths - carpet.depths[patch.nodes].mean()
+        response = each.waves.sampled(spectra, carpet.places, depths, patch.dip)
+    energy, misfit = (unit**2 * linalg.energy(a) for a in (each.up, each.up - predicted))
+    example = _example(posed, own, each, predicted, unit)
+    return _Part(own, response, len(each.waves), 2 * each.up.nbytes, energy, misfit, example)
 
 
 def _example(posed: Job, own: np.ndarray, solved: Slice, predicted: Array, unit: float) -> Any:

@@ -1,5 +1,8 @@
 """Nodes under a carpet of shots, over an earth with lateral structure, as users solve them."""
 
+import threading
+import weakref
+
 import numpy as np
 import pytest
 import segyio
@@ -10,6 +13,7 @@ import mdd_dask
 from mdd_dask import InputError, synthetic
 from mdd_dask.carpet import layout
 from mdd_dask.cli import main
+from mdd_dask.pipeline import carpet
 
 EARTH = {"spacing": 55.0, "node_spacing": 220.0, "samples": 76, "dt": 0.028, "peak": 4.8}
 SHOTS = 55.0 * (np.indices((27, 27)).reshape(2, -1).T - 13)
@@ -153,6 +157,25 @@ def test_patches_join_up(survey, result, monkeypatch):
 def test_a_few_virtual_sources_are_those_of_the_whole(survey, result):
     few = solve(survey, virtual_sources=[9, 2])["reflectivity"]
     assert decibels(few.values, result["reflectivity"].values[:, [9, 2]]) > 100
+
+
+def test_a_task_holds_one_frequency_at_a_time_as_the_plan_assumes(monkeypatch):
+    solved, held, part, transform = {}, [], carpet._part, layout.Carpet.slice
+
+    def remember(posed, own, each, *more):
+        solved[threading.get_ident()] = weakref.ref(each)
+        return part(posed, own, each, *more)
+
+    def look(*arguments):
+        if last := solved.get(threading.get_ident()):
+            held.append(last() is not None)
+        return transform(*arguments)
+
+    monkeypatch.setattr(carpet, "_part", remember)
+    monkeypatch.setattr(layout.Carpet, "slice", look)
+    line = synthetic.ocean_bottom(41, 100.0 * np.arange(5), samples=100, dt=0.012, peak=10)
+    mdd_dask.deconvolve(line["down"], line["up"], method="updown").compute()
+    assert len(held) > 16 and not any(held)
 
 
 def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
