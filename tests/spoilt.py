@@ -28,6 +28,11 @@ def pair(survey):
     return [survey[name] for name in (("p", "vz") if "p" in survey else ("down", "up"))]
 
 
+def in_water_of(speed, survey):
+    """Stretch a line, so that its samples are those of water of another `speed`."""
+    return survey.assign_coords({x: survey[x] * speed / 1500 for x in ("source_x", "receiver_x")})
+
+
 def scaled(fields, factors):
     """Multiply by a factor for each (source, receiver)."""
     return [field * np.asarray(factors, np.float32)[..., None] for field in fields]

@@ -97,9 +97,24 @@ def gram(a: Array) -> Array:
     return _of(a).gram(a)
 
 
+def add_gram(out: np.ndarray, a: np.ndarray) -> None:
+    """Add `a^H a` to the lower triangle of `out`. Both are column-major, and on the host."""
+    cpu.add_gram(out, a)
+
+
+def add_inner(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Add `a^H b` to `out`, which is column-major. All are on the host."""
+    cpu.add_inner(out, a, b)
+
+
+def mirrored(lower: np.ndarray) -> np.ndarray:
+    """Complete a column-major Hermitian host matrix from its lower triangle, in place."""
+    return cpu.mirrored(lower)
+
+
 def hermitian(a: np.ndarray) -> np.ndarray:
     """Return the whole of `a^H a` for a host matrix, at half the cost of `inner`."""
-    return cpu.mirrored(cpu.gram(a))
+    return mirrored(cpu.gram(a))
 
 
 def real_gram(a: Array) -> Array:

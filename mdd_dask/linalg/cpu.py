@@ -47,7 +47,9 @@ def _as_real(a: np.ndarray) -> np.ndarray:
     return a.T.view(np.float32).T
 
 
-def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool, out: np.ndarray | None = None) -> np.ndarray:
+def _gemm(
+    a: np.ndarray, b: np.ndarray, adjoint: bool, out: np.ndarray | None = None, keep: float = 0.0
+) -> np.ndarray:
     rows, inner_size = a.shape[::-1] if adjoint else a.shape
     if not (rows and inner_size and b.shape[1]):
         return np.zeros((rows, b.shape[1]), a.dtype, order="F")
@@ -58,7 +60,7 @@ def _gemm(a: np.ndarray, b: np.ndarray, adjoint: bool, out: np.ndarray | None = 
         adjoint = False
     out = np.empty((rows, b.shape[1]), a.dtype, order="F") if out is None else out
     flags = b"C" if adjoint else b"T" if a_transposed else b"N", b"T" if b_transposed else b"N"
-    call(_prefix(a) + "gemm", *flags, *out.shape, inner_size, 1.0, a, lda, b, ldb, 0.0, out, rows)
+    call(_prefix(a) + "gemm", *flags, *out.shape, inner_size, 1.0, a, lda, b, ldb, keep, out, rows)
     return out
 
 
@@ -82,6 +84,23 @@ def product_into(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> bool:
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return _gemm(a, b, adjoint=True)
+
+
+def add_inner(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    _require_column_major(out)
+    _gemm(a, b, True, out, 1.0)
+
+
+def add_gram(out: np.ndarray, a: np.ndarray) -> None:
+    _require_column_major(out)
+    a, (rows, size) = np.asfortranarray(a), a.shape
+    if a.size:
+        call("cherk", b"L", b"C", size, rows, 1.0, a, rows, 1.0, out, size)
+
+
+def _require_column_major(out: np.ndarray) -> None:
+    if out.dtype != np.complex64 or not out.flags.f_contiguous:
+        raise ValueError("a sum must be complex64 and column-major")
 
 
 def symmetric_product(a: np.ndarray, b: np.ndarray, adjoint: bool) -> np.ndarray:

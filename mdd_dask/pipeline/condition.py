@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.carpet import calibration as by_ghost
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import clocks, positions
+from mdd_dask.conditioning.calibration import clocks, patch, positions
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.editing import edit, offset_limit, states
 from mdd_dask.conditioning.editing.gaps import Gaps
@@ -74,6 +74,8 @@ class Condition(Step):
         count = min(len(job.sampling.bins), examination.EXAMINED)
         peak = footprint.diagnosis_peak(job.sources, widest, count)
         peak += footprint.model_bytes(self.acquisition)
+        fits = count * (patch.NODES if sparse else 1)
+        peak += footprint.fitting_bytes(self.acquisition, fits, machine.cores)
         most = max(peak, footprint.preview_bytes(self.acquisition, job.sampling.samples))
         plan.require("Conditioning", most, machine, "pass conditioning=False (--no-conditioning)")
         return peak

@@ -22,6 +22,8 @@ _FEW_PANELS = 6
 _VELOCITY = 1480.0
 # As measured, by whether the water layer separates the fields and whether they cover an area.
 _MODELS = {(False, False): 15e6, (False, True): 30e6, (True, False): 55e6, (True, True): 100e6}
+# What each further core holds while it fits the water layer at one frequency.
+_FIT = 8 * 10**6
 
 
 def readers(decoding: int, machine: Machine) -> int:
@@ -107,6 +109,11 @@ def model_bytes(known: Acquisition | None) -> int:
     return int(_MODELS[known.pz and not known.over_shots, len(known.axes) == 2])
 
 
+def fitting_bytes(known: Acquisition, fits: int, cores: int) -> int:
+    """Project what cores add to `model_bytes` when they share some `fits` of the water layer."""
+    return _FIT * (min(fits, cores) - 1) * (known.pz and not known.over_shots)
+
+
 def preview_bytes(known: Acquisition, samples: int) -> int:
     """Project the preview: some shots and receivers of both fields, and what is made of them."""
     shots, receivers = (min(count, 50) for count in (known.sources, len(known.geometry.receivers)))
@@ -159,7 +166,7 @@ def carpet_step(carpet: Carpet, options: Options, chunks: list[range], machine: 
     operator = 0.6 * box * near * (options.method == "carpet")
     # Transforms and operator come one after the other, and the pilots keep their spectra.
     patch = 2 * (count + 1) * shots * len(read) + max(6 * box * len(read), operator)
-    patch += 10 * box * len(own)
+    patch += 12 * box * len(own)
     points = len(carpet.geometry.receivers)
     peak = COMPLEX * (patch + 3 * count * points * nodes)
     require(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from reference import decibels, snapshot
-from spoilt import DT, line, mixed, pair, score, slices
+from spoilt import DT, in_water_of, line, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import InputError, MddWarning, plot
@@ -42,9 +42,8 @@ def test_the_geophone_is_calibrated_from_the_data(survey):
 
 @pytest.mark.parametrize("speed", [1465, 1540])
 def test_the_velocity_of_the_water_is_measured(speed):
-    survey, factor = line(fields="pz", water_depth=400.0), speed / 1500
-    places = {name: survey[name] * factor for name in ("source_x", "receiver_x")}
-    found = mdd_dask.separate(*pair(survey.assign_coords(places))).compute()
+    survey = in_water_of(speed, line(fields="pz", water_depth=400.0))
+    found = mdd_dask.separate(*pair(survey)).compute()
     assert float(found["water_speed"]) == pytest.approx(speed, abs=10)
     assert decibels(found["up"].values, survey["up"].values) > 20
     assert "from the direct wave" in mdd_dask.summarise(found)
@@ -54,8 +53,7 @@ def test_fast_water_does_not_pass_for_wrong_clocks_or_places():
     speed = 1545
     # The shots end with the receivers, so the outer nodes hear them from one side only.
     survey = line(61, 61, fields="pz", water_depth=150.0, dt=0.008, peak=15.0)
-    places = {name: survey[name] * speed / 1500 for name in ("source_x", "receiver_x")}
-    found = mdd_dask.separate(*pair(survey.assign_coords(places))).compute()
+    found = mdd_dask.separate(*pair(in_water_of(speed, survey))).compute()
     assert float(found["water_speed"]) == pytest.approx(speed, abs=4)
     np.testing.assert_allclose(found["node_x"], found["station_x"], atol=0.1)
     assert not found["clock_error"].any()

@@ -1,5 +1,7 @@
 """The model of the water layer, against plane waves, finite differences and modelled surveys."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.special
@@ -9,7 +11,7 @@ from spoilt import DT, PEAK, line, mixed, pair, slices
 
 import mdd_dask
 from mdd_dask import InputError, synthetic
-from mdd_dask.conditioning.model import direct_wave
+from mdd_dask.conditioning.model import direct_wave, water
 from mdd_dask.conditioning.model.likelihood import Estimate, Fit, Gathers
 from mdd_dask.conditioning.model.water import Layer, Separation
 
@@ -58,7 +60,9 @@ def test_ghosted_plane_waves_are_separated_on_a_rough_slope(axes, count):
     assert min(decibels(found[0], down), decibels(found[1], up)) > 28
 
 
-@pytest.mark.parametrize("name", ["inline", "depth", "gain", "geophone", "velocity", "phase"])
+@pytest.mark.parametrize(
+    "name", ["inline", "depth", "gain", "geophone", "velocity", "loss", "gun_depth", "phase"]
+)
 def test_the_gradient_is_that_of_the_likelihood(name):
     survey = slices(16, 24, (HERTZ,), fields="pz")
     rows = np.concatenate([survey["p"].values, IMPEDANCE * survey["vz"].values], axis=1)
@@ -67,13 +71,47 @@ def test_the_gradient_is_that_of_the_likelihood(name):
     gathers = Gathers(values, np.array([HERTZ]), guns, np.arange(24), np.zeros((24, 3)), ALONG_X)
     places = np.column_stack([nodes, np.full(24, 93.0)])
     places[:, 0] += np.random.default_rng(0).normal(0, 2, 24)
-    estimate = Estimate.of(Layer(1480.0, 10.0), places, 1)
+    estimate = Estimate.of(Layer(1480.0, 10.0, loss=0.1), places, 1)
     change = np.sin(np.arange(24.0)) + 0.3 if name in estimate.nodes else np.ones(1)
     design = np.resize(change, 48)[:, None].astype(np.float32)
     gradient = Fit(gathers, 0, estimate).normal_equations({name: design})[1]
-    step = 0.2 if name in ("inline", "depth", "velocity") else 0.005
+    step = 0.2 if name in ("inline", "depth", "gun_depth", "velocity") else 0.005
     costs = [Fit(gathers, 0, estimate.moved(name, s * change)).cost for s in (-step, step)]
     assert 2 * gradient[0] / values.size == pytest.approx(np.diff(costs)[0] / (2 * step), rel=0.1)
+
+
+def spread_of(metres):
+    """Return random gathers of 60 nodes that lie so far apart, and an estimate for them."""
+    rng, x = np.random.default_rng(0), metres * np.arange(60.0)
+    values = rng.standard_normal((1, 8, 240), np.float32).view(np.complex64)
+    gathers = Gathers.across(values, np.array([HERTZ]), np.outer(x[::8], [1, 0]), ALONG_X)
+    places = np.column_stack([x, 0 * x, 90 + rng.uniform(-3, 3, 60)])
+    return gathers, Estimate.of(Layer(1480.0, 10.0), places, 1)
+
+
+def all_sums(gathers, estimate):
+    """Return everything that is a sum over plane waves."""
+    fit, every, places = Fit(gathers, 0, estimate), np.arange(60), estimate.places
+    designs = dict.fromkeys(("inline", "depth", "velocity", "loss"), np.ones((120, 1), "f4"))
+    fitted = estimate.layer, gathers.frequencies, estimate.variances, gathers.guns
+    operator = Separation(*fitted, places, places, ALONG_X).matrices(HERTZ, every, every)[0]
+    return fit.inverse, *fit.normal_equations(designs), fit.horizontal("inline"), operator
+
+
+def test_plane_waves_give_the_same_in_blocks_as_all_at_once(monkeypatch):
+    in_blocks = all_sums(*spread_of(150))
+    monkeypatch.setattr(water, "_BLOCK", 10**6)
+    assert min(map(decibels, in_blocks, all_sums(*spread_of(150)))) > 70
+
+
+def test_sparse_nodes_take_no_more_memory_than_the_plan_allows_for_dense_ones():
+    peaks = []
+    for metres in (40, 800):
+        tracemalloc.start()
+        all_sums(*spread_of(metres))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]
 
 
 @pytest.mark.parametrize(

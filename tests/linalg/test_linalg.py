@@ -231,3 +231,18 @@ def test_a_loop_compiles_where_its_code_cannot_be_kept():
     # Numba finds no folder for a function without a file, as for one in a read-only container.
     exec("def twice(x):\n    return 2 * x", loops)
     assert compiled(loops["twice"])(21) == 42
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("rows", [0, 1, 9])
+def test_sums_of_products_are_added_in_place(rows, order):
+    rng = np.random.default_rng(rows)
+    a, b, start = (rng.standard_normal((n, 10), "f4").view("c8") for n in (rows, rows, 5))
+    a, gram, inner = np.asarray(a, order=order), start.copy("F"), start.copy("F")
+    gram[np.diag_indices(5)] = inner[np.diag_indices(5)] = start[np.diag_indices(5)] = 1
+    linalg.add_gram(gram, a)
+    linalg.add_inner(inner, a, b)
+    np.testing.assert_allclose(np.tril(gram), np.tril(start + a.conj().T @ a), atol=1e-5)
+    np.testing.assert_allclose(inner, start + a.conj().T @ b, atol=1e-5)
+    with pytest.raises(ValueError, match="column-major"):
+        linalg.add_inner(start, a, b)

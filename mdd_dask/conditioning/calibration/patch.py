@@ -20,7 +20,7 @@ from mdd_dask.conditioning.spread import evenly
 from mdd_dask.conditioning.tile import Source, Tile
 
 # The most receivers and shots of a patch, and the sparse nodes that stand for all of theirs.
-RECEIVERS, _SHOTS, _NODES = 100, 24, 6
+RECEIVERS, _SHOTS, NODES = 100, 24, 6
 
 
 def _dithered(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -92,9 +92,7 @@ class Patch:
             values = both[:, :, n][..., np.searchsorted(shots, near)]
             every_node.append(Gathers.alone(values, examined, guns[near], places[n], n, axes))
         alone = (
-            [every_node[n] for n in evenly(np.arange(len(every_node)), _NODES)]
-            if every_node
-            else []
+            [every_node[n] for n in evenly(np.arange(len(every_node)), NODES)] if every_node else []
         )
         late = found[Clocks].of_all(acquisition)[receivers]
         moves = axes @ (acquisition.geometry.receivers[receivers] - places).T

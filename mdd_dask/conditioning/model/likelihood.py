@@ -6,7 +6,6 @@ Each shot has its own strength, so with `r` its row less the direct wave, a samp
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,9 @@ from mdd_dask.conditioning.model.water import FLOOR, Covariance, Layer, Waves, d
 
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.
-_NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {
-    "velocity": 0.1,
-    "image": 0.01,
-    "loss": 0.01,
-}
+_NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {"velocity": 0.1, "image": 0.01}
+# What the plane waves depend on.
+_OF_WAVES = *MOVES, "depth", "velocity", "loss"
 # The share of the pressure that is taken as noise when its slope is found.
 _ROUGH = 1e-3
 
@@ -126,9 +123,11 @@ class Fit:
         self.gathers, self.number, self.estimate = gathers, number, estimate
         self.frequency, nodes = float(gathers.frequencies[number]), gathers.nodes
         k = estimate.layer.wavenumber(self.frequency)
-        self.waves = Waves.over(self._places(estimate), gathers.axes, k)
-        self.covariance, self.direct = self._covariance(estimate), self._direct(estimate)
-        places = self._places(estimate)
+        self.places = places = self._places(estimate)
+        self.waves = Waves.over(places, gathers.axes, k)
+        self.covariance, self.direct = Covariance(2 * len(nodes)), self._direct(estimate)
+        for waves in self.waves.blocks():
+            self.covariance.add(waves.sensed(estimate.layer, self.frequency, places))
         self.patterns = np.tile(estimate.layer.patterns(gathers.guns, places, gathers.axes), 2)
         gains = np.exp(estimate.nodes["gain"][nodes])
         vertical = gains * np.exp(estimate.nodes["geophone"][nodes]) * estimate.factors[number]
@@ -146,10 +145,6 @@ class Fit:
         for name, axis in zip(MOVES, self.gathers.axes, strict=False):
             places[:, :2] += estimate.nodes[name][:, None] * axis
         return places[self.gathers.nodes] + self.gathers.shifts
-
-    def _covariance(self, estimate: Estimate) -> Covariance:
-        places = self._places(estimate)
-        return Covariance.of(self.waves.sensed(estimate.layer, self.frequency, places))
 
     def _direct(self, estimate: Estimate) -> np.ndarray:
         guns, line = self.gathers.guns, len(self.gathers.axes) == 1
@@ -193,62 +188,84 @@ class Fit:
         weighed = linalg.product(v, self.inverse).conj() / self.strengths[:, None]
         return np.array([(p * weighed).mean(), (v * weighed).mean()])
 
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        """`K^-1` times the covariance of the sensors with the amplitudes of all waves."""
-        waves = [self.covariance.ghosted, np.float32(self.variances[0]) * self.covariance.loose]
-        return linalg.product(self.inverse, np.vstack(waves).conj().T)
-
-    @cached_property
-    def _mean(self) -> np.ndarray:
-        return linalg.product(self.rows - self.amplitudes * self.direct, self._gain)
-
     def horizontal(self, name: str) -> np.ndarray:
         """Return `rho c` times the velocity along one of the `MOVES`, from the pressure alone."""
         count, nudge = len(self.gathers.nodes), _NUDGES[name]
         amplitudes, direct = self.amplitudes[:, :count], self.direct[:, :count]
         moved = self._direct(self.estimate.moved(name, nudge))[:, :count]
-        loose = self.covariance.loose[:, :count]
-        along = self.waves.along[:, :2] @ self.gathers.axes[MOVES.index(name)]
         matrix = self.covariance.parts[1][:count, :count] + np.float32(_ROUGH) * np.eye(
             count, dtype="f4"
         )
-        slopes = linalg.inner(loose, loose * (1j * along[:, None]).astype("c8"))
+        slopes = np.zeros((count, count), np.complex64, order="F")
+        for waves in self.waves.blocks():
+            loose = waves.sensed(self.estimate.layer, self.frequency, self.places, vz=False)[2]
+            rates = (1j * waves.along @ self._direction(name)).astype("c8")
+            linalg.add_inner(slopes, loose, loose * rates[:, None])
         slope = linalg.product(
             self.rows[:, :count] - amplitudes * direct, linalg.solve_positive(matrix, slopes)
         )
         slope += amplitudes * (moved - direct) / np.float32(nudge)
         return slope * np.complex64(1j / self.estimate.layer.wavenumber(self.frequency))
 
+    def _direction(self, name: str) -> np.ndarray:
+        if name == "depth":
+            return np.eye(3)[2]
+        return np.append(self.gathers.axes[MOVES.index(name)], 0)
+
+    def _through_waves(self, names: list[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return what the plane waves add to the `tangent` of each of these `names`."""
+        layer, where = self.estimate.layer, (self.frequency, self.places)
+        changes = np.zeros((len(names), *self.rows.shape), np.complex64)
+        volumes, shots = np.zeros((len(names), len(self.is_vz))), len(self.rows)
+        known = np.vstack([self.weighed, self.inverse]).conj().T
+        for waves in self.waves.blocks() if names else ():
+            sensed, vectors = waves.sensed(layer, *where), waves.vectors(layer.wavenumber(where[0]))
+            rows = sensed[0] + sensed[1], np.float32(self.variances[0]) * sensed[2]
+            # The likeliest amplitudes of the waves in each shot, and what finds them in any.
+            ghosted, loose = (linalg.product(each, known).conj() for each in rows)
+            for n, name in enumerate(names):
+                if name == "velocity":
+                    moved = waves.sensed(self.estimate.moved(name, _NUDGES[name]).layer, *where)
+                    slopes = (moved - sensed) * np.float32(1 / _NUDGES[name])
+                elif name == "loss":
+                    slopes = sensed * np.array([0, -1, 0], "f4")[:, None, None]
+                else:
+                    slopes = sensed * (1j * vectors @ self._direction(name))[..., None].astype("c8")
+                for found, slope in ((ghosted, slopes[0] + slopes[1]), (loose, slopes[2])):
+                    changes[n] -= linalg.product(found[:, :shots].T, slope)
+                    volumes[n] += np.einsum("ws,ws->s", found[:, shots:], slope).real
+        return dict(zip(names, zip(changes, volumes, strict=True), strict=True))
+
     def tangent(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return how the residual, and half the log determinant, follow `name` at each sensor."""
+        """Return how the residual, and half the log determinant, follow `name` at each sensor.
+
+        The plane waves are held as they are.
+        """
+        volume = np.zeros(len(self.is_vz))
         if name in TERMS:
             share = self.gathers.shares[TERMS.index(name)] * 2j * np.pi * self.frequency
-            return self.rows * share.astype(np.complex64), np.zeros(len(self.is_vz))
+            return self.rows * share.astype(np.complex64), volume
+        if name == "loss":
+            return np.zeros_like(self.rows), volume
         if name not in _NUDGES:
             change = {"gain": self.is_vz | True, "phase": 1j * self.is_vz}.get(name, self.is_vz)
             return self.rows * change.astype(np.complex64), -change.real.astype(float)
-        nudge = _NUDGES[name]
-        moved, volume = self.estimate.moved(name, nudge), np.zeros(len(self.is_vz))
-        change = self._direct(moved) - self.direct
+        change = self._direct(self.estimate.moved(name, _NUDGES[name])) - self.direct
         if name == "gun_depth":
             # Deeper guns are mainly louder, which the amplitudes take up.
             power = np.square(abs(self.direct)).sum(axis=1)
             change -= ((change * self.direct.conj()).sum(axis=1) / power)[:, None] * self.direct
-        change = self.amplitudes * change
-        if name not in ("gun_depth", "image"):
-            new, old = self._covariance(moved), self.covariance
-            waves = np.vstack([new.ghosted - old.ghosted, new.loose - old.loose])
-            change += linalg.product(self._mean, waves)
-            volume = (self._gain * waves.T).real.sum(axis=1)
-        return change * np.float32(-1 / nudge), volume / nudge
+        return self.amplitudes * change * np.float32(-1 / _NUDGES[name]), volume
 
     def normal_equations(self, designs: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return Gauss-Newton's matrix and the gradient, for (sensor, unknown) `designs`."""
         weights, z = 1 / np.sqrt(self.strengths)[:, None], self._whitened().conj()
         tangents, gradient, taken = [], [], []
+        more = self._through_waves([name for name in designs if name in _OF_WAVES])
         for name, design in designs.items():
             tangent, volume = self.tangent(name)
+            if name in more:
+                tangent, volume = tangent + more[name][0], volume + more[name][1]
             tangents.append(tangent := np.asfortranarray(tangent * weights))
             gradient.append(((tangent * z).real.sum(axis=0) + len(z) * volume) @ design)
             # Each shot's direct wave is fitted anew, and takes up its share of a change.

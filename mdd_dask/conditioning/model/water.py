@@ -13,7 +13,8 @@ where the rows of `A` and `F` are the plane waves of the second and the third te
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,8 @@ FLOOR = 1e-4
 _PERIOD = {1: 4.0, 2: 2.0}
 # In metres. Evanescent waves fade as if they came from the surface, or from this far off.
 _NEAR_FIELD = 60.0
+# The most plane waves that are held at once. A patch of sparse nodes needs thousands.
+_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -105,16 +108,25 @@ class Waves:
         weights = np.exp(-near * fading) / np.maximum(fading / abs(k), 1)
         return cls(origin, normal, along, (weights / np.linalg.norm(weights)).astype("f4"))
 
+    def blocks(self) -> Iterator["Waves"]:
+        """Yield the waves some at a time, so that no sum over them takes more memory than that."""
+        count = math.ceil(len(self.weights) / _BLOCK)
+        for start in range(count):
+            yield replace(self, along=self.along[start::count], weights=self.weights[start::count])
+
+    def vectors(self, k: complex) -> np.ndarray:
+        """Return the (3, wave, 3) wavenumbers of the three kinds that are `sensed`."""
+        across = -1j * np.sqrt(np.square(self.along).sum(axis=1) - k**2)[:, None] * self.normal
+        rising = self.along + across
+        return np.stack([rising, rising * [1, 1, -1], self.along - across])
+
     def sensed(
         self, layer: Layer, frequency: float, places: np.ndarray, vz: bool = True
     ) -> np.ndarray:
         """Return the upgoing waves, their ghosts and the loose waves: (3, wave, sensor)."""
         k = layer.wavenumber(frequency)
-        across = -1j * np.sqrt(np.square(self.along).sum(axis=1) - k**2)[:, None] * self.normal
-        rising = self.along + across
-        vectors = np.stack([rising, rising * [1, 1, -1], self.along - across])
         origins = np.array([self.origin, self.origin * [1, 1, -1], self.origin])
-        paths, vectors = (places - origins[:, None]).astype("f4"), vectors.swapaxes(1, 2)
+        paths, vectors = (places - origins[:, None]).astype("f4"), self.vectors(k).swapaxes(1, 2)
         size, phase = (paths @ part.astype("f4", "C") for part in (-vectors.imag, vectors.real))
         ghost = -math.exp(-layer.loss) * layer.surface
         np.exp(size, out=size)
@@ -126,20 +138,23 @@ class Waves:
         return out.swapaxes(1, 2)
 
 
-@dataclass(frozen=True, eq=False)
 class Covariance:
-    """`K`, from the (wave, sensor) matrices `A` of the `ghosted` and `F` of the `loose` waves."""
+    """`K` of `count` sensors, to which waves are added before it is used."""
 
-    ghosted: np.ndarray
-    loose: np.ndarray
+    def __init__(self, count: int) -> None:
+        self._lower = np.zeros((2, count, count), np.complex64).swapaxes(1, 2)
 
-    @classmethod
-    def of(cls, sensed: np.ndarray) -> "Covariance":
-        return cls(sensed[0] + sensed[1], sensed[2].copy("F"))
+    def add(self, sensed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add the rows of `A` and `F` that some `sensed` waves make, and return those."""
+        rows = sensed[0] + sensed[1], sensed[2]
+        for lower, each in zip(self._lower, rows, strict=True):
+            linalg.add_gram(lower, each)
+        return rows
 
     @cached_property
-    def parts(self) -> tuple[np.ndarray, np.ndarray]:
-        return linalg.hermitian(self.ghosted), linalg.hermitian(self.loose)
+    def parts(self) -> list[np.ndarray]:
+        """`A^H A` and `F^H F`."""
+        return [linalg.mirrored(lower) for lower in self._lower]
 
     def inverse(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
         """Return `K^-1` and `log det K`, given `loose` and the noise of P and of Vz."""
@@ -192,14 +207,19 @@ class Separation:
     def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
         """Return the operator, what finds each shot's direct wave, and that wave at both places."""
         here, there, layer = self.known[known], self.wanted[wanted], self.layer
-        axes, k = heading(here, self.axes), layer.wavenumber(frequency)
-        waves = Waves.over(np.vstack([here, there]), axes, k)
-        covariance = Covariance.of(waves.sensed(layer, frequency, here))
-        variances = self.variances_at(frequency)
+        axes, variances = heading(here, self.axes), self.variances_at(frequency)
+        waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
+        covariance = Covariance(2 * len(here))
+        cross = np.zeros((2 * len(here), 2 * len(there)), np.complex64, order="F")
+        to_down, to_up = np.hsplit(cross, 2)
+        for some in waves.blocks():
+            ghosted, loose = covariance.add(some.sensed(layer, frequency, here))
+            up, ghost, rest = some.sensed(layer, frequency, there, vz=False)
+            rest *= np.float32(variances[0])
+            linalg.add_inner(to_up, ghosted, up)
+            linalg.add_inner(to_down, ghosted, ghost)
+            linalg.add_inner(to_down, loose, rest)
         inverse, _ = covariance.inverse(variances)
-        up, ghost, loose = waves.sensed(layer, frequency, there, vz=False)
-        cross = linalg.inner(covariance.ghosted, linalg.join_columns([ghost, up]))
-        cross[:, : len(there)] += np.float32(variances[0]) * linalg.inner(covariance.loose, loose)
         operator, line = linalg.product(inverse, cross), len(axes) == 1
         arrived, falling = (
             layer.direct(frequency, self.guns, p, line, vz)
