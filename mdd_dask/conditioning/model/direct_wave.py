@@ -6,13 +6,14 @@ sees `rho c Vz = (i / k) dP/dz`.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.special
 
-# Rows of the table of Hankel's functions, whose envelope is smooth in `log r`.
-_TABLE = 48
+# Rows of the table of Hankel's functions for each unit of `log r`, in which they vary slowly.
+_ROWS = 16
 
 
 def phasor(exponent: np.ndarray) -> np.ndarray:
@@ -27,6 +28,15 @@ def polar(size: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None) ->
     return out
 
 
+@lru_cache(64)
+def _table(k: complex, low: int, high: int) -> np.ndarray:
+    """Return (envelope, 2, row) slopes and intercepts of straight lines, for `log r` in a range."""
+    rows = np.arange((high - low) * _ROWS + 1)
+    table = scipy.special.hankel2e([[0], [1]], k * np.exp(low + rows / _ROWS)) * [[1], [-1j]]
+    slopes = np.diff(table)
+    return np.stack([slopes, table[:, :-1] - slopes * rows[:-1]], axis=1).astype(np.complex64)
+
+
 def _envelopes(k: complex, r: np.ndarray, line: bool) -> Iterator[np.ndarray]:
     """Yield what multiplies `exp(-i k r)` in the pressure, and then in the radial velocity."""
     if not line:
@@ -34,17 +44,14 @@ def _envelopes(k: complex, r: np.ndarray, line: bool) -> Iterator[np.ndarray]:
         yield inverse + np.complex64(-1j / k) * inverse**2
         return
     place = np.log(r)
-    low, high = place.min(), place.max() + 0.01
-    table = scipy.special.hankel2e([[0], [1]], k * np.exp(np.linspace(low, high, _TABLE)))
+    low, high = math.floor(place.min()), math.floor(place.max()) + 1
     place -= low
-    place *= (_TABLE - 1) / (high - low)
+    place *= _ROWS
     row, place = place.astype(np.intp), place.astype(np.complex64)
-    for each in table * [[1], [-1j]]:
-        # Between two rows, the envelope is a straight line in the place.
-        slopes = np.diff(each)
-        envelope = slopes.astype("c8").take(row, mode="clip")
+    for slopes, intercepts in _table(k, low, high):
+        envelope = slopes.take(row, mode="clip")
         envelope *= place
-        envelope += (each[:-1] - slopes * np.arange(_TABLE - 1)).astype("c8").take(row, mode="clip")
+        envelope += intercepts.take(row, mode="clip")
         yield envelope
 
 
