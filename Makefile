@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The tests start many interpreters, which import slowly without bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
@@ -18,7 +20,8 @@ lint: .venv-test/installed
 	.venv/bin/pip install --quiet -e .
 	touch $@
 
+# Compiling every module of every dependency would take longer than all the rest of the install.
 .venv-test/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-test
-	.venv-test/bin/pip install --quiet -e ".[test,lint]"
+	.venv-test/bin/pip install --quiet --no-compile -e ".[test,lint]"
 	touch $@

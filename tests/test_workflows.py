@@ -52,10 +52,25 @@ def test_paper_tables_quick(tmp_path):
     assert len(list(tmp_path.glob("paper-tables/*.png"))) == 3
 
 
-def test_benchmark_quick(tmp_path):
+@pytest.fixture
+def peer(tmp_path):
+    """A program that writes its first input with all samples zero, which scores exactly 0 dB."""
+    path = tmp_path / "peer"
+    path.write_text(
+        f"#!{sys.executable}\nimport sys, numpy\n"
+        "given = dict(each.split('=') for each in sys.argv[1:])\n"
+        "words = numpy.fromfile(given['file_A'], '<u2')\n"
+        "assert words[14] == 1\n"
+        "(0 * words).tofile(given['file_out'])\n"
+    )
+    path.chmod(0o755)
+    return path
+
+
+def test_benchmark_quick(tmp_path, peer):
     sections = ["line", "files", "operator", "grid", "kernels", "ingest", "slice"]
     sections += ["conditioned", "survey", "verdicts"]
-    printed = script("benchmark.py", "--quick", *sections, folder=tmp_path)
+    printed = script("benchmark.py", "--quick", *sections, "--delft", peer, folder=tmp_path)
     found = scores(printed)
     assert list(found) == sections
     for section, name, expected in (
@@ -72,24 +87,10 @@ def test_benchmark_quick(tmp_path):
         ("survey", "All stages", 10.8),
     ):
         assert found[section][name][0] == pytest.approx(expected, abs=0.3), name
+    assert found["files"]["Delft's mdd"] == [0]
     assert found["grid"]["h2"][1] > 28
     assert found["operator"]["mdd-dask, circular as MDC is"][0] > 60
     assert "Called good: 0 of 1 under 12 dB" in printed
-
-
-def test_a_peer_that_is_given_is_timed_and_scored(tmp_path):
-    # It writes the first input with all its samples zero, which scores exactly 0 dB.
-    peer = tmp_path / "peer"
-    peer.write_text(
-        f"#!{sys.executable}\nimport sys, numpy\n"
-        "given = dict(each.split('=') for each in sys.argv[1:])\n"
-        "words = numpy.fromfile(given['file_A'], '<u2')\n"
-        "assert words[14] == 1\n"
-        "(0 * words).tofile(given['file_out'])\n"
-    )
-    peer.chmod(0o755)
-    printed = script("benchmark.py", "--quick", "files", "--delft", peer, folder=tmp_path)
-    assert scores(printed)["files"]["Delft's mdd"] == [0]
 
 
 def test_the_gpu_benchmark_checks_against_the_cpu(tmp_path, monkeypatch):

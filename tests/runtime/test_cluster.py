@@ -239,10 +239,10 @@ def test_a_small_result_on_s3_waits_for_few_round_trips(s3, fields, monkeypatch)
 
 
 def test_credentials_for_the_input_do_not_trouble_a_local_output(s3, tmp_path):
-    survey = synthetic.ocean_bottom(21, 15, frequencies=[10.0, 15.0], fields="pz")
-    out = tmp_path / "fields.zarr"
-    found = mdd_dask.separate(survey["p"], survey["vz"], out, storage_options=s3[1])
-    assert decibels(found["down"], mdd_dask.separate(survey["p"], survey["vz"])["down"]) > 60
+    survey = synthetic.ocean_bottom(21, 15, frequencies=[10.0], fields="pz")
+    separate = partial(mdd_dask.separate, survey["p"], survey["vz"], skip="geophone")
+    found = separate(tmp_path / "fields.zarr", storage_options=s3[1])
+    assert decibels(found["down"], separate()["down"]) > 60
 
 
 def test_warnings_of_tasks_reach_the_caller(cluster):
