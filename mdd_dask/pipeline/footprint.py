@@ -1,11 +1,13 @@
 """Project the memory that reading and solving take, and choose the chunks to suit."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.editing import scattered
 from mdd_dask.conditioning.examination import EXAMINED
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options.solving import DEFAULT_TOL, Options
@@ -24,6 +26,16 @@ _VELOCITY = 1480.0
 _MODELS = {(False, False): 15e6, (False, True): 30e6, (True, False): 55e6, (True, True): 100e6}
 # What each further core holds while it fits the water layer at one frequency.
 _FIT = 8 * 10**6
+# What Numba and the loops that it compiles take from a process, until that ends.
+_NUMBA = 130 * 10**6
+
+
+def beside_numba(job: Job, machine: Machine) -> Machine:
+    """Return `machine` with the memory that is left for tasks, should `job` load Numba."""
+    known, loads = job.acquisition, bool(job.options.near)
+    if known and "gaps" in known.steps and len(known.axes) == 2:
+        loads |= scattered.large_enough(known.sources, max(map(len, known.everything)))
+    return replace(machine, memory=machine.memory - _NUMBA * loads)
 
 
 def readers(decoding: int, machine: Machine) -> int:

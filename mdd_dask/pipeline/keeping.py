@@ -117,6 +117,7 @@ class InMemory(Keeping):
         digest: str = "",
         narrow: Callable[[Graph], Any] | None = None,
     ) -> None:
+        machine = footprint.beside_numba(job, machine)
         problem, count = job.bound.problem, len(job.sampling.bins)
         step = footprint.frequency_chunk(job.sources, job.width, count, _CHUNK_BYTES)
         chunks = plan.chunks_of(count, step)

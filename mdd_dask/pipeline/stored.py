@@ -44,6 +44,7 @@ class InStores(Keeping):
         machine: Machine,
         running: Running,
     ) -> None:
+        machine = footprint.beside_numba(job, machine)
         self.ingest = source if isinstance(source, Ingest) else None
         survey = source.target if isinstance(source, Ingest) else source
         array, bins = survey.fields["down"].array, job.sampling.bins

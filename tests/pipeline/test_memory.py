@@ -154,6 +154,21 @@ def test_the_advice_of_every_function_is_enough(tmp_path):
         mdd_dask.solve(*arguments, memory=advised(mdd_dask.solve, *arguments, **more), **more)
 
 
+@pytest.mark.parametrize(
+    ("shots", "receivers", "loads"), [((36, 30), (26, 22), True), ((22, 18), (18, 14), False)]
+)
+def test_the_plan_leaves_room_for_numba(shots, receivers, loads, tmp_path):
+    survey = synthetic.ocean_bottom(shots, receivers, frequencies=[10.0, 14.0])
+    arguments = survey["down"], survey["up"], tmp_path / "out.zarr"
+
+    def needed(**options):
+        return parse_memory(advised(mdd_dask.run, *arguments, method="h2", **options))
+
+    plain = needed(skip=["gaps"])
+    assert (needed() - plain > 130e6) == loads
+    assert needed(skip=["gaps"], near=100) - plain > 130e6
+
+
 def with_stray(side, where):
     """Return the fields of an area in UTM, in which some stations of `side` lie at `where`."""
     survey = synthetic.ocean_bottom((9, 8), (7, 6), frequencies=[10.0, 14.0]).load()

@@ -25,6 +25,11 @@ _DOUBT = 10.0
 _SOONER = 30
 
 
+def large_enough(shots: int, receivers: int) -> bool:
+    """Return whether an area of that size may have its gaps filled here."""
+    return min(shots, receivers) >= 3 * _PATCH and shots * receivers >= _FEWEST
+
+
 class _Patches:
     """The patches of a `side`, and how many of its `absent` (point, gather) traces each holds."""
 
@@ -66,7 +71,7 @@ class Scattered:
         if not (shots and receivers and shots.points.shape[1] == receivers.points.shape[1] == 2):
             return None
         count = np.count_nonzero(absent)
-        if min(absent.shape) < 3 * _PATCH or absent.size < _FEWEST or count > _MOST * absent.size:
+        if not large_enough(*absent.shape) or count > _MOST * absent.size:
             return None
         found = cls(absent, shots, receivers)
         # The gaps of one gather within one patch bear on each other.
