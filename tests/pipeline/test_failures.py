@@ -1,10 +1,12 @@
 """Kills, damage and failing writes end in the uninterrupted result or a clear error."""
 
+import ast
 import errno
 import os
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -178,3 +180,25 @@ def test_a_full_disk_leaves_nothing_that_a_repeat_needs_room_for(
     check(job, out)
     assert max(sizes) < 1.05 * out.stat().st_size
     assert list(tmp_path.glob("out*")) == [out]
+
+
+def test_no_two_tasks_parse_python_at_once(job, tmp_path, monkeypatch):
+    """NumPy parses headers and types with `ast`, which fails then in Python before 3.11.8."""
+    parse, inside, crowds = ast.parse, [], []
+
+    def slow(*arguments, **keywords):
+        inside.append(None)
+        time.sleep(0.001)
+        crowds.append(len(inside))
+        inside.pop()
+        return parse(*arguments, **keywords)
+
+    solution = tmp_path / "solution.zarr"
+    mdd_dask.ingest(*job, tmp_path / "survey.zarr", **SAMPLING)
+    mdd_dask.solve(tmp_path / "survey.zarr", solution)
+    with monkeypatch.context() as patch:
+        patch.setattr(ast, "parse", slow)
+        mdd_dask.export(solution, tmp_path / "staged.su")
+        mdd_dask.run(*job, tmp_path / "out.su", **SAMPLING)
+    assert set(crowds) == {1}
+    check(job, tmp_path / "staged.su")

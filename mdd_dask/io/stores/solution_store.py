@@ -5,6 +5,7 @@ has `shared.npz`, with the bases and the report, and one file for each cluster o
 """
 
 import io
+import threading
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -26,6 +27,8 @@ from mdd_dask.survey.taps import Taps
 from mdd_dask.survey.wavefield import Geometry
 
 _BY_CLUSTER = ("cores", "near", "neighbours")
+# NumPy reads an array's header with `ast`, which is not safe in threads before Python 3.11.8.
+_PARSING = threading.Lock()
 
 
 def _save(location: Location, arrays: dict[str, Any]) -> None:
@@ -39,7 +42,7 @@ def _load(location: Location) -> dict[str, np.ndarray]:
     if content is None:
         raise damaged(location, "missing")
     try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        with _PARSING, np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
         # Checksums guard each entry's content but not the list of entries.
         if int(arrays.pop("entries")) != len(arrays):

@@ -22,7 +22,11 @@ from mdd_dask.survey.positions import line_order, nearest
 _SHORT, _LONG = 2**15 - 1, 2**31 - 1
 CENTIMETRES = 100
 _USE_ZARR = "Write a .zarr store instead"
-_HEADERS = HEADERS | {
+# Shapes are not spelt as in "2i4": NumPy would parse that, which threads cannot safely do at once
+# before Python 3.11.8.
+_PAIR = np.dtype(("i4", 2))
+_HEADERS: dict[str, tuple[int, str | np.dtype]] = {
+    **HEADERS,
     "line_sequence": (1, "i4"),
     "file_sequence": (5, "i4"),
     "source_point": (17, "i4"),
@@ -30,11 +34,11 @@ _HEADERS = HEADERS | {
     "offset": (37, "i4"),
     "receiver_datum": (53, "i4"),
     "source_datum": (57, "i4"),
-    "midpoint": (181, "2i4"),
+    "midpoint": (181, _PAIR),
     "inline": (189, "i4"),
     "crossline": (193, "i4"),
-    "source": (HEADERS["source_x"][0], "2i4"),
-    "receiver": (HEADERS["receiver_x"][0], "2i4"),
+    "source": (HEADERS["source_x"][0], _PAIR),
+    "receiver": (HEADERS["receiver_x"][0], _PAIR),
     "samples": (115, "i2"),
 }
 
@@ -205,7 +209,7 @@ class GatherFormat:
             "data": gathers,
         }
         places = {name: place for name, place in _HEADERS.items() if name in values}
-        places["data"] = TRACE_HEADER + 4 * zeros + 1, f"({self.samples},)f4"
+        places["data"] = TRACE_HEADER + 4 * zeros + 1, np.dtype(("f4", (self.samples,)))
         layout = {
             "names": list(places),
             "formats": [np.dtype(kind) for _, kind in places.values()],
