@@ -13,7 +13,9 @@ from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER
 
 _MARK, _MARK_AT = b"MDD\x02", 232
 _FIRST_MARK, _FIRST_MARK_AT = b"MDDDASK", 224
-_SAMPLES = slice(114, 116)
+_SAMPLES, _TRACE_ID = slice(114, 116), slice(28, 30)
+LIVE, DEAD = 1, 2
+TITLE = "REFLECTION RESPONSE FROM MULTIDIMENSIONAL DECONVOLUTION, WRITTEN BY MDD-DASK"
 
 
 def sign(traces: np.ndarray, first: int, job: str) -> None:
@@ -25,16 +27,34 @@ def sign(traces: np.ndarray, first: int, job: str) -> None:
 
 
 def read_job(location: Location) -> str | None:
-    """Return the job of a file of ours, or None for any other. One trace tells its first half."""
+    """Return the job of a file of ours, or None for any other.
+
+    One trace tells its first half, and a file that was cut off before that tells nothing.
+    """
+    if (first := _first_header(location)) is None:
+        return None
+    start, header = first
+    if header.startswith(_FIRST_MARK, _FIRST_MARK_AT):
+        return header[-8:].hex()
+    return header[-4:].hex() + _second_half(location, start, header[_SAMPLES]) if header else ""
+
+
+def holds_gathers(location: Location) -> bool:
+    """Return whether a file, whole or not, is ours and no record of a sensor, which we sign too."""
+    first = _first_header(location)
+    # In either byte order.
+    return first is not None and sum(first[1][_TRACE_ID]) <= DEAD
+
+
+def _first_header(location: Location) -> tuple[int, bytes] | None:
+    """Return the place and the bytes of the first trace header of a file of ours."""
     head = read_bytes(location, 0, FILE_HEADER + TRACE_HEADER)
     for start in (0, FILE_HEADER):
         header = head[start : start + TRACE_HEADER]
         if len(header) < TRACE_HEADER:
-            break
-        if header.startswith(_FIRST_MARK, _FIRST_MARK_AT):
-            return header[-8:].hex()
-        if header.startswith(_MARK, _MARK_AT):
-            return header[-4:].hex() + _second_half(location, start, header[_SAMPLES])
+            return (start, b"") if head.startswith(TITLE.encode("cp037"), 4) else None
+        if header.startswith(_FIRST_MARK, _FIRST_MARK_AT) or header.startswith(_MARK, _MARK_AT):
+            return start, header
     return None
 
 

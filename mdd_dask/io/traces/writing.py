@@ -14,14 +14,19 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.traces import history
 from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER
 from mdd_dask.io.traces.midpoints import Bins
+from mdd_dask.io.traces.nodes import Moves
 from mdd_dask.io.traces.sample_formats import IEEE
-from mdd_dask.io.traces.signature import sign
+from mdd_dask.io.traces.signature import DEAD, LIVE, TITLE, sign
 from mdd_dask.options.reading import HEADERS
 from mdd_dask.survey.positions import line_order, nearest
 
 _SHORT, _LONG = 2**15 - 1, 2**31 - 1
 CENTIMETRES = 100
 _USE_ZARR = "Write a .zarr store instead"
+_MOVED = (
+    "NODES ARE PLACED WHERE THE DATA SHOW THEM. AS THE INPUT STATED THEM:",
+    "VIRTUAL SOURCE X, Y: BYTES 125-132. RECEIVER X, Y: BYTES 133-140",
+)
 # Shapes are not spelt as in "2i4": NumPy would parse that, which threads cannot safely do at once
 # before Python 3.11.8.
 _PAIR = np.dtype(("i4", 2))
@@ -34,7 +39,10 @@ _HEADERS: dict[str, tuple[int, str | np.dtype]] = {
     "offset": (37, "i4"),
     "receiver_datum": (53, "i4"),
     "source_datum": (57, "i4"),
-    "midpoint": (181, _PAIR),
+    # The words of a vibrator's sweep are the only 16 bytes that neither format needs here.
+    "stated_source": (125, _PAIR),
+    "stated_receiver": (133, _PAIR),
+    "bin_centre": (181, _PAIR),
     "inline": (189, "i4"),
     "crossline": (193, "i4"),
     "source": (HEADERS["source_x"][0], _PAIR),
@@ -47,9 +55,11 @@ _HEADERS: dict[str, tuple[int, str | np.dtype]] = {
 class GatherFormat:
     """A file with one gather for each virtual source, and in it one trace for each receiver.
 
-    Where the headers cannot state `t0`, traces begin with the few zeros that move their origin
-    back to a whole millisecond. `byte_order` is that of SU. The depths are in metres at each
-    receiver, or NaN. A gather that is `level` lies wholly at the depth of its virtual source.
+    Traces begin with the few zeros that move their origin `t0` back to a whole millisecond, since
+    many readers ignore the scalar of times. `byte_order` is that of SU. The depths are in metres at
+    each receiver, or NaN. A gather that is `level` lies wholly at the depth of its virtual source.
+    Positions are those stated, and `moves` lead to where the nodes were found. A trace with nothing
+    but zeros or NaN is written as dead.
     """
 
     kind: Literal["segy", "su"]
@@ -64,6 +74,7 @@ class GatherFormat:
     datum_depth: np.ndarray | None = None
     water_depth: np.ndarray | None = None
     level: bool = False
+    moves: Moves | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.job):
@@ -102,17 +113,23 @@ class GatherFormat:
 
     @cached_property
     def _reach(self) -> float:
-        return float(max(np.abs(self.receivers).max(), np.abs(self.virtual_sources).max()))
+        places = self.receivers, self.virtual_sources, *self._found
+        return float(max(np.abs(each).max() for each in places))
+
+    @property
+    def _found(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the receivers and the virtual sources lay."""
+        if self.moves is None:
+            return self.receivers, self.virtual_sources
+        return self.receivers + self.moves.receivers, self.virtual_sources + self.moves.sources
 
     @cached_property
-    def _origin(self) -> tuple[int, int, int]:
-        """The number of leading zeros, the delay, and what divides the delay into milliseconds."""
-        start = round(self.t0 * 1e6)
-        choices = [(0, divisor) for divisor in (1, 10, 100, 1000) if self.kind == "segy"]
-        for zeros, divisor in choices + [(zeros, 1) for zeros in range(1000)]:
-            delay, rest = divmod((start - zeros * self._interval) * divisor, 1000)
+    def _origin(self) -> tuple[int, int]:
+        """The number of leading zeros, and the delay in milliseconds."""
+        for zeros in range(1000):
+            delay, rest = divmod(round(self.t0 * 1e6) - zeros * self._interval, 1000)
             if not rest and abs(delay) <= _SHORT:
-                return zeros, delay, divisor
+                return zeros, delay
         raise InputError(
             f"No trace header holds a first sample at {self.t0:g} s. {_USE_ZARR}, or start nearer "
             "to zero with tmin (--tmin)."
@@ -125,33 +142,37 @@ class GatherFormat:
     def _text(self) -> list[str]:
         """Return the lines of the textual header that say what the file holds."""
         return [
-            "REFLECTION RESPONSE FROM MULTIDIMENSIONAL DECONVOLUTION, WRITTEN BY MDD-DASK",
+            TITLE,
             *history.lines(self.history),
             f"{len(self.virtual_sources)} VIRTUAL SOURCES (BYTES 9-12), "
             f"{len(self.receivers)} RECEIVERS (BYTES 13-16)",
             "VIRTUAL SOURCE X, Y: BYTES 73-80. RECEIVER X, Y: BYTES 81-88. METRES",
-            "MIDPOINT X, Y: BYTES 181-188. CDP: 21-24. ON AN AREA, ITS LINES: 189-196",
+            *(_MOVED if self.moves else ()),
+            "TRACE ID (BYTES 29-30): 1 LIVE, 2 DEAD",
+            "CDP: BYTES 21-24. ITS CENTRE X, Y: 181-188. ON AN AREA, ITS LINES: 189-196",
             "DATUM AT THE RECEIVER: BYTES 41-44, 53-56. AT THE SOURCE: 49-52, 57-60",
             "WATER DEPTHS: BYTES 61-68. THEIR SCALAR: BYTES 69-70. 0 IF UNKNOWN",
         ]
 
     @cached_property
     def _bins(self) -> Bins:
-        return Bins.of(self.receivers, self.virtual_sources)
+        return Bins.of(self.receivers, self.virtual_sources, self.moves)
 
     def _words(self, some: slice, units: int) -> dict[str, Any]:
         """Return the headers that say what `some` gathers hold. A metre has so many `units`."""
         sources, words = self.virtual_sources[some], self._bins.numbers(some)
-        words["midpoint"] = np.rint((sources[:, None] + self.receivers) * (units / 2))
+        words["bin_centre"] = np.rint(self._bins.centres(some) * units)
         # SU has other uses for the bytes from 181.
         words = words if self.kind == "segy" else {"cdp": words["cdp"]}
+        if self.moves:
+            words["stated_source"] = np.rint(sources[:, None] * units)
+            words["stated_receiver"] = np.rint(self.receivers * units)
         if self.datum_depth is None or np.isnan(self.datum_depth).all():
-            return words | {"trace_id": 1, "elevation_scalar": 1}
+            return words | {"elevation_scalar": 1}
         datum, water = np.rint(np.nan_to_num([self.datum_depth, self.water_depth]) * CENTIMETRES)
         own = nearest(sources, self.receivers)[1][:, None]
         elevation = -datum[own] if self.level else -datum
         return words | {
-            "trace_id": 1,
             "elevation_scalar": -CENTIMETRES,
             "receiver_elevation": elevation,
             "receiver_datum": elevation,
@@ -167,8 +188,7 @@ class GatherFormat:
         lines = [
             *self._text(),
             "COORDINATE SCALAR: BYTES 71-72. OFFSET IN WHOLE METRES: BYTES 37-40",
-            f"FIRST SAMPLE AT {self._origin[1] / self._origin[2]:g} MS: BYTES 109-110, "
-            "SCALED BY BYTES 215-216",
+            f"FIRST SAMPLE AT {self._origin[1]} MS: BYTES 109-110",
             f"JOB {self.job}: BYTES 237-240 OF EACH PAIR OF TRACES",
         ]
         lines += [""] * (38 - len(lines)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
@@ -184,8 +204,10 @@ class GatherFormat:
 
     def encode(self, first: int, gathers: np.ndarray) -> np.ndarray:
         """Return the bytes of (virtual source, receiver, time) `gathers`, numbered from `first`."""
-        count, (zeros, delay, divisor) = len(gathers), self._origin
-        sources = self.virtual_sources[first : first + count, None]
+        count, (zeros, delay) = len(gathers), self._origin
+        receivers, sources = self._found[0], self._found[1][first : first + count, None]
+        # Two passes that allocate nothing of the size of the gathers. They skip NaN.
+        live = (np.fmax.reduce(gathers, axis=2) > 0) | (np.fmin.reduce(gathers, axis=2) < 0)
         units = next(u for u in (1000, 100, 10, 1) if self._reach * u < _LONG)
         records = first + np.arange(count)[:, None]
         channels = np.arange(len(self.receivers))
@@ -196,16 +218,17 @@ class GatherFormat:
             "record": records + 1,
             "channel": channels + 1,
             "source_point": records + 1,
+            "trace_id": np.where(live, LIVE, DEAD),
             **self._words(slice(first, first + count), units),
             "offset": np.rint(self._offsets(sources)),
             "coordinate_scalar": -units if units > 1 else 1,
             "source": np.rint(sources * units),
-            "receiver": np.rint(self.receivers * units),
+            "receiver": np.rint(receivers * units),
             "coordinate_units": 1,
             "delay": delay,
             "samples": self._length,
             "interval": self._interval,
-            "time_scalar": -divisor if divisor > 1 else int(self.kind == "segy"),
+            "time_scalar": int(self.kind == "segy"),
             "data": gathers,
         }
         places = {name: place for name, place in _HEADERS.items() if name in values}
@@ -220,6 +243,7 @@ class GatherFormat:
         traces = np.zeros((count, len(channels)), record)
         for name, value in values.items():
             traces[name] = value
+        traces["data"][~live] = 0
         encoded = traces.reshape(-1).view(np.uint8).reshape(traces.size, -1)
         sign(encoded, first * len(channels), self.job)
         if self.kind == "su":
@@ -228,7 +252,7 @@ class GatherFormat:
 
     def _offsets(self, sources: np.ndarray) -> np.ndarray:
         """Return distances. On a line, those toward smaller x (or y) are negative."""
-        steps = self.receivers - sources
+        steps = self._found[0] - sources
         distances = np.hypot(steps[..., 0], steps[..., 1])
         if (order := line_order(self.receivers)) is None:
             return distances

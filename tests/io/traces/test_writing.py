@@ -11,6 +11,7 @@ from segyio import TraceField
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.io.location import Location
+from mdd_dask.io.traces import nodes
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.io.traces.writing import GatherFormat
 from mdd_dask.options.reading import Reading
@@ -99,3 +100,65 @@ def test_a_lone_trace_tells_half_of_its_job(tmp_path):
     form = GatherFormat("su", LINE[:1], LINE[:1], 0.004, 0.0, 20, JOB)
     form.encode(0, GATHERS[:1, :1]).tofile(tmp_path / "out")
     assert read_job(Location.of(tmp_path / "out")) == JOB[:8]
+
+
+def words(form, gathers, *places):
+    """Return the (gather, trace) values of the four-byte words at some `places`."""
+    raw = form.encode(0, gathers).reshape(*gathers.shape[:2], -1)
+    kind = ">i4" if form.kind == "segy" else "<i4"
+    return [raw[..., at - 1 : at + 3].copy().view(kind)[..., 0] for at in places]
+
+
+def test_the_delay_needs_no_scalar(tmp_path):
+    with write(tmp_path / "out", "segy", dt=0.0005, t0=-0.0555) as file:
+        assert (file.header[0][109], file.header[0][215]) == (-56, 1)
+
+
+@pytest.mark.parametrize("kind", ["segy", "su"])
+def test_traces_without_samples_are_dead(kind, tmp_path, monkeypatch):
+    gathers = GATHERS.copy()
+    gathers[1], gathers[0, 2], gathers[2, 3] = 0, np.nan, -abs(gathers[2, 3])
+    monkeypatch.setitem(globals(), "GATHERS", gathers)
+    with write(tmp_path / "out", kind) as file:
+        assert np.flatnonzero(file.attributes(29)[:] == 2).tolist() == [2, 5, 6, 7, 8, 9]
+        assert np.count_nonzero(file.attributes(29)[:] == 1) == 9
+        assert not file.trace[2].any()
+
+
+@pytest.mark.parametrize("count", [2, 9])
+@pytest.mark.parametrize("azimuth", [0, 40])
+def test_a_source_between_receivers_fills_consecutive_bins(count, azimuth):
+    line = rewrites.to_utm(rewrites.on_x(12.5 * np.arange(count)), azimuth).round(2)
+    source = line[:2].mean(axis=0, keepdims=True).round(2)
+    form = GatherFormat("segy", line, source, 0.004, 0.0, 1, JOB)
+    cdp, x, y = words(form, np.ones((1, count, 1)), 21, 181, 185)
+    assert cdp[0].tolist() == list(range(2, count + 2))
+    centres = line[0] + (cdp[0, :, None] - 1) * (line[-1] - line[0]) / (2 * count - 2)
+    np.testing.assert_allclose(np.column_stack([x[0], y[0]]) / 100, centres, atol=0.02)
+
+
+def test_each_bin_of_an_area_has_one_place_near_its_midpoints():
+    cells = np.indices((6, 5)).reshape(2, -1).T * [20.0, 30.0]
+    points = cells + np.random.default_rng(0).uniform(-1, 1, cells.shape)
+    form = GatherFormat("segy", points, points, 0.004, 0.0, 1, JOB)
+    found = np.dstack(words(form, np.ones((30, 30, 1)), 21, 181, 185))
+    assert len(np.unique(found.reshape(-1, 3), axis=0)) == len(np.unique(found[..., 0])) == 11 * 9
+    assert abs(found[..., 1:] / 1000 - (points[:, None] + points) / 2).max() < 3
+
+
+@pytest.mark.parametrize("kind", ["segy", "su"])
+@pytest.mark.parametrize("attributes", [{}, {"gathers_at": "shots"}, {"grid": 12.4}])
+def test_a_node_lies_where_it_was_found(kind, attributes):
+    stated, shift = LINE[:, 0], np.array([0, 0, 30, 0, 0])
+    values = {"station_x": stated, "node_x": stated + shift, "station_y": 0 * stated}
+    moves = nodes.moves(attributes, values | {"node_y": 0 * stated}, LINE, LINE[1:4])
+    form = GatherFormat(kind, LINE, LINE[1:4], 0.004, 0.0, 20, JOB, moves=moves)
+    source, receiver, offset, *beside = words(form, GATHERS, 73, 81, 37, 125, 133)
+    np.testing.assert_allclose(source[:, 0] / 1000, (stated + shift * bool(moves))[1:4])
+    np.testing.assert_allclose(receiver[0] / 1000, stated + shift * (not attributes))
+    np.testing.assert_allclose(offset, (receiver - source) / 1000, atol=0.5)
+    assert (moves is None) == ("grid" in attributes)
+    if moves:
+        np.testing.assert_allclose(beside[0][:, 0] / 1000, stated[1:4])
+        np.testing.assert_allclose(beside[1][0] / 1000, stated)
+        assert kind == "su" or "BYTES 125-132" in form.file_header().decode("cp037")
