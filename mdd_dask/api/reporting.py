@@ -16,6 +16,7 @@ from mdd_dask.drawing.overview import Section
 from mdd_dask.drawing.page import Part
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.store import foreign
 from mdd_dask.options.requests import Report
 from mdd_dask.pipeline import lazy
@@ -36,17 +37,26 @@ def destination(path: Any, storage_options: Any) -> Location:
     target = Location.of(path, storage_options)
     if target.suffix not in (".html", ".htm"):
         raise InputError(f"The name of the report {target} must end in .html.")
+    _require_ours(target)
+    return target
+
+
+def _require_ours(target: Location) -> None:
     if target.exists() and (
         target.is_folder() or target.read(0, len(page.MARK)) != page.MARK.encode()
     ):
         raise foreign(target)
-    return target
 
 
 @takes(Report)
 def report(request: Report) -> None:
     """Write the report of `result` to `path`, as one HTML page. A lazy result is solved."""
     target, result = destination(request.path, request.storage_options), request.result
+    with claim(target, "report"):
+        _write_result(result, target, request)
+
+
+def _write_result(result: Any, target: Location, request: Report) -> None:
     if isinstance(result, str | os.PathLike):
         result = deconvolution.open_result(Location.of(result, request.storage_options))
     elif not (isinstance(result, xr.Dataset) and {"reflectivity", "rank"} <= set(result.data_vars)):
@@ -144,4 +154,6 @@ def _write(
     done = [row for row in rows if row[0] not in ("verdict", "supports")]
     parts = [Part("The job", "", record), Part("What was done", "", done)]
     title = "Multidimensional deconvolution"
-    target.write(page.render(title, grade, sentences, [*parts, *_pictures(found, gathers)]))
+    content = page.render(title, grade, sentences, [*parts, *_pictures(found, gathers)])
+    _require_ours(target)
+    target.write(content)

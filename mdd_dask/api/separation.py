@@ -12,7 +12,7 @@ from mdd_dask.api.deconvolution import open_zarr
 from mdd_dask.api.keywords import takes
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
-from mdd_dask.io.stores.store import Store
+from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER
 from mdd_dask.options.requests import Deconvolve, Separate
 from mdd_dask.pipeline import lazy, line
@@ -74,12 +74,22 @@ def separate(request: Separate) -> xr.Dataset:
 def write_separated(request: Separate) -> stages.Outcome:
     """Write the fields to `out`, through stores beside it that go when it is finished."""
     assert request.out is not None
-    began, inputs = time.perf_counter(), (request.p, request.vz)
-    target = Store(stages.output_of_pair(request, request.out, "fields", *inputs), "fields")
-    if target.location.suffix != ".zarr":
-        raise InputError(f"The name of the output {target.location} must end in .zarr.")
-    folder = target.location.beside(".work")
+    inputs = request.p, request.vz
+    target = stages.output_of_pair(request, request.out, "fields", *inputs)
+    if target.suffix != ".zarr":
+        raise InputError(f"The name of the output {target} must end in .zarr.")
+    folder = target.beside(".work")
     stores = [stages.output(request, (folder / n).url, *inputs) for n in ("survey.zarr", "pieces")]
+    with stages.claimed(request, target):
+        try:
+            return _write(request, target, stores)
+        finally:
+            if not request.dry_run:
+                folder.prune()
+
+
+def _write(request: Separate, target: Location, stores: list[Location]) -> stages.Outcome:
+    began = time.perf_counter()
     survey, job, recording, _ = open_job(_as_recorded(_request(request)), solving=False)
     job, records = without_solve(job), Records.of(job, survey)
     with stages.connect(request) as here:
@@ -88,18 +98,16 @@ def write_separated(request: Separate) -> stages.Outcome:
                 survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
             )
             keeping = InPieces(records, job, first, stores[1], here, request)
-        target.check(keeping.about.job, request.overwrite)
+        last = Destination.of(target, "fields", keeping.about.job, request.overwrite)
         if request.dry_run:
-            return stages.outcome(keeping.steps, here, None, target.location, began)
-        try:
-            require_shared(here, input_files(survey), target.location, *stores)
-            if worked := not keeping.is_finished(target):
-                with tally.shown(here, keeping.steps):
-                    keeping.write(line.fields(keeping), target)
-            for store in stores:
-                Store(store, "work").delete()
-        finally:
-            folder.prune()
-    names = [name for name in target.open()["arrays"] if name not in ("down", "up")]
-    found = job.attributes, target.variables(names)
-    return stages.outcome(keeping.steps, here, worked, target.location, began, found)
+            return stages.outcome(keeping.steps, here, None, target, began)
+        require_shared(here, input_files(survey), target, *stores)
+        if worked := last.staged or not keeping.is_finished(last.store):
+            with tally.shown(here, keeping.steps):
+                keeping.write(line.fields(keeping), last.store)
+        last.publish()
+        first.destination.delete()
+        keeping.destination.delete()
+    names = [name for name in last.home.open()["arrays"] if name not in ("down", "up")]
+    found = job.attributes, last.home.variables(names)
+    return stages.outcome(keeping.steps, here, worked, target, began, found)

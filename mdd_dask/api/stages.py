@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,6 +14,7 @@ from mdd_dask.errors import BudgetError, InputError, log
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import METADATA
+from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.guard import protect_inputs, protect_second_input
 from mdd_dask.io.stores.output import output_kind, store_of
 from mdd_dask.io.stores.solution_store import SolutionStore
@@ -66,6 +67,15 @@ def output_of_pair(
     return target
 
 
+@contextmanager
+def claimed(request: Running, *outputs: Location | None) -> Iterator[None]:
+    """Keep other commands off `outputs`, and refuse at once those that cannot be written."""
+    with ExitStack() as stack:
+        for each in () if request.dry_run else filter(None, outputs):
+            stack.enter_context(claim(each, record.command(request), request.overwrite))
+        yield
+
+
 def _shaping(request: requests.Run | requests.Export) -> Shaping:
     """Return the options that shape the output, with a wavelet's file read."""
     shaping = request.part(Shaping)
@@ -116,8 +126,13 @@ def _found(solution: Solution | None) -> tuple[dict[str, Any], dict[str, Any]] |
 @takes(requests.Ingest)
 def ingest(request: requests.Ingest) -> Outcome:
     """Transform both fields into the survey store `survey`, which many solves can reuse."""
-    began, band = time.perf_counter(), request.part(Band)
     target = output_of_pair(request, request.survey, "survey", request.down, request.up)
+    with claimed(request, target):
+        return _ingest(request, target)
+
+
+def _ingest(request: requests.Ingest, target: Location) -> Outcome:
+    began, band = time.perf_counter(), request.part(Band)
     request.steps(request.fields == "pz")
     opened = read_survey(request, request.memory)
     sampling, recording = Sampling.of(opened, band), recording_of(opened, request)
@@ -138,7 +153,8 @@ def ingest(request: requests.Ingest) -> Outcome:
             return outcome([stage.step], here, None, target, began)
         require_shared(here, input_files(opened), target)
         with tally.shown(here, [stage.step]):
-            worked = stage.run(here, request.progress) > 0
+            worked = stage.run(here, request.progress) > 0 or stage.destination.staged
+        stage.destination.publish()
         return outcome([stage.step], here, worked, target, began)
 
 
@@ -165,7 +181,7 @@ def solve(request: requests.Solve) -> Outcome:
     options = stored.record.get("given", {}) | record.given(request)
     job = replace(job, record=stored.record | {"given": options})
     page = _page(request)
-    with connect(request) as here:
+    with claimed(request, target, page), connect(request) as here:
         machine.require_device(request.device, here)
         with plan.as_a_whole():
             keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)
@@ -174,8 +190,12 @@ def solve(request: requests.Solve) -> Outcome:
         require_shared(here, [source / METADATA], target)
         with tally.shown(here, keeping.steps):
             solution = line.factors(keeping)
+        keeping.destination.publish()
+        if staged := keeping.destination.staged:
+            solution = solution._replace(chunks=SolutionStore.open(target).chunks())
         _report(page, View.of(solution.about, "cpu", Shaping()), solution)
-        return outcome(keeping.steps, here, keeping.worked, target, began, _found(solution))
+        worked = keeping.worked or staged
+        return outcome(keeping.steps, here, worked, target, began, _found(solution))
 
 
 @takes(requests.Export)
@@ -188,7 +208,7 @@ def export(request: requests.Export) -> Outcome:
     source = Location.of(request.solution, request.storage_options)
     target = output(request, request.out, request.solution)
     (view, opened), page = _exported(request, source), _page(request)
-    with connect(request) as here:
+    with claimed(request, target, page), connect(request) as here:
         machine.require_device(request.device, here)
         with plan.as_a_whole():
             stage = Export.of(view, target, here, request.overwrite, request.byte_order)
@@ -240,7 +260,6 @@ def run(request: requests.Run) -> Outcome:
     A small job stays in memory. Any other keeps its stores in `out` + ".work" until it succeeds,
     or for good in the folder `work`.
     """
-    began = time.perf_counter()
     down, up, work = request.down, request.up, request.work
     target = output_of_pair(request, request.out, "result", down, up)
     output_kind(target, request.byte_order)
@@ -250,36 +269,54 @@ def run(request: requests.Run) -> Outcome:
     if work is not None and folder.real == temporary.real:
         raise InputError(f"{temporary} is the name for stores that are deleted. Choose another.")
     stores = [output(request, (folder / f"{n}.zarr").url, down, up) for n in ("survey", "solution")]
+    try:
+        with claimed(request, target, page, *(() if work is None else stores)):
+            return _run(request, target, page, folder, stores)
+    finally:
+        if not request.dry_run:
+            folder.prune()
+
+
+def _run(
+    request: requests.Run,
+    target: Location,
+    page: Location | None,
+    folder: Location,
+    stores: list[Location],
+) -> Outcome:
+    began, work = time.perf_counter(), request.work
     survey, job, recording, _ = open_job(request)
     job = line.with_steps(job)
     with connect(request) as here:
         machine.require_device(request.device, here)
         staged = work is not None or here.client or request.workers or folder.exists()
+        destinations = []
         with plan.as_a_whole():
             if staged or not (keeping := _in_memory(job, survey, recording, here)):
                 first = Ingest.of(
                     survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
                 )
                 keeping = InStores(job, first, job.everything[1], stores[1], here, request)
+                destinations = [first.destination, keeping.destination]
             view = View.of(keeping.about, request.device, _shaping(request))
             how = request.overwrite, request.byte_order, keeping.one_graph
             last = Export.of(view, target, keeping.machine, *how)
         if request.dry_run:
             return outcome([*keeping.steps, last.step], here, None, target, began)
-        try:
-            require_shared(here, input_files(survey), store_of(target), *stores)
-            solved = cache(lambda: keeping.computed(line.factors(keeping), request.progress))
-            with tally.shown(here, [*keeping.steps, last.step]):
-                solution = line.write(last, solved, here, request)
-            if page and not solution and target.suffix == ".zarr":
-                finished, opened = _exported(requests.Export(target.url, ""), target)
-                _report(page, finished, opened())
-            elif page:
-                _report(page, view, solved())
-            for store in stores if work is None and not keeping.one_graph else ():
-                Store(store, "any").delete()
-        finally:
-            folder.prune()
+        require_shared(here, input_files(survey), store_of(target), *stores)
+        solved = cache(lambda: keeping.computed(line.factors(keeping), request.progress))
+        with tally.shown(here, [*keeping.steps, last.step]):
+            solution = line.write(last, solved, here, request)
+        if page and not solution and target.suffix == ".zarr":
+            finished, opened = _exported(requests.Export(target.url, ""), target)
+            _report(page, finished, opened())
+        elif page:
+            _report(page, view, solved())
+        for each in destinations:
+            if work is None:
+                each.delete()
+            else:
+                each.publish()
         return outcome(
             [*keeping.steps, last.step], here, bool(solution), target, began, _found(solution)
         )

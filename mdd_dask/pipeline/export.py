@@ -23,13 +23,12 @@ Source = View | ResultView
 
 @dataclass(frozen=True)
 class Export:
-    """A planned export. `resumed` tells whether the output may hold some of its pieces."""
+    """A planned export."""
 
     view: Source
     output: Output
     step: plan.Step
     pieces_per_task: int
-    resumed: bool
 
     @classmethod
     def of(
@@ -42,8 +41,7 @@ class Export:
         in_memory: bool = False,
     ) -> "Export":
         frame = view.frame
-        output = open_output(location, frame, view.job, byte_order, in_memory)
-        resumed = output.check(overwrite)
+        output = open_output(location, frame, view.job, overwrite, byte_order, in_memory)
         block, peak = view.block_size(machine, frame.step)
         disk = frame.gather_bytes * len(view.virtuals)
         if isinstance(output, TraceOutput):
@@ -52,20 +50,21 @@ class Export:
         step = plan.fit(
             "export", math.ceil(len(view.virtuals) / block), peak, machine, disk, frame.pieces
         )
-        return cls(view, output, step, block // frame.step, resumed)
+        return cls(view, output, step, block // frame.step)
 
     def missing(self, machine: Machine, progress: bool) -> list[int] | None:
         """Return the pieces still to be written, or None if the output is finished and sound."""
         output, finished = self.output, self.output.finished()
-        if finished and isinstance(output, TraceOutput):
-            output.store.delete()
-            return None
-        pieces = list(range(self.view.frame.pieces))
-        if self.resumed:
+        joined = finished and isinstance(output, TraceOutput)
+        pieces = [] if joined else list(range(self.view.frame.pieces))
+        if pieces and output.resumed:
             units = [single("verify", _lacking, output, b) for b in self._batches(pieces)]
             lacking = run_units("verify", units, self.step.at_once, machine, progress)
             pieces = [piece for batch in lacking for piece in batch]
-        return None if finished and not pieces else pieces
+        if pieces or not finished:
+            return pieces
+        output.close()
+        return None
 
     def _batches(self, pieces: list[int]) -> list[range]:
         """Group consecutive pieces into the work of one task each."""
@@ -95,8 +94,7 @@ class Export:
             if left and isinstance(error, StoreError):
                 raise StoreError(f"{error}{left}") from None
             raise
-        if isinstance(output, TraceOutput):
-            output.store.delete()
+        output.close()
 
 
 def _lacking(output: Output, pieces: range) -> list[int]:

@@ -10,7 +10,8 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import ChunkedArray
-from mdd_dask.io.stores.store import Store, is_sound
+from mdd_dask.io.stores.destination import Destination
+from mdd_dask.io.stores.store import is_sound
 from mdd_dask.io.stores.survey_store import (
     FIELDS,
     StoredField,
@@ -35,12 +36,12 @@ OBJECT_BYTES = 2**21
 
 @dataclass(frozen=True)
 class Ingest:
-    """A planned ingest. `resumed` tells whether the store may hold some of its blocks."""
+    """A planned ingest. Its `target` is the store that the `destination` has it write."""
 
     survey: Survey
     target: SurveyStore
     step: plan.Step
-    resumed: bool
+    destination: Destination
 
     @classmethod
     def of(
@@ -53,8 +54,9 @@ class Ingest:
         machine: Machine,
         overwrite: bool,
     ) -> "Ingest":
-        store, job = Store(location, "survey"), survey_job(survey, sampling, recording)
-        found = store.check(job, overwrite)
+        job = survey_job(survey, sampling, recording)
+        destination = Destination.of(location, "survey", job, overwrite)
+        store, found = destination.store, destination.found
         geometry, count = survey.geometry, len(sampling.bins)
         sources, receivers, _ = survey.down.samples.shape
         leaf = DEFAULT_LEAF if footprint.is_large(sources, receivers) else math.inf
@@ -83,7 +85,7 @@ class Ingest:
             order = np.concatenate(patch)
             sizes = (count, len(order), sources), (frequencies, len(patch[0]), block)
             array = ChunkedArray(
-                location / stored, ("frequency", dim, "source"), *sizes, "complex64"
+                store.location / stored, ("frequency", dim, "source"), *sizes, "complex64"
             )
             fields[name] = StoredField(array, order)
         disk = footprint.COMPLEX * count * sources * sum(map(len, points))
@@ -94,7 +96,7 @@ class Ingest:
         target = SurveyStore(
             store, job, sampling, geometry, survey.notes, fields, recording, record
         )
-        return cls(survey, target, step, found is not None)
+        return cls(survey, target, step, destination)
 
     def run(self, machine: Machine, progress: bool) -> int:
         """Write the blocks that the store lacks, and return their number."""
@@ -103,7 +105,7 @@ class Ingest:
         blocks = [(name, block) for block in range(array.grid[2]) for name in FIELDS]
         target.begin(array.chunks[2])
         live = set()
-        if self.resumed:
+        if self.destination.found:
             checks = [partial(target.fields[name].verify_block, block) for name, block in blocks]
             units = [single("verify", is_sound, check) for check in checks]
             sound = run_units("verify", units, at_once, machine, progress)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.io.location import Location, redact
-from mdd_dask.io.stores.store import Variable
+from mdd_dask.io.stores.store import Variable, job_id
 from mdd_dask.options.group import Group
 from mdd_dask.options.running import Running
 from mdd_dask.options.shaping import Shaping
@@ -49,6 +49,12 @@ def given(request: Group, left_out: Iterable[str] = ()) -> dict[str, str]:
         if each.name not in {*_NO_BEARING, *left_out}
         and not (isinstance(value, type(each.default)) and value == each.default)
     }
+
+
+def command(request: Group) -> str:
+    """Return a digest that a repeat of `request` shares, before any input is opened."""
+    names = [_spelt(getattr(request, each.name)) for each in fields(request) if not each.kw_only]
+    return job_id(names, given(request))
 
 
 def of_survey(request: Any, survey: Survey) -> dict[str, Any]:

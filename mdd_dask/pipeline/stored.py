@@ -9,8 +9,8 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.errors import StoreError, log
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.solution_store import Description, SolutionStore, StoredChunk, read_learnt
-from mdd_dask.io.stores.store import Store
 from mdd_dask.io.stores.survey_store import SurveyStore
 from mdd_dask.methods.factors import Solved, transfer
 from mdd_dask.options.running import Running
@@ -53,8 +53,9 @@ class InStores(Keeping):
             range(max(stored.start - offset, 0), min(stored.stop - offset, len(bins)))
             for stored in plan.chunks_of(array.shape[0], array.chunks[0])
         ]
-        self.store, digest = Store(location, self.kind), job.digest(survey.job, virtuals)
-        found = self.store.check(digest, running.overwrite) or {}
+        digest = job.digest(survey.job, virtuals)
+        self.destination = Destination.of(location, self.kind, digest, running.overwrite)
+        self.store, found = self.destination.store, self.destination.found or {}
         if edges := found.get("chunk_edges"):
             chunks = list(map(range, edges, edges[1:]))
         else:

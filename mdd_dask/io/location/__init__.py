@@ -83,6 +83,12 @@ class Location:
         return PurePosixPath(fs.unstrip_protocol(path))
 
     @property
+    def followed(self) -> "Location":
+        """This location, or the folder that it leads to through links."""
+        linked = self.local and os.path.realpath(self.url) != self.url and self.is_folder()
+        return replace(self, url=os.path.realpath(self.url)) if linked else self
+
+    @property
     def suffix(self) -> str:
         return Path(str(self)).suffix.lower()
 
@@ -228,6 +234,16 @@ class Location:
             for folder in sorted(folders, reverse=True):
                 with suppress(OSError):
                     folder.rmdir()
+
+    def adopt(self, source: "Location", names: list[str]) -> None:
+        """Bring the named files of the folder `source` here. Remote ones are copied, not moved."""
+        with self.access("write") as (fs, path):
+            origin = source.resolve()[1]
+            if not self.on_s3:
+                for folder in {name.rpartition("/")[0] for name in names}:
+                    fs.makedirs(f"{path}/{folder}", exist_ok=True)
+            bring = os.replace if self.local else fs.cp_file
+            self.each(lambda name: bring(f"{origin}/{name}", f"{path}/{name}"), names)
 
     def prune(self) -> None:
         """Delete this folder if it is empty. Object stores keep no empty folders."""

@@ -8,11 +8,7 @@ from mdd_dask.io.arrays.origins import origins
 from mdd_dask.io.common.records import file_size
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.store import read_attributes
-from mdd_dask.io.traces.components import Components
-from mdd_dask.io.traces.file import open_trace_file
-from mdd_dask.io.traces.headers import scan
-from mdd_dask.io.traces.signature import read_job
-from mdd_dask.options.reading import Reading
+from mdd_dask.io.traces.signature import holds_gathers
 
 
 def protect_inputs(target: Location, *inputs: Any) -> None:
@@ -40,19 +36,12 @@ def protect_second_input(target: Location, kind: str) -> None:
         found = (read_attributes(target) or {}).get("mdd_dask_store")
         ours = found == kind or (found is None and all(PARTIAL in n for n in target.files()))
     else:
-        ours = kind == "result" and (not file_size(target) or _holds_gathers(target))
+        ours = kind == "result" and (not file_size(target) or holds_gathers(target))
     if not ours:
         raise InputError(
             f"{target} is named last, as the output, but it exists and looks like an input. It was "
             "left alone. Add the name of the output after it, or choose a new name."
         )
-
-
-def _holds_gathers(file: Location) -> bool:
-    """Return whether a trace file is our own, and no record of a sensor, which we sign too."""
-    if read_job(file) is None:
-        return False
-    return not Components.of([scan(open_trace_file(file), Reading())], Reading()).standard
 
 
 def _would_join(target: Location, source: Location) -> bool:

@@ -16,13 +16,22 @@ from mdd_dask.io.common.records import file_size
 from mdd_dask.io.location import PARTIAL, Location, remote
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
-from mdd_dask.io.stores.store import Store, Variable, another_job, foreign, is_sound, job_id
+from mdd_dask.io.stores.destination import Destination
+from mdd_dask.io.stores.store import (
+    FORMAT_VERSION,
+    Store,
+    Variable,
+    another_job,
+    appeared,
+    foreign,
+    is_sound,
+    job_id,
+)
+from mdd_dask.io.traces import nodes
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.io.traces.writing import GatherFormat
 
 _PIECE_BYTES = 2**22
-# Pieces of earlier formats lack the depths and the midpoints in their headers.
-_HEADERS = 4
 TRACE_KINDS = {".sgy": "segy", ".segy": "segy", ".su": "su"}
 _KINDS = {".zarr": "zarr", **TRACE_KINDS}
 History = dict[str, str]
@@ -90,20 +99,18 @@ class Frame:
 class ZarrOutput:
     """A result store, which `xarray.open_zarr` opens."""
 
-    def __init__(self, location: Location, frame: Frame, job: str) -> None:
-        self.store, self.frame, self.job = Store(location, "result"), frame, job
+    def __init__(self, location: Location, frame: Frame, job: str, overwrite: bool) -> None:
+        self.destination = Destination.of(location, "result", job, overwrite)
+        self.store, self.frame, self.job = self.destination.store, frame, job
+        self.resumed = self.destination.found is not None
         chunks = frame.shape[0], frame.step, frame.shape[2]
         sizes = frame.dims, frame.shape, chunks
-        self.array = ChunkedArray(location / "reflectivity", *sizes, frame.dtype.name)
-
-    def check(self, overwrite: bool) -> bool:
-        """Refuse an output that is not ours to write, and return whether pieces may exist."""
-        return self.store.check(self.job, overwrite) is not None
+        self.array = ChunkedArray(self.store.location / "reflectivity", *sizes, frame.dtype.name)
 
     def finished(self) -> bool:
         """Return whether all but the pieces, which tasks verify, is there and sound."""
         found = self.store.check(self.job, overwrite=True)
-        if not found or not found["complete"]:
+        if self.destination.staged or not found or not found["complete"]:
             return False
         small = [name for name in found["arrays"] if name != "reflectivity"]
         return is_sound(
@@ -131,24 +138,36 @@ class ZarrOutput:
         self.store.require_visible(self.job)
         self.store.mark(complete=True)
 
+    def close(self) -> None:
+        """Leave the finished output in its place, and nothing beside it."""
+        self.destination.publish()
+
     def abandon(self) -> str:
-        return ""
+        return _kept(self.store) if self.destination.staged else ""
 
 
 class TraceOutput:
     """A trace file. Its pieces wait in a store beside it until all are there."""
 
-    def __init__(self, location: Location, frame: Frame, job: str, big: bool = False) -> None:
+    def __init__(
+        self, location: Location, frame: Frame, job: str, overwrite: bool, big: bool = False
+    ) -> None:
         if frame.time is None or frame.dt is None:
             raise InputError("A result in frequency has no traces. Write it to a .zarr store.")
         self.location, self.frame = location, frame
         self.job = job_id(job, "big") if big else job
-        self.store = Store(store_of(location), "pieces")
+        self.store = Store.seen(store_of(location), "pieces")
         kind: Any = output_kind(location)
         timing = frame.dt, float(frame.time[0]), len(frame.time)
         self.format = GatherFormat(
             kind, frame.receivers, frame.virtuals, *timing, self.job, "big" if big else "little"
         )
+        self.replaces = self._occupant()
+        if not (self.job.startswith(self.replaces) or overwrite):
+            raise another_job(location)
+        # Pieces of earlier formats have other headers.
+        begun = self.store.check(self.job, overwrite) or {}
+        self.resumed = begun.get("format_version") == FORMAT_VERSION
 
     def upload_bytes(self) -> int:
         """Return the memory that joining needs for a part on its way to S3, and its copy."""
@@ -162,16 +181,20 @@ class TraceOutput:
             )
         return 2 * min(size, remote.part_size(fs, size))
 
-    def check(self, overwrite: bool) -> bool:
-        if self.location.exists():
-            if self.location.is_folder():
+    def _occupant(self) -> str:
+        """Return as much of its job as the file here tells, and refuse one that is not ours."""
+        if not self.location.exists():
+            return ""
+        if self.location.is_folder() or (job := read_job(self.location)) is None:
+            if self.location.is_folder() or file_size(self.location):
                 raise foreign(self.location)
-            job = read_job(self.location) if file_size(self.location) else self.job
-            if job is None:
-                raise foreign(self.location)
-            if not self.job.startswith(job) and not overwrite:
-                raise another_job(self.location)
-        return (self.store.check(self.job, overwrite) or {}).get("format_version", 0) >= _HEADERS
+            return ""
+        return job
+
+    def _require_unchanged(self) -> None:
+        job = self._occupant()
+        if job != self.replaces and not self.job.startswith(job):
+            raise appeared(self.location)
 
     def finished(self) -> bool:
         whole = self.location.exists() and file_size(self.location) == self.format.nbytes
@@ -182,8 +205,10 @@ class TraceOutput:
     ) -> None:
         depths = {n: report[n].values for n in ("datum_depth", "water_depth") if n in report}
         level = attributes.get("gathers_at") == "shots"
-        self.format = replace(self.format, history=history, level=level, **depths)
-        if (self.store.check(self.job, True) or {}).get("format_version", _HEADERS) < _HEADERS:
+        values = {name: variable.values for name, variable in report.items()}
+        moved = nodes.moves(attributes, values, self.frame.receivers, self.frame.virtuals)
+        self.format = replace(self.format, history=history, level=level, moves=moved, **depths)
+        if not self.resumed and self.store.check(self.job, True):
             self.store.delete()
         self.store.claim(self.job, ["traces"], {})
 
@@ -204,13 +229,14 @@ class TraceOutput:
             stream.write(self.format.file_header())
             for piece in range(self.frame.pieces):
                 stream.write(self.read(piece).data)
+            self._require_unchanged()
+
+    def close(self) -> None:
+        self.store.delete()
 
     def abandon(self) -> str:
         """Clear up after a failure, and return a sentence on what is left."""
-        return (
-            f" Finished gathers are kept in {self.store.location}: repeat the command to go on, or "
-            "delete that folder."
-        )
+        return _kept(self.store)
 
 
 class DirectTraceOutput(TraceOutput):
@@ -236,6 +262,7 @@ class DirectTraceOutput(TraceOutput):
 
     def finish(self) -> None:
         self.store.require_visible(self.job)
+        self._require_unchanged()
         with self.location.access("write") as (_, path):
             Path(self._staged.url).replace(path)
 
@@ -250,11 +277,28 @@ class DirectTraceOutput(TraceOutput):
 Output = ZarrOutput | TraceOutput
 
 
+def _kept(store: Store) -> str:
+    return (
+        f" Finished gathers are kept in {store.location}: repeat the command to go on, or delete "
+        "that folder."
+    )
+
+
 def open_output(
-    location: Location, frame: Frame, job: str, byte_order: str | None, in_memory: bool = False
+    location: Location,
+    frame: Frame,
+    job: str,
+    overwrite: bool,
+    byte_order: str | None,
+    in_memory: bool = False,
 ) -> Output:
-    """Return the output. A job that is `in_memory` has no finished work that pieces would save."""
+    """Return the output, or refuse one that is not ours to write.
+
+    It replaces only what is there now, and only when it is whole. A job that is `in_memory` has no
+    finished work that pieces would save.
+    """
     if output_kind(location, byte_order) == "zarr":
-        return ZarrOutput(location, frame, job)
+        return ZarrOutput(location, frame, job, overwrite)
     direct = in_memory and location.local and not (store_of(location) / "traces").exists()
-    return (DirectTraceOutput if direct else TraceOutput)(location, frame, job, byte_order == "big")
+    kind = DirectTraceOutput if direct else TraceOutput
+    return kind(location, frame, job, overwrite, byte_order == "big")

@@ -79,6 +79,14 @@ def foreign(location: Location) -> StoreError:
     )
 
 
+def appeared(location: Location) -> StoreError:
+    return StoreError(
+        f"{location} has changed since this job began: it now holds the output of another job, "
+        "which was left alone. Move it away or pass overwrite (--overwrite), and repeat the "
+        "command."
+    )
+
+
 def read_attributes(location: Location) -> dict[str, Any] | None:
     """Return the attributes of an mdd-dask store, or None if there is none here."""
     if location.local and not location.is_folder():
@@ -98,10 +106,19 @@ def read_attributes(location: Location) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Store:
-    """A Zarr group of one `kind`: "survey", "solution", "result" and so on."""
+    """A Zarr group of one `kind`: "survey", "solution", "result" and so on.
+
+    If `replaces` is set, that is the only other job whose content may be deleted for a new one.
+    """
 
     location: Location
     kind: str
+    replaces: str | None = None
+
+    @classmethod
+    def seen(cls, location: Location, kind: str) -> "Store":
+        """Return a store that may replace what is here now, and nothing that comes later."""
+        return cls(location, kind, (read_attributes(location) or {}).get("job", ""))
 
     def open(self) -> dict[str, Any]:
         """Return the attributes of a finished store."""
@@ -187,7 +204,7 @@ class Store:
 
         Another job's content is deleted, and so is what a kill or a full disk left half written.
         """
-        found = read_attributes(self.location)
+        found = self._unchanged(job)
         if found is not None:
             if (found["job"], found["mdd_dask_store"]) != (job, self.kind):
                 self._empty(found)
@@ -203,6 +220,28 @@ class Store:
         state = {"mdd_dask_version": __version__, "job": job, "complete": 0, "arrays": arrays}
         write_group(self.location, identity | state | attributes)
         return found is None
+
+    def _unchanged(self, job: str) -> dict[str, Any] | None:
+        """Return the attributes, unless something that is not `job`'s has been put here."""
+        found = read_attributes(self.location)
+        if found is None:
+            return self.check(job, overwrite=False)
+        if self.replaces is not None and found["job"] not in ("", job, self.replaces):
+            raise appeared(self.location)
+        return found
+
+    def take_over(self, other: "Store") -> None:
+        """Replace the content by that of the finished store `other`, which then goes."""
+        new = other.open()
+        if found := self._unchanged(new["job"]):
+            self._empty(found)
+        write_group(self.location, new | {"complete": 0})
+        names = [name for name in other.location.files() if name != METADATA]
+        self.location.adopt(other.location, names)
+        self.mark(complete=True)
+        other.delete()
+        # A local store is left with the folders of the files that were moved.
+        other.location.remove(names)
 
     def _sweep(self) -> None:
         # No reader looks at these, so one that may not be deleted does no harm. S3 has none.
