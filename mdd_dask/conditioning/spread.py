@@ -38,8 +38,15 @@ class Spread:
         if positions is None or len(positions) < 3:
             return None
         order = sort_order(positions)
-        rank, found = np.argsort(order), cls._of_sorted(positions[order])
-        return replace(found, map=positions, points=found.points[rank], rank=rank)
+        places = as_complex(positions[order])
+        # A shot that was fired again at its position says nothing more of the steps.
+        _, first, which = np.unique(places, return_index=True, return_inverse=True)
+        if len(first) < 3:
+            return None
+        rank, distinct = np.argsort(order), np.sort(first)
+        found = cls._of_sorted(positions[order][distinct])
+        points = found.points[np.searchsorted(distinct, first[which])]
+        return replace(found, map=positions, points=points[rank], rank=rank)
 
     @classmethod
     def _of_sorted(cls, positions: np.ndarray) -> "Spread":

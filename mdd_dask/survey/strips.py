@@ -10,8 +10,11 @@ def strip(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return at most `most` points, in order, and their signed metres from the place `through`.
 
-    That is by default the middle. On an area, the line is the row that passes nearest to it.
+    That is by default the middle. On an area, the line is the row that passes nearest to it. Of
+    points at one position, the first stands for all.
     """
+    distinct = np.sort(np.unique(as_complex(points), return_index=True)[1])
+    points = points[distinct]
     places, centre = as_complex(points), points.mean(axis=0) if through is None else through
     away = places - complex(*centre)
     if len(points) < 3 or line_order(points) is not None:
@@ -29,4 +32,4 @@ def strip(
         along, among = (away * turn).real, np.flatnonzero(abs(across) <= np.median(apart) / 2)
     among = among[np.lexsort((along[among], abs(along[among]).round(3)))[:most]]
     among = among[np.argsort(along[among], kind="stable")]
-    return among, along[among]
+    return distinct[among], along[among]

@@ -16,6 +16,7 @@ from mdd_dask.conditioning.regularisation import virtual_nodes
 from mdd_dask.conditioning.regularisation.grid import Grid
 from mdd_dask.conditioning.spread import Spread, plane, reach_of
 from mdd_dask.conditioning.traces import drift, short_records
+from mdd_dask.survey.strips import strip
 
 HERTZ, STEP, SLOWNESS = 15.0, 20.0, 1 / 1500
 K = 2 * np.pi * HERTZ * SLOWNESS
@@ -123,6 +124,16 @@ def test_a_turned_area_finds_its_lattice():
     spread = Spread.of(positions)
     np.testing.assert_allclose(np.sort(spread.steps), [20, 60], rtol=1e-6)
     np.testing.assert_allclose(spread.on_map(spread.points), positions, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(("counts", "again"), [((12, 5), 12), ((12,), 12), ((12,), 1)])
+def test_shots_that_were_fired_again_keep_the_lattice(counts, again):
+    once = plane(lattice(*counts))
+    spread = Spread.of(positions := np.vstack([once, once[:again]]))
+    np.testing.assert_allclose(spread.steps, STEP)
+    np.testing.assert_allclose(spread.on_map(spread.points), positions, atol=1e-6)
+    assert sorted(spread.rank) == list(range(len(positions)))
+    np.testing.assert_array_equal(strip(positions, 9), strip(once, 9))
 
 
 def arrivals(*seconds):
