@@ -1,6 +1,5 @@
 """Positions, weights and frequencies, given as arrays or as the text tables that people keep."""
 
-import codecs
 import csv
 import os
 import re
@@ -15,13 +14,9 @@ from mdd_dask.io.location import Location
 from mdd_dask.options.reading import Reading, option
 
 _LARGEST = 2**26
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMMENT = "#", "%", "!", "//"
+# A spreadsheet's errors, such as #N/A, begin like a comment but for the blank.
+_COMMENT = re.compile(r"^\s*(?:%|!|//|#+\s|#$)|\s#(?:\s|$)")
+_SUMMARY = re.compile(r"((grand|sub)[ -]?)?totals?|sum|mean|average|median|min|max", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OWNER = "(s|g|r|src|rec|rcv|source|receiver|shot|group|utm)?"
@@ -77,41 +72,35 @@ def _values(
     return values
 
 
-def _text(location: Location) -> str:
+def _lines(location: Location) -> list[str]:
     if not location.exists() or location.is_folder():
         raise InputError(f"The table {location} does not exist as a file. Check the path.")
     size = file_size(location)
     data = read_bytes(location, 0, size) if 0 < size <= _LARGEST else b""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 3 * data.count(0) > len(data):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if b"\0" in data or size > _LARGEST:
+        raise InputError(f"{location} is not a text table in UTF-8. Save it as CSV (UTF-8).")
     # Numbers are ASCII in every code page, so undecodable bytes can only spoil a label.
-    text = data.decode(encoding, "replace")
-    if "\0" in text or size > _LARGEST:
-        raise InputError(f"{location} is not a text table. Save it as CSV or plain text.")
-    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-"})
+    return data.decode("utf-8-sig", "replace").splitlines()
 
 
-def _split(line: str, separator: str | None) -> list[str]:
-    line = line.partition("#")[0]
-    if separator is None:
-        cells = re.sub(r"\s+(?=[(\[])", "", line).split()
-    else:
-        cells = next(csv.reader([line[:4096]], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _rows(location: Location) -> tuple[list[Row], list[str], str]:
+    """Return the rows that have cells, those of the last comment above, and their separator."""
+    parts = [[*_COMMENT.split(line, maxsplit=1), ""][:2] for line in _lines(location)]
+    lines = {n: text for n, (text, _) in enumerate(parts, 1) if text.strip(' \t,;|"')}
+    if not lines:
+        return [], [], ""
+    comments = [comment for _, comment in parts[: min(lines) - 1] if comment.strip()]
+    body = "".join(list(lines.values())[len(lines) // 2 :])
+    mark = next((each for each in ";\t|," if each in body), " ")
 
+    def cells(line: str) -> list[str]:
+        # Between blanks, a unit in brackets stays with its heading.
+        line = re.sub(r"\s+(?=[(\[])", "", line).expandtabs().strip() if mark == " " else line
+        found = next(csv.reader([line[:4096]], delimiter=mark, skipinitialspace=True))
+        return [cell.strip() for cell in found]
 
-def _separator(lines: list[str]) -> str | None:
-    """Return the mark that separates the cells of most lines, or None for blanks."""
-    lines = [line.partition("#")[0].strip() for line in lines if re.search(r"\d", line)]
-    for mark in ";\t|,":
-        if 2 * sum(mark in line for line in lines) > len(lines):
-            spaced_decimals = mark == "," and re.search(r"\d,\d+ +[+-]?\d", lines[-1])
-            return None if spaced_decimals else mark
-    return None
+    rows = [(n, cells(line)) for n, line in lines.items()]
+    return rows, cells(comments[-1]) if comments else [], mark
 
 
 def _words(cell: str) -> list[str]:
@@ -120,7 +109,8 @@ def _words(cell: str) -> list[str]:
 
 def _find(cells: list[str], name: str, units: dict[str, float]) -> list[int]:
     """Return the columns whose heading, without its unit, means `name`."""
-    names = [re.sub(r"[(\[].*", "", cell) for cell in cells]
+    # A spreadsheet's #VALUE! is no heading.
+    names = ["" if cell.endswith("!") else re.sub(r"[(\[].*", "", cell) for cell in cells]
     bare = ["".join(w for w in _words(n) if w not in units and w != "in") for n in names]
     return [i for i, word in enumerate(bare) if _COLUMNS[name].fullmatch(word)]
 
@@ -137,76 +127,68 @@ def _factor(location: Location, heading: str, units: dict[str, float]) -> float:
 
 
 def _read_table(location: Location, wanted: tuple[str, ...], units: dict[str, float]) -> np.ndarray:
-    numbered = enumerate(map(str.rstrip, _text(location).splitlines()), 1)
-    lines = {n: line for n, line in numbered if line.strip(' \t,;|"')}
-    content = {n: line for n, line in lines.items() if not line.lstrip().startswith(_COMMENT)}
-    separator = _separator(list(content.values()))
-    cells = [(n, _split(line, separator)) for n, line in content.items()]
-    if not (rows := _data_rows(cells)):
+    """Return the columns `wanted`. Titles are skipped only above a heading that names them."""
+    rows, comment, mark = _rows(location)
+    heading = comment if rows and len(comment) == len(rows[0][1]) else []
+    for place, (_, cells) in enumerate(rows):
+        if any(_find(cells, name, units) for name in wanted):
+            heading, rows = cells, rows[place + 1 :]
+            if len(cells) == 1 and mark == ",":
+                # Under a lone heading, a comma can only be part of a number.
+                rows = [(n, [",".join(row)]) for n, row in rows]
+            break
+        if _NUMBER.fullmatch(next(filter(None, cells), "")):
+            break
+        if _ANGULAR & set(_words(" ".join(cells))):
+            heading = cells
+    if not rows:
         raise InputError(f"{location} holds no rows of numbers. Give one row for each entry.")
-    above = [(n, line.lstrip("#%!/ ")) for n, line in lines.items() if n < rows[0][0]]
-    headings = [(n, _split(line, mark)) for n, line in above[::-1] for mark in (separator, None)]
-    number, heading = next((h for h in headings if _find(h[1], wanted[0], units)), (0, []))
-    if number in content:
-        rows = [row for row in cells if row[0] > number]
-    width = max(len(row) for _, row in rows)
-    if separator == "," and width == 2:
-        single = [(n, _split(content[n], ";")) for n, _ in rows]
-        if len(heading or wanted) == 1:
-            rows, width = single, 1
-        elif not heading:
-            _check_commas(location, single)
-    chosen = _choose(location, heading, headings[0][1] if above else [], width, wanted, units)
-    factors = [_factor(location, heading[i], units) if heading else 1.0 for i in chosen]
-    return _numbers(location, rows, chosen) * factors
+    chosen = _choose(location, heading, rows, wanted, units)
+    if not (named := any(_find(heading, name, units) for name in wanted)):
+        _check_commas(location, rows)
+    for line, cells in rows:
+        if label := next(filter(_SUMMARY.fullmatch, cells), None):
+            raise InputError(f"Line {line} of {location} is a {label!r}, and no entry. Delete it.")
+    values = _numbers(location, rows, chosen)
+    return values * [_factor(location, heading[i], units) if named else 1.0 for i in chosen]
 
 
 def _check_commas(location: Location, rows: list[Row]) -> None:
     """Refuse rows like 12,5 that make an even line as decimals, but not as x and y."""
-    found = [re.fullmatch(r"(-?\d+),(\d+)", cells[0]) for _, cells in rows]
-    pairs = [match.groups() for match in found if match]
-    if len(pairs) == len(rows) > 2:
+    pairs = [cells for _, cells in rows if re.fullmatch(r"-?\d+,\d+", ",".join(cells))]
+    if len(pairs) == len(rows) > 2 and {len(pair) for pair in pairs} == {2}:
         decimals = np.diff([float(".".join(pair)) for pair in pairs], 2)
         if np.allclose(decimals, 0, atol=1e-6) and np.diff(np.array(pairs, float), 2, 0).any():
             raise InputError(
-                f"The commas of {location} may mark decimals or columns. Add a heading: x for "
-                "decimals, or x,y for columns."
+                f"The commas of {location} may mark decimals or columns. Write decimals with a "
+                "point, or add the heading x,y for columns."
             )
-
-
-def _data_rows(rows: list[Row]) -> list[Row]:
-    """Drop the titles and headings: the first rows, with fewer numbers than most rows have."""
-    counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) for _, cells in rows]
-    usual = max(1, sorted(counts)[len(counts) // 2]) if counts else 1
-    for start, (count, (_, cells)) in enumerate(zip(counts, rows, strict=True)):
-        if count and (count >= usual or _NUMBER.fullmatch(cells[0])):
-            title = usual == 1 and len(cells) > len(rows[-1][1])
-            if not title:
-                return rows[start:]
-    return []
 
 
 def _choose(
     location: Location,
     heading: list[str],
-    above: list[str],
-    width: int,
+    rows: list[Row],
     wanted: tuple[str, ...],
     units: dict[str, float],
 ) -> list[int]:
-    """Return the columns to read. `above` holds the cells of the line above the data."""
-    names = " and ".join(wanted)
-    if not heading and _ANGULAR & set(_words(" ".join(above))):
-        raise InputError(f"{location} holds angular coordinates. Project them to metres.")
-    if heading:
-        found = [_find(heading, name, units) for name in wanted]
-        if len(heading) >= width and all(len(columns) <= 1 for columns in found):
+    """Return the columns to read."""
+    names, found = " and ".join(wanted), [_find(heading, name, units) for name in wanted]
+    width = max(i + 1 for _, cells in rows for i, cell in enumerate(cells) if cell or not i)
+    if any(found):
+        # A wavelet may do without its times, and a position without its y.
+        enough = bool(found[1] and (found[0] or width == 1) if "time" in wanted else found[0])
+        if enough and len(heading) >= width and all(len(columns) <= 1 for columns in found):
             return [columns[0] for columns in found if columns]
-    elif width <= len(wanted) and not len(above) == width > 1:
-        return list(range(width))
+    elif _ANGULAR & set(_words(" ".join(heading))):
+        raise InputError(f"{location} holds angular coordinates. Project them to metres.")
+    elif width <= len(wanted):
+        above = heading or rows[0][1]
+        if width == 1 or len(above) != width or any(map(_NUMBER.fullmatch, above)):
+            return list(range(width))
     raise InputError(
         f"Cannot tell which of the {width} columns of {location} to read. Give each a heading, "
-        f"with {names} once, or keep only {names}."
+        f"with {names} once, or keep only {names}. Write decimals with a point."
     )
 
 
@@ -216,7 +198,9 @@ def _numbers(location: Location, rows: list[Row], chosen: list[int]) -> np.ndarr
         if not _NUMBER.fullmatch(cell):
             raise InputError(
                 f"Line {line} of {location} has {repr(cell[:40]) if cell else 'nothing'} where a "
-                "number belongs. Write plain numbers, as in 1234.5, with one separator throughout."
+                "number belongs. Write plain numbers, as in 1234.5, with one separator "
+                "throughout, and begin a comment, or a heading of other names, with # and a "
+                "blank."
             )
     commas = [(line, cell) for line, cell in cells if "," in cell]
     points = any("." in cell for _, cell in cells)
