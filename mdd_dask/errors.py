@@ -29,6 +29,11 @@ class MddWarning(UserWarning):
     """The job goes on, but its result may not be what the user expects."""
 
 
+def printable(text: str) -> str:
+    """Return a user's `text` with line breaks and control characters spelt out, as in Python."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
 def warn(message: str) -> None:
     """Issue an `MddWarning`. From a task on a cluster, it goes to the clients."""
     with suppress(KeyError, ValueError):

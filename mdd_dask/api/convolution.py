@@ -9,13 +9,13 @@ import scipy.fft
 from mdd_dask.api.keywords import takes
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs import opening
-from mdd_dask.options.band import Band, Limits
+from mdd_dask.options.band import LONGEST_FFT, Band, Limits
 from mdd_dask.options.group import flag
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Down
 from mdd_dask.options.running import Budget
 from mdd_dask.options.values import check_number
-from mdd_dask.pipeline import footprint, transform
+from mdd_dask.pipeline import footprint, preview, transform
 from mdd_dask.runtime import machine, plan
 from mdd_dask.solvers.convolution import Convolution, Transform, compress
 from mdd_dask.survey import fourier
@@ -35,8 +35,10 @@ class Operator(Down, Limits, Budget):
     dtype: Any = flag("float32", "of the traces and the arithmetic: float32 or float64")
 
     def check(self) -> None:
-        for name in ("virtual_sources", "samples", "nfft", "rank"):
+        for name in ("virtual_sources", "rank"):
             check_number(name, getattr(self, name), 1, whole=True)
+        check_number("samples", self.samples, 1, most=LONGEST_FFT // 2, whole=True)
+        check_number("nfft", self.nfft, 1, most=LONGEST_FFT, whole=True)
         check_number("tol", self.tol)
         if self.rank is not None and self.tol is not None:
             raise InputError("rank and tol both set the size of the bases. Give only one.")
@@ -65,6 +67,7 @@ def operator(request: Operator) -> Convolution:
     nfft = request.nfft or scipy.fft.next_fast_len(samples + length - 1, real=True)
     if nfft < samples:
         raise InputError(f"nfft={nfft} is shorter than the traces. Use at least {samples}.")
+    preview.require_room(survey, nfft, here, "lower samples or nfft")
     sampling = Sampling.of(survey, band := replace(request.part(Band), nfft=nfft))
     if band.fmax is None:
         some = down.samples.select(spread(sources, 16), spread(receivers, 64)).read()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.conditioning import sequence
+from mdd_dask.errors import printable
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import FACTORS, Store, read_attributes
@@ -68,7 +69,7 @@ def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
 
 
 def describe(attributes: Mapping[str, Any], report: Any) -> str:
-    return "\n".join(f"{name:<9} {text}" for name, text in rows(attributes, report))
+    return "\n".join(f"{name:<9} {printable(text)}" for name, text in rows(attributes, report))
 
 
 def summarise(result: Any) -> str:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mdd_dask.cli.parser import keywords_of
-from mdd_dask.errors import MddError, MddWarning, log
+from mdd_dask.errors import MddError, MddWarning, log, printable
 
 _SWEEP_AFTER = 100_000
 
@@ -22,7 +22,7 @@ def _plain_messages(quiet: bool) -> Iterator[None]:
 
     def show_plainly(message: Any, category: Any, *where: Any, **more: Any) -> None:
         if issubclass(category, MddWarning):
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {printable(str(message))}", file=sys.stderr)
         else:
             show(message, category, *where, **more)
 
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _plain_messages(not keywords.get("progress", True)):
             print(commands.perform(**keywords))
     except MddError as error:
-        print(f"mdd-dask: error: {error}", file=sys.stderr)
+        print(f"mdd-dask: error: {printable(str(error))}", file=sys.stderr)
         return 2
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python would try to flush again at exit.

@@ -1,11 +1,14 @@
 """What each command does. Each returns the text to print, and imports only what it needs."""
 
 import json
+import os
+import shlex
 from typing import Any
 
 import mdd_dask
-from mdd_dask.errors import InputError
+from mdd_dask.errors import InputError, printable
 from mdd_dask.io.location import Location
+from mdd_dask.io.location.secrets import public
 from mdd_dask.options.requests import Separate
 
 
@@ -42,7 +45,7 @@ def info(path: str, as_json: bool = False, **flags: Any) -> str:
         facts = summary.stated(location) | store.describe()
     else:
         facts = describe_input(path, Reading(**flags)) | summary.stated(location)
-    return json.dumps(facts, indent=2) if as_json else "\n".join(_lines(facts))
+    return json.dumps(facts, indent=2) if as_json else "\n".join(map(printable, _lines(facts)))
 
 
 def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
@@ -55,6 +58,15 @@ def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
             value = ", ".join(f"{k} {v}" for k, v in value.items())
         lines.append(f"{indent}{name}: {'unknown' if value is None else value}")
     return lines
+
+
+def _word(text: str) -> str:
+    """Return `text` as one word of a shell's command, on one line."""
+    if text.isprintable():
+        return shlex.quote(text)
+    plain = set(range(32, 127)) - set(b"\\'")
+    codes = (chr(code) if code in plain else f"\\{code:03o}" for code in os.fsencode(text))
+    return f"$'{''.join(codes)}'"
 
 
 def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **recipe: Any) -> str:
@@ -80,7 +92,8 @@ def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **reci
     else:
         write_synthetic(survey, recipe | {"model": model}, location, overwrite)
     sources, receivers, samples = survey["down"].shape
+    name = _word(public(location.url))
     return (
         f"Wrote {sources} sources x {receivers} receivers x {samples} samples to {location}.\n"
-        f"Solve it with: mdd-dask run {location} result.zarr{' --fields pz' * pz}"
+        f"Solve it with: mdd-dask run {name} result.zarr{' --fields pz' * pz}"
     )

@@ -3,14 +3,17 @@
 import argparse
 import difflib
 import tomllib
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mdd_dask.errors import InputError
+from mdd_dask.options.values import at_home
 
 # The metavariables of the flags that name files. A table may also be a list.
 _FILES = "TABLE", "FOLDER", "FILE.html"
+# The stages that `run` goes through.
+_OF_RUN = "ingest", "solve", "export"
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -37,7 +40,7 @@ def _value(action: argparse.Action, value: Any, path: Path) -> Any:
     elif action.metavar in _FILES[1:] and not isinstance(value, str):
         raise InputError(f"{wrong} must be text: a name in quotes.")
     elif isinstance(value, str) and action.metavar in _FILES and "://" not in value:
-        return str(path.parent / Path(value).expanduser())
+        return str(path.parent / at_home(value))
     elif isinstance(value, str) and callable(action.type):
         try:
             return action.type(value)
@@ -46,18 +49,42 @@ def _value(action: argparse.Action, value: Any, path: Path) -> Any:
     return value
 
 
-def read(
-    name: str, command: str, actions: list[argparse.Action], commands: Collection[str]
-) -> dict[str, Any]:
-    """Return the options for `command`: those at the top of the file, and in its own table."""
+def read(name: str, command: str, actions: Mapping[str, list[argparse.Action]]) -> dict[str, Any]:
+    """Return the options for `command`: those at the top of the file, and in its own table.
+
+    `run` takes the tables of its stages too. Every table is checked against the `actions` of its
+    command.
+    """
     saved = _load(path := Path(name))
-    tables = {key: saved.pop(key) for key in commands if isinstance(saved.get(key), dict)}
+    tables = {
+        each: _options(saved.pop(each), each, actions[each], path)
+        for each in actions
+        if isinstance(saved.get(each), dict)
+    }
+    options, own = _options(saved, command, actions[command], path), tables.get(command, {})
+    for key in {key for each in _OF_RUN for key in tables.get(each, ()) if command == "run"}:
+        given = {each: tables[each][key] for each in _OF_RUN if key in tables.get(each, ())}
+        first, *others = given.values()
+        if key not in own and any(other != first for other in others):
+            raise InputError(
+                f"In {path}, {key} differs between [{'] and ['.join(given)}], and run does them "
+                "as one. Give its value under [run]."
+            )
+        options[key] = first
+    return options | own
+
+
+def _options(
+    table: dict[str, Any], command: str, actions: list[argparse.Action], path: Path
+) -> dict[str, Any]:
     known = {a.dest: a for a in actions if a.option_strings and a.dest not in ("help", "config")}
     options: dict[str, Any] = {}
-    for typed, value in (*saved.items(), *tables.get(command, {}).items()):
+    for typed, value in table.items():
         key = typed.replace("-", "_")
         if key == "quiet" and isinstance(value, bool):
             key, value = "progress", not value
+        if key in options:
+            raise InputError(f"In {path}, {typed} repeats an option. Give it once.")
         if key == "storage_options":
             options[key] = value
         elif key in known:

@@ -7,6 +7,8 @@ from functools import cache
 from typing import Any, NoReturn, get_args
 
 from mdd_dask import __version__
+from mdd_dask.errors import printable
+from mdd_dask.io.location.secrets import redact
 from mdd_dask.options import drawing, requests
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.group import Group, declared
@@ -41,6 +43,7 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         message = re.sub(r"(required: .*)\[\w+\]", r"\1the output", message)
+        message = printable(redact(message))
         self.exit(2, f"mdd-dask: error: {message}. See `{self.prog} --help`.\n")
 
 
@@ -127,8 +130,8 @@ def keywords_of(arguments: Sequence[str] | None) -> dict[str, Any]:
     from mdd_dask.cli import config
 
     (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
-    actions = commands.choices[keywords["command"]]._actions
-    saved = config.read(name, keywords["command"], actions, _STAGES)
+    actions = {stage: commands.choices[stage]._actions for stage in _STAGES}
+    saved = config.read(name, keywords["command"], actions)
     if "headers" in keywords:
         keywords["headers"] = saved.get("headers", {}) | keywords["headers"]
     return saved | keywords

@@ -14,7 +14,9 @@ def image(
     ax: Any, title: str, label: str, across: Any, time: Any, values: Any, largest: float
 ) -> Any:
     """Draw (time, trace) `values`, whose traces lie at the rising places `across`."""
-    ax.set(title=title, xlabel=label)
+    # A title may be the name of a file, whose $ begins no formula.
+    ax.set_title(title, parse_math=False)
+    ax.set_xlabel(label)
     ax.locator_params(axis="x", nbins=4)
     scale = {"vmin": -largest, "vmax": largest, "cmap": "gray_r", "rasterized": True}
     return ax.pcolormesh(across, time, values, shading="nearest", **scale)

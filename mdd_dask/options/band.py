@@ -6,6 +6,9 @@ from mdd_dask.errors import InputError
 from mdd_dask.options.group import Group, flag
 from mdd_dask.options.values import check_number
 
+# In samples: over four hours at 1 ms.
+LONGEST_FFT = 2**24
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits(Group):
@@ -29,4 +32,4 @@ class Band(Limits):
     nfft: int | None = flag(None, "FFT length in samples (default: a little over the record)", "N")
 
     def check(self) -> None:
-        check_number("nfft", self.nfft, 2, whole=True)
+        check_number("nfft", self.nfft, 2, most=LONGEST_FFT, whole=True)

@@ -16,7 +16,15 @@ OF_PZ = ("clipping", "hum", *_OF_NODES)
 STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", *_OF_NODES)
 # A job's digest names these steps when they are skipped, so that jobs of format 2 keep theirs.
 UNNAMED = frozenset(OF_PZ) - {"geophone"}
-WATER = "water_velocity", "water_density", "receiver_depth"
+# In metres: no sea is so deep.
+DEEPEST = 12e3
+# The least and the most of each, far beyond any sea: in m/s, kg/m^3 and metres.
+_WATER_LIMITS = {
+    "water_velocity": (100, 2e4),
+    "water_density": (0.1, 2e4),
+    "receiver_depth": (0, DEEPEST),
+}
+WATER = tuple(_WATER_LIMITS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +48,8 @@ class Cleaning(Group):
             raise InputError(
                 f"{option('source_type')} must be point or line, not {self.source_type!r}."
             )
-        for name in WATER:
-            check_number(name, getattr(self, name), strict=True)
+        for name, (least, most) in _WATER_LIMITS.items():
+            check_number(name, getattr(self, name), least, most=most, strict=True)
         if self.conditioning not in (True, False):
             raise InputError(f"conditioning must be True or False, not {self.conditioning!r}.")
         if unknown := [name for name in self.skipped if name not in STEPS]:

@@ -1,6 +1,5 @@
 """The options that say how to read the input."""
 
-import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 from mdd_dask.errors import InputError
 from mdd_dask.options.group import flag
 from mdd_dask.options.running import Access
+from mdd_dask.options.values import LARGEST
 
 # Name: 1-based byte position and type in a standard trace header.
 HEADERS = {
@@ -99,7 +99,7 @@ class Reading(Access):
                 continue
             real = isinstance(value, numbers.Real) and not isinstance(value, bool)
             may_be_zero = name in ("taper", "position_tolerance")
-            if not (real and math.isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
+            if not (real and value <= LARGEST and (value > 0 or (may_be_zero and value == 0))):
                 raise InputError(
                     f"{option(name)} must be a positive number of {unit}, not {value!r}."
                 )

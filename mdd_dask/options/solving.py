@@ -90,8 +90,10 @@ class Options(Group):
         for name in ("reciprocity", "warm_start"):
             if (value := getattr(self, name)) not in (None, True, False):
                 raise InputError(f"{name}={value!r} is unknown. Choose from True or False.")
-        for name in ("rank", "leaf_size", "iterations"):
+        for name in ("rank", "leaf_size"):
             check_number(name, getattr(self, name), 1, whole=True)
+        # The report keeps a residual for each iteration at each frequency.
+        check_number("iterations", self.iterations, 1, most=100_000, whole=True)
         check_number("tol", self.tol)
         check_number("near", self.near)
         check_number("velocity", self.velocity, strict=True)

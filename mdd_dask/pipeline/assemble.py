@@ -78,7 +78,10 @@ def indices(wanted: Any, count: int) -> np.ndarray:
     if wanted is None or isinstance(wanted, slice):
         chosen = np.arange(count)[wanted or slice(None)]
     else:
-        chosen = np.atleast_1d(wanted)
+        try:
+            chosen = np.atleast_1d(wanted)
+        except ValueError:
+            chosen = np.arange(0)
     valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
     if not (valid and -count <= chosen.min() and chosen.max() < count):
         raise InputError(f"virtual_sources must be one or more indices from 0 to {count - 1}.")

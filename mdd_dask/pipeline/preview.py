@@ -13,19 +13,37 @@ from mdd_dask.linalg.threads import small_matrices
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import IN_TIME
 from mdd_dask.pipeline.transform import selection
+from mdd_dask.runtime import plan
 from mdd_dask.runtime.builder import Graph, refs
+from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import Samples, Survey, Wavefield
 
 _BAND_SHOTS = 16
 _BAND_RECEIVERS = 64
+# Fewer bytes are left to the plan, whose advice then does for the whole job.
+_SMALL = 2**27
 
 
 def _corrects(acquisition: Acquisition) -> bool:
     """Return whether point sources may have to be turned into lines."""
     stated = acquisition.source_type == "point" and len(acquisition.axes) == 1
     return stated or acquisition.tests_source
+
+
+def require_room(
+    survey: Survey, nfft: int, here: Machine, advice: str = "lower nfft (--nfft)"
+) -> None:
+    """Refuse a transform so long that the first look at the traces, before any plan, cannot fit."""
+    shots, receivers, _ = survey.down.samples.shape
+    # The band takes the traces with their spectra and power, and the test of sources two spectra.
+    band = 16 * min(shots, _BAND_SHOTS) * min(receivers, _BAND_RECEIVERS)
+    central = 16 * min(shots, source_type.EXCERPT) * min(receivers, source_type.EXCERPT)
+    peak = nfft * max(band, central * survey.pz)
+    plan.require(
+        f"Even a sample of the traces, at nfft={nfft},", peak * (peak > _SMALL), here, advice
+    )
 
 
 def is_open(sampling: Sampling, band: Band, acquisition: Acquisition) -> bool:

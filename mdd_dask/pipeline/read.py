@@ -13,7 +13,7 @@ from mdd_dask.errors import InputError, warn
 from mdd_dask.io.arrays.described import UNPLACED
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.options.band import Band
-from mdd_dask.options.conditioning import STEPS, WATER, Cleaning
+from mdd_dask.options.conditioning import DEEPEST, STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
 from mdd_dask.pipeline import preview as previewing
@@ -22,6 +22,7 @@ from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.footprint import is_large
 from mdd_dask.pipeline.job import Job
+from mdd_dask.runtime import machine
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Survey
@@ -35,6 +36,8 @@ def read_survey(request: Fields, memory: str | float | None) -> Survey:
     admit = partial(transform.require_decodable, memory)
     reading, cleaning = request.part(Reading), request.part(Cleaning)
     survey = open_survey(request.down, request.up, reading, admit, cleaning)
+    if (nfft := request.part(Band).nfft) and survey.down.dt:
+        previewing.require_room(survey, nfft, machine.local(memory))
     if _same_data(survey):
         warn("down and up are the same data, so the result will be a spike. Check their names.")
     return survey
@@ -68,6 +71,11 @@ def acquisition_of(
         )
     depths = given.get("receiver_depth") or recording.get("depths")
     depths = np.full(len(geometry.receivers), depths, float) if depths else None
+    if depths is not None and depths.max() > DEEPEST:
+        raise InputError(
+            f"The headers put a receiver {depths.max():.0f} m deep, beyond {DEEPEST:.0f} m. "
+            f"Check their scalar, or pass {option('depth_unit')} or {option('receiver_depth')}."
+        )
     water = StatedWater(given.get("water_velocity"), given.get("water_density"), depths)
     top, kind = float(sampling.frequencies[-1]), given.get("source_type")
     found = Acquisition(geometry, sources, top, request.steps(pz), pz, water, kind)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.io.location import Location, redact
+from mdd_dask.errors import printable
+from mdd_dask.io.location import Location
+from mdd_dask.io.location.secrets import public
 from mdd_dask.io.stores.store import Variable, job_id
 from mdd_dask.options.group import Group
 from mdd_dask.options.running import Running
@@ -22,7 +24,7 @@ _TRUSTED_GHOST = 10.0
 
 def _spelt(value: Any) -> str:
     if isinstance(value, str | os.PathLike):
-        return redact(os.fspath(value))
+        return printable(public(os.fspath(value)))
     if isinstance(value, Mapping):
         return ",".join(f"{name}={_spelt(each)}" for name, each in value.items())
     if isinstance(value, slice):
@@ -32,6 +34,8 @@ def _spelt(value: Any) -> str:
         value = sorted(value)
     if hasattr(value, "data_vars"):
         return "a Dataset"
+    # A list is not checked yet, and may be ragged.
+    value = np.asarray(value, object) if isinstance(value, list | tuple) else value
     shape = getattr(value, "shape", None) or np.shape(value)
     if len(shape) > 1 or (shape and shape[0] > 20):
         return f"array({'x'.join(map(str, shape))})"

@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 
 from mdd_dask import linalg
 from mdd_dask.errors import InputError, log
-from mdd_dask.io.location import redact
+from mdd_dask.io.location.secrets import redact
 from mdd_dask.options.values import check_number, parse_memory
 from mdd_dask.runtime import cgroups
 
@@ -168,6 +168,6 @@ def _join(address: str) -> Any:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            redact(f"No Dask scheduler answers at {address} ({error}). ")
+            redact(f"No Dask scheduler answers at {address} ({error}). ", str(address))
             + "Check the address, which looks like tcp://host:8786."
         ) from None

@@ -48,7 +48,10 @@ class Wavelet:
 
     @classmethod
     def _given(cls, wavelet: Any, dt: float) -> "Wavelet":
-        values = np.asarray(wavelet, float)
+        try:
+            values = np.asarray(wavelet, float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError("wavelet must be numbers, or the name of a table of them.") from None
         if "time" in getattr(wavelet, "coords", ()):
             values = np.column_stack([wavelet["time"].values, values])
         if not (values.size and np.isfinite(values).all() and values.any()):

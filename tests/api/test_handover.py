@@ -1,6 +1,7 @@
 """Every output says how it was made, and has the headers that migration needs."""
 
 import json
+import shutil
 import warnings
 
 import numpy as np
@@ -13,6 +14,7 @@ import mdd_dask
 from mdd_dask import InputError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.store import Store, Variable
 from mdd_dask.io.traces import history
 from mdd_dask.io.traces.file import open_trace_file
 from mdd_dask.io.traces.midpoints import Bins
@@ -78,6 +80,16 @@ def test_the_headers_serve_migration(folder):
         assert abs(words[word] / 100 - expected).max() < 1.5, word
     np.testing.assert_allclose(words[Word.CDP_X] / 1000, (x + x[:, None]) / 2, atol=1e-3)
     np.testing.assert_array_equal(words[Word.CDP], 1 + np.add.outer(range(COUNT), range(COUNT)))
+
+
+def test_a_moved_node_is_written_where_it_was_found(folder, tmp_path):
+    store = Store(Location.of(shutil.copytree(folder / "out.zarr", tmp_path / "a.zarr")), "result")
+    found = store.get("station_x") + 30 * (np.arange(COUNT) == 4)
+    store.put({"node_x": Variable(("station",), found)})
+    mdd_dask.export(tmp_path / "a.zarr", tmp_path / "a.sgy", virtual_sources=[4])
+    with segyio.open(tmp_path / "a.sgy", ignore_geometry=True) as file:
+        np.testing.assert_allclose(file.attributes(Word.GroupX)[:] / 1000, found)
+        np.testing.assert_allclose(file.attributes(Word.SourceX)[:] / 1000, found[4])
 
 
 @pytest.mark.parametrize("kind", ["SEGY", "SU"])

@@ -27,14 +27,16 @@ from mdd_dask.survey.wavefield import ALL, Geometry, Index
 
 # In seconds.
 _FINE = 0.006
+# The most shots, and the most receivers, that are examined.
+EXCERPT = RECEIVERS // 2
 
 
 def excerpt(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisition]:
     """Return the central shots and receivers, which show the source, and their acquisition."""
     geometry, spread, water = acquisition.geometry, acquisition.spreads[0], acquisition.water
-    columns = spread.central(RECEIVERS // 2) if spread else acquisition.everything[0]
+    columns = spread.central(EXCERPT) if spread else acquisition.everything[0]
     places, sources = geometry.receivers[columns], geometry.sources
-    shots = evenly(acquisition.ranks[0], RECEIVERS // 2)
+    shots = evenly(acquisition.ranks[0], EXCERPT)
     if sources is not None:
         away = distances(sources, np.median(places, axis=0)[None])[:, 0].round(2)
         shots = np.sort(np.lexsort((acquisition.ranks[0], away))[: len(shots)])

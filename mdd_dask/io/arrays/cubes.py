@@ -22,7 +22,7 @@ from mdd_dask.io.common.selection import (
     digest,
     outer,
 )
-from mdd_dask.io.location import Location, redact
+from mdd_dask.io.location import Location
 
 _RECORDS = 2**17
 
@@ -39,7 +39,7 @@ def parsing(location: Location) -> Iterator[tuple[Any, str]]:
             if not location.local:
                 raise
             raise InputError(
-                f"Cannot read {location}: {redact(str(error)) or type(error).__name__}. It is "
+                f"Cannot read {location}: {str(error) or type(error).__name__}. It is "
                 "truncated, damaged or of an unsupported kind: copy or export it again."
             ) from None
 

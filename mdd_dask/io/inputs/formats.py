@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size, read_bytes
-from mdd_dask.io.location import Location
+from mdd_dask.io.location import PARTIAL, Location
 
 TRACES = "traces"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -21,7 +21,11 @@ _SIGNATURES = (
     *(("hdf5", offset, _HDF5) for offset in (0, 512, 1024, 2048)),
 )
 _ZARR_MARKS = "zarr.json", ".zgroup", ".zarray"
-_PAPERWORK = ".txt", ".md", ".log", ".csv", ".json", ".xml", ".pdf", ".png", ".md5", ".sha256"
+_PAPERWORK = (
+    *(".txt", ".md", ".log", ".pdf", ".html", ".htm", ".doc", ".docx", ".md5", ".sha256"),
+    *(".csv", ".tsv", ".xls", ".xlsx", ".json", ".xml", ".toml", ".yaml", ".yml"),
+    *(".png", ".jpg", ".jpeg", ".svg", ".py", ".sh", ".ipynb"),
+)
 
 
 def identify(location: Location) -> tuple[str, list[Location]]:
@@ -56,7 +60,8 @@ def identify(location: Location) -> tuple[str, list[Location]]:
 
 def _is_data(name: str) -> bool:
     path = PurePosixPath(name)
-    return not path.name.startswith(".") and path.suffix.lower() not in _PAPERWORK
+    hidden = path.name.startswith(".") or path.suffix.startswith(PARTIAL)
+    return not hidden and path.suffix.lower() not in _PAPERWORK
 
 
 def _format(location: Location) -> str:

@@ -11,26 +11,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from mdd_dask.errors import InputError, MddError, StoreError
+from mdd_dask.errors import InputError, MddError, StoreError, printable
 from mdd_dask.io.location import remote
-from mdd_dask.options.values import PathLike
+from mdd_dask.io.location.secrets import public, redact
+from mdd_dask.options.values import PathLike, at_home
 
 PARTIAL = ".partial-"
-_SECRET_NAME = re.compile("secret|key|token|password|credential", re.IGNORECASE)
-
-
-def redact(text: str) -> str:
-    """Remove the user, password and query of every URL in `text`."""
-    text = re.sub(r"(://)[^\s@/:]*(:[^\s@]*)?@", r"\1", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
-            yield value
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,16 +30,16 @@ class Location:
     def of(cls, path: PathLike, options: Mapping[str, Any] | None = None) -> "Location":
         """Make a local path absolute, since workers may run in another folder."""
         url = os.fspath(path).removeprefix("file://")
-        if not url:
-            raise InputError("A path is empty. Give a file name or a URL.")
+        if not url or "\0" in url:
+            raise InputError("A path is empty or holds a null character. Give a name or a URL.")
         if "://" not in url:
             # A file URL has a slash before its drive letter.
             url = re.sub("^/(?=[A-Za-z]:)", "", url) if os.name == "nt" else url
-            url = str(Path(url).expanduser().absolute())
+            url = str(Path(at_home(url)).absolute())
         return cls(url.rstrip("/") or "/", dict(options or {}))
 
     def __repr__(self) -> str:
-        return redact(self.url)
+        return printable(public(self.url))
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, url=f"{self.url}/{name}")
@@ -114,11 +100,8 @@ class Location:
             ) from None
 
     def _explain(self, error: Exception) -> str:
-        text = redact(str(error) or type(error).__name__)
         environment = {name: value for name, value in os.environ.items() if "AWS_" in name}
-        for secret in (*_secrets(self.options), *_secrets(environment)):
-            text = text.replace(secret, "***")
-        return text
+        return redact(str(error) or type(error).__name__, self.url, self.options, environment)
 
     @contextmanager
     def access(self, verb: str) -> Iterator[tuple[Any, str]]:
