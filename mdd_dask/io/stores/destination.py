@@ -28,7 +28,8 @@ class Destination:
         if found and found["complete"]:
             return cls(home, home, job, found)
         beside = Store.seen(_beside(location), kind)
-        if beside.replaces == job or (read_attributes(location) or {}).get("complete"):
+        finished = home.replaces and (read_attributes(location) or {}).get("complete")
+        if beside.replaces == job or finished:
             return cls(home, beside, job, beside.check(job, overwrite))
         return cls(home, home, job, found)
 

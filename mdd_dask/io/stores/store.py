@@ -92,7 +92,9 @@ def read_attributes(location: Location) -> dict[str, Any] | None:
     if location.local and not location.is_folder():
         return None
     try:
-        attributes = json.loads((location / METADATA).read() or b"")["attributes"]
+        # Without a start, s3fs first asks for the size, and lists a name that it does not find.
+        content = (location / METADATA).read(0 if location.on_s3 else None)
+        attributes = json.loads(content or b"")["attributes"]
         version, _ = attributes["format_version"], attributes["mdd_dask_store"]
     except (ValueError, KeyError, TypeError):
         return None
