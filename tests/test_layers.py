@@ -8,7 +8,8 @@ import mdd_dask
 
 PACKAGE = Path(mdd_dask.__file__).parent
 LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.stores io.inputs io.traces
-io.arrays io.common io.location carpet conditioning quality methods solvers linalg survey options
+io.arrays io.common io.location calibration deconvolution preprocessing conditioning quality methods
+solvers survey linalg options
 errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}
 FRAMEWORKS = {"dask", "distributed", "xarray", "zarr", "fsspec", "h5py", "h5netcdf", "s3fs"}
@@ -41,7 +42,7 @@ def test_each_layer_imports_only_those_below():
 
 
 def test_methods_know_nothing_of_graphs_or_files():
-    plain = [pair for pair in imports() if depth_of(pair[0]) >= DEPTH["conditioning"]]
+    plain = [pair for pair in imports() if depth_of(pair[0]) >= DEPTH["calibration"]]
     assert plain
     assert not [pair for pair in plain if pair[1].split(".")[0] in FRAMEWORKS]
 

@@ -130,4 +130,5 @@ def test_carpet_benchmarks_quick(tmp_path):
     rows = {line[:46].strip(): line[46:].split() for line in printed.splitlines()}
     default, plain = float(rows["nodes"][2]), float(rows["nodes"][5])
     assert default > plain + 1
-    assert float(rows["9 x 289"][-3]) > 10
+    (files,) = (cells for name, cells in rows.items() if name.endswith("auto"))
+    assert float(files[-3]) > 10

@@ -9,17 +9,22 @@ from mdd_dask.api.keywords import takes
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
-from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.options.requests import Deconvolve, OpenSolution
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import lazy, line
+from mdd_dask.pipeline import lazy, line, route
 from mdd_dask.pipeline.assemble import View
+from mdd_dask.pipeline.export import opened_solution
 from mdd_dask.pipeline.keeping import InMemory
+from mdd_dask.pipeline.nodes import lazy as of_nodes
+from mdd_dask.pipeline.nodes.assemble import NodeView
+from mdd_dask.pipeline.nodes.read import job_of, open_nodes
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.quality import verdict
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.execute import bar, local_progress, wait_for
+from mdd_dask.runtime.machine import Machine
+from mdd_dask.survey.recording import Recording
 
 
 @takes(Deconvolve)
@@ -35,7 +40,10 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
     """
     here = machine.current(request.memory)
     machine.require_device(request.device, here)
-    survey, job, _, preview = open_job(request, lazily=True)
+    if isinstance(opened := route.open_input(request), Recording):
+        nodes = open_nodes(request, opened, lazily=True)
+        return of_nodes.solving_dataset(nodes, job_of(request, nodes.survey), here)
+    survey, job, _, preview = open_job(request, opened, lazily=True)
     with plan.as_a_whole():
         keeping = InMemory(line.with_steps(job), survey, here, narrow=preview)
     view = View.of(keeping.about, request.device, Shaping())
@@ -47,12 +55,19 @@ def open_solution(request: OpenSolution) -> xr.Dataset:
     """Open the factors that `solve` stored, as a lazy result like that of `deconvolve`."""
     here = machine.current(request.memory)
     machine.require_device(request.device, here)
-    solution = SolutionStore.open(Location.of(request.path, request.storage_options))
-    shaping = request.part(Shaping)
-    view = View.of(solution.description, request.device, shaping, request.virtual_sources)
-    result = lazy.stored_dataset(solution, view, here)
+    location, shaping = Location.of(request.path, request.storage_options), request.part(Shaping)
+    result = _stored(location, request.device, shaping, request.virtual_sources, here)
     verdict.announce(verdict.of(result.attrs, summary.small(result)))
     return result
+
+
+def _stored(
+    location: Location, device: str, shaping: Shaping, virtual_sources: Any, here: Machine
+) -> xr.Dataset:
+    view, opened = opened_solution(location, device, shaping, virtual_sources)
+    if isinstance(view, NodeView):
+        return of_nodes.stored_dataset(opened(), view)
+    return lazy.stored_dataset(opened(), view, here)
 
 
 def open_zarr(location: Location) -> xr.Dataset:
@@ -68,9 +83,7 @@ def open_result(location: Location) -> xr.Dataset:
             "and export that, or pass report (--report) to run."
         )
     if (read_attributes(location) or {}).get("mdd_dask_store") == "solution":
-        solution = SolutionStore.open(location)
-        view = View.of(solution.description, "cpu", Shaping())
-        return lazy.stored_dataset(solution, view, machine.current(None))
+        return _stored(location, "cpu", Shaping(), None, machine.current(None))
     Store(location, "result").open()
     return open_zarr(location)
 

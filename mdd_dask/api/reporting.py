@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.store import foreign
 from mdd_dask.options.requests import Report
 from mdd_dask.pipeline import lazy
-from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.quality import later
 from mdd_dask.survey.positions import nearest
@@ -30,6 +30,8 @@ from mdd_dask.survey.wavelet import Wavelet
 _TRACES = 160
 # Gathers are brought into memory up to this many bytes at a time.
 _BYTES = 2**27
+# Returns (receiver, virtual source, time) for some virtual sources, on some rising receivers.
+Traces = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def destination(path: Any, storage_options: Any) -> Location:
@@ -66,36 +68,39 @@ def _write_result(result: Any, target: Location, request: Report) -> None:
         # The figures and the variables of a lazy result must come from one solve.
         result = result.isel(virtual_source=np.sort(chosen)).compute()
     gathers = result["reflectivity"].transpose("receiver", "virtual_source", ...)
-    _write(result, lambda some: gathers.isel(virtual_source=some).values, target)
+    _write(result, lambda some, rows: gathers[rows, some].values, target)
 
 
-def write_solved(view: View, solution: Solution, target: Location) -> None:
+def write_solved(view: Any, solution: Solution, target: Location) -> None:
     """Write the report of the gathers that `view` gives of a solution."""
     view = view.on(solution.about)
-
-    def gathers(some: np.ndarray) -> np.ndarray:
-        return view.only(some).block(solution.chunks, range(len(some)))
-
+    gathers = partial(view.traces, solution.chunks)
     _write(
         lazy.at_hand(solution.report | view.frame.coordinates(), view.attributes), gathers, target
     )
 
 
-def _traces(result: xr.Dataset, gathers: Callable[[np.ndarray], np.ndarray]) -> list[Section]:
+def _traces(result: xr.Dataset, gathers: Traces) -> list[Section]:
     """Return the central gather and the zero-offset section, along a line through the middle."""
     receivers, sources = (points_of(result, dim) for dim in ("receiver", "virtual_source"))
     (chosen, along), time = strip(sources, _TRACES), result["time"].values
     own = nearest(sources[chosen], receivers)[1]
     step = max(1, _BYTES // (12 * len(receivers) * len(time)))
     parts = [slice(start, start + step) for start in range(0, len(chosen), step)]
-    section = [gathers(chosen[p])[own[p], np.arange(len(own[p]))] for p in parts]
+    section = [_on(gathers, chosen[p], own[p]).diagonal().T for p in parts]
     middle = chosen[[abs(along).argmin()]]
     rows, offsets = strip(receivers, _TRACES, sources[middle[0]])
-    gather = gathers(middle)[rows, 0]
+    gather = _on(gathers, middle, rows)[:, 0]
     return [Section(offsets, time, gather), Section(along, time, np.concatenate(section))]
 
 
-def _pictures(found: xr.Dataset, gathers: Callable[[np.ndarray], np.ndarray]) -> list[Part]:
+def _on(gathers: Traces, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return traces on receivers in any order. Those that were never recorded are zero."""
+    rising, places = np.unique(rows, return_inverse=True)
+    return np.nan_to_num(gathers(some, rising)[places])
+
+
+def _pictures(found: xr.Dataset, gathers: Traces) -> list[Part]:
     parts = [Part("The survey", "What was found at each receiver.", overview.survey(found))]
     if found.sizes.get("time", 0) < 2:
         text = "This result holds no traces in time, so it has no gathers to show."
@@ -136,9 +141,7 @@ def _pictures(found: xr.Dataset, gathers: Callable[[np.ndarray], np.ndarray]) ->
     ]
 
 
-def _write(
-    result: xr.Dataset, gathers: Callable[[np.ndarray], np.ndarray], target: Location
-) -> None:
+def _write(result: xr.Dataset, gathers: Traces, target: Location) -> None:
     found, attributes = result.drop_vars("reflectivity", errors="ignore").compute(), result.attrs
     rows = summary.rows(attributes, found)
     told = dict(rows)

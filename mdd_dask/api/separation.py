@@ -47,7 +47,7 @@ def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
 
 def conditioned(request: Deconvolve) -> xr.Dataset:
     """Return the fields that a solve would see, lazily, on their own receivers."""
-    survey, job, _, preview = open_job(_as_recorded(request), lazily=True, solving=False)
+    survey, job, _, preview = open_job(_as_recorded(request), lazily=True)
     here = machine.current(request.memory)
     with plan.as_a_whole():
         keeping = InMemory(without_solve(job), survey, here, narrow=preview)
@@ -90,7 +90,7 @@ def write_separated(request: Separate) -> stages.Outcome:
 
 def _write(request: Separate, target: Location, stores: list[Location]) -> stages.Outcome:
     began = time.perf_counter()
-    survey, job, recording, _ = open_job(_as_recorded(_request(request)), solving=False)
+    survey, job, recording, _ = open_job(_as_recorded(_request(request)))
     job, records = without_solve(job), Records.of(job, survey)
     with stages.connect(request) as here:
         with plan.as_a_whole():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.calibration import summary as of_nodes
 from mdd_dask.conditioning import sequence
 from mdd_dask.errors import printable
 from mdd_dask.io.location import Location
@@ -61,10 +62,16 @@ def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
         found.append(("verdict", str(verdict.of(attributes, values))))
         found += [("supports", limits)] if (limits := verdict.supports(values)) else []
     steps = attributes["conditioning"].split() if "conditioning" in attributes else None
-    found += [] if steps is None else sequence.summary(values, steps, solved)
+    if steps is not None:
+        found += (
+            of_nodes.rows(values, steps)
+            if "fold" in values
+            else sequence.summary(values, steps, solved)
+        )
     found += _solve(attributes, values).items() if solved else []
+    cautions = of_nodes.cautions if "fold" in values else sequence.cautions
     return found + [
-        ("warning", each) for each in ([] if steps is None else sequence.cautions(values, steps))
+        ("warning", each) for each in ([] if steps is None else cautions(values, steps))
     ]
 
 

@@ -69,12 +69,34 @@ def _word(text: str) -> str:
     return f"$'{''.join(codes)}'"
 
 
+def _node_files(folder: Location, overwrite: bool, recipe: dict[str, Any]) -> str:
+    from mdd_dask import synthetic
+
+    idle = {"sources", "source_type", *["fields"] * (recipe.pop("fields", "pz") != "pz")}
+    for name in idle & {*recipe, "fields"}:
+        raise InputError(f"--{name.replace('_', '-')} does not apply to rolling. Leave it out.")
+    if folder.suffix in (".zarr", ".sgy", ".segy", ".su"):
+        raise InputError(f"--model rolling writes a folder of node files, and {folder} names none.")
+    synthetic.write_segy(
+        survey := synthetic.rolling_spread(**recipe), folder.url, overwrite=overwrite
+    )
+    (shots, nodes, samples), name = survey["p"].shape, _word(public(folder.url))
+    return (
+        f"Wrote {nodes} nodes under {shots} shots of {samples} samples to {folder}.\n"
+        f"Solve it with: mdd-dask run {name} gathers.sgy --fields pz --gathers-at shots"
+    )
+
+
 def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **recipe: Any) -> str:
     from mdd_dask import synthetic
     from mdd_dask.io.stores.output import output_kind
     from mdd_dask.io.stores.synthetic_store import write_synthetic
 
     location = Location.of(out)
+    if model == "rolling":
+        return _node_files(location, overwrite, recipe)
+    if "max_offset" in recipe:
+        raise InputError("--max-offset applies only to --model rolling. Leave it out.")
     if pz := recipe.pop("fields", None) == "pz":
         if model != "ocean-bottom":
             raise InputError(f"--fields pz does not apply: {model} has no water. Leave it out.")

@@ -168,10 +168,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     out = (
         ".zarr store with down, up and the true reflectivity, or with --fields pz also a raw .sgy "
-        "or .su file; run takes it as its one input"
+        "or .su file; with --model rolling a folder of node files. run takes it as its one input"
     )
     add = command("synth", "write a survey with a known answer", out=out).add_argument
-    add("--model", choices=("ocean-bottom", "subsalt"), help="default: ocean-bottom")
+    add("--model", choices=("ocean-bottom", "subsalt", "rolling"), help="default: ocean-bottom")
+    add("--max-offset", type=float, metavar="METRES", help="rolling: of each node's shots")
     add("--fields", choices=("separated", "pz"), help="pz adds pressure and vertical velocity")
     add("--sources", type=_grid, metavar="N|NXxNY", help="a line, such as 101, or a grid: 48x40")
     add("--receivers", type=_grid, metavar="N|NXxNY", help="likewise")

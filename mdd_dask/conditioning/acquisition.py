@@ -49,8 +49,7 @@ class Acquisition:
     """A survey of `sources` shots with signal up to at most `fmax` hertz.
 
     `steps` name what may be done. With `pz`, the fields are pressure and vertical velocity.
-    `grid` is the step in metres of a result on an even grid. A solve `over_shots` needs no other
-    points than the receivers.
+    `grid` is the step in metres of a result on an even grid.
     """
 
     geometry: Geometry
@@ -63,7 +62,6 @@ class Acquisition:
     grid: float | None = None
     in_time: bool = True
     leaf: int = 480
-    over_shots: bool = False
 
     @cached_property
     def shots(self) -> Spread | None:
@@ -122,7 +120,7 @@ class Acquisition:
 
     @cached_property
     def most_divisions(self) -> np.ndarray:
-        if self.over_shots or not self.colocated:
+        if not self.colocated:
             return np.ones(1)
         return self.divisions(self.fmax, 1 / self.water.speed)
 
@@ -135,7 +133,7 @@ class Acquisition:
     def bounds(self) -> Grid | None:
         """The largest grid that the solve may run on, or None if it stays on the receivers."""
         spread = self.spreads[0]
-        regrids = self.steps & {"grid", "ends", "nodes"} and not self.over_shots
+        regrids = self.steps & {"grid", "ends", "nodes"}
         if not (spread and self.colocated and regrids):
             return None
         return Grid.over(spread, self.most_rings, spread.steps / self.most_divisions)
@@ -239,9 +237,7 @@ class Acquisition:
         if len(self.tiles) == 1:
             return self.tiles[0]
         first, second = (
-            spread.central(min(_CENTRAL, self.leaf) if self.over_shots else _CENTRAL)
-            if spread
-            else everyone
+            spread.central(_CENTRAL) if spread else everyone
             for spread, everyone in zip(self.spreads, self.everything, strict=True)
         )
         return Tile(-1, (first, second), (first, second))

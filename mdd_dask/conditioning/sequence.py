@@ -99,9 +99,9 @@ def variables(
 
 def summary(values: Values, steps: Collection[str], solved: bool) -> list[tuple[str, str]]:
     """Return a line for each step that acted, and one for each reason why others did not."""
-    told, idle = source_type.remarks(values), defaultdict(list)
+    told: dict[str, str] = source_type.remarks(values)
+    outcomes: Outcomes = {}
     if set(steps) - {"geophone"}:
-        outcomes: Outcomes = {}
         for step in (
             clipping,
             drift,
@@ -115,17 +115,28 @@ def summary(values: Values, steps: Collection[str], solved: bool) -> list[tuple[
         ):
             outcomes |= step.outcomes(values)
         told |= medium.remarks(values)
-        for name in (n for n in STEPS if n in outcomes and (solved or n not in _OF_THE_SOLVE)):
-            done, hindrance = outcomes[name] if name in steps else ("", "skipped")
-            if done:
-                told[name] = done
-            else:
-                idle[hindrance].append(name)
-    rows = list((told | separation.remarks(values)).items())
+    outcomes = {
+        name: each for name, each in outcomes.items() if solved or name not in _OF_THE_SOLVE
+    }
+    return rows(told, outcomes, separation.remarks(values), steps)
+
+
+def rows(
+    first: dict[str, str], outcomes: Outcomes, last: dict[str, str], steps: Collection[str]
+) -> list[tuple[str, str]]:
+    """Return the lines of the `outcomes`, between those that come `first` and `last`."""
+    told, idle = dict(first), defaultdict(list)
+    for name in (n for n in STEPS if n in outcomes):
+        done, hindrance = outcomes[name] if name in steps else ("", "skipped")
+        if done:
+            told[name] = done
+        else:
+            idle[hindrance].append(name)
+    lines = list((told | last).items())
     if checked := idle.pop("", None):
-        rows.append(("checked", f"nothing found or needed: {', '.join(checked)}"))
+        lines.append(("checked", f"nothing found or needed: {', '.join(checked)}"))
     hindered = [f"{', '.join(names)} ({why})" for why, names in idle.items()]
-    return rows + [("not run", "; ".join(hindered))] * bool(hindered)
+    return lines + [("not run", "; ".join(hindered))] * bool(hindered)
 
 
 def cautions(values: Values, steps: Collection[str]) -> list[str]:

@@ -40,7 +40,7 @@ def _example(found: xr.Dataset, name: str) -> Section:
 
 def survey(found: xr.Dataset) -> Figure:
     """Draw shots and receivers on the map, and what was found at each receiver."""
-    conditioned, mapped = "down_state" in found, "clock_error" in found
+    conditioned, mapped = "station_x" in found, "clock_error" in found
     figure, axes = panels(1 + 2 * mapped, 3 if conditioned else 1, (3.7, 3.0))
     if "source_x" in found:
         axes[0].plot(found["source_x"], found["source_y"], ".", c="0.7", ms=3, label="shots")
@@ -52,10 +52,11 @@ def survey(found: xr.Dataset) -> Figure:
     axes[0].set_aspect("equal", "datalim")
     axes[0].legend(loc="upper right", fontsize=8)
     if conditioned:
-        maps = {
-            "Traces absent or killed (%)": 100 * (found["down_state"].values > 0).mean(axis=0),
-            "Gain applied": found["down_gain"].values,
-        }
+        if "fold" in found:
+            maps = {"Shots": found["fold"].values, "Traces killed": found["traces_killed"].values}
+        else:
+            lost = 100 * (found["down_state"].values > 0).mean(axis=0)
+            maps = {"Traces absent or killed (%)": lost, "Gain applied": found["down_gain"].values}
         nodes.draw(axes[1:], found, maps | (nodes.findings(found) if mapped else {}))
         for ax in axes[1 + len(maps) + mapped * nodes.PANELS :]:
             ax.set_visible(False)

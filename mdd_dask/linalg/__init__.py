@@ -213,6 +213,18 @@ def add_block_products(out: Blocks, left: Blocks, right: Blocks) -> None:
         _of(out[0]).add_block_products(out, left, right)
 
 
+def phasor(exponent: np.ndarray) -> np.ndarray:
+    """Return `exp(exponent)` in single precision, several times faster than NumPy's own."""
+    return polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
+
+
+def polar(size: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    out = np.empty(phase.shape, np.complex64) if out is None else out
+    np.multiply(np.cos(phase), size, out=out.real)
+    np.multiply(np.sin(phase), size, out=out.imag)
+    return out
+
+
 def rfft(a: Array, size: int) -> Array:
     """Transform along the last axis."""
     return _of(a).rfft(a, size)

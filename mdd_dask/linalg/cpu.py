@@ -231,29 +231,30 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def solve_positive(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     factor, x = np.asfortranarray(a), np.array(b, order="F")
     n = len(a)
-    lapack("cposv", b"L", n, x.shape[1], factor, n, x, n)
+    lapack(_prefix(a) + "posv", b"L", n, x.shape[1], factor, n, x, n)
     return x
 
 
 def invert_positive(a: np.ndarray) -> tuple[np.ndarray, float]:
     factor, n = np.asfortranarray(a), len(a)
-    lapack("cpotrf", b"L", n, factor, n)
+    lapack(_prefix(a) + "potrf", b"L", n, factor, n)
     volume = 2 * float(np.log(factor.diagonal().real).sum(dtype=float))
     _invert_lower(factor, n)
-    lapack("clauum", b"L", n, factor, n)
+    lapack(_prefix(a) + "lauum", b"L", n, factor, n)
     return mirrored(factor), volume
 
 
 def _invert_lower(a: np.ndarray, leading: int) -> None:
     """Invert a triangle in place by halves. OpenBLAS takes hundreds of columns one by one."""
     if (n := len(a)) <= _BLOCK:
-        lapack("ctrtri", b"L", b"N", n, a, leading)
+        lapack(_prefix(a) + "trtri", b"L", b"N", n, a, leading)
         return
     half = n // 16 * 8
     corner = a[half:, :half]
     for part, side, sign in ((a[:half, :half], b"R", 1.0), (a[half:, half:], b"L", -1.0)):
         _invert_lower(part, leading)
-        call("ctrmm", side, b"L", b"N", b"N", *corner.shape, sign, part, leading, corner, leading)
+        name = _prefix(a) + "trmm"
+        call(name, side, b"L", b"N", b"N", *corner.shape, sign, part, leading, corner, leading)
 
 
 def mirrored(lower: np.ndarray) -> np.ndarray:

@@ -80,8 +80,7 @@ class Report:
 class Solved:
     """The factors and the report of one frequency. The default is an empty frequency.
 
-    The `example` is one shot's rows of `W` and `B`, or over a carpet one node's up and what is
-    predicted for it.
+    The `example` is one shot's rows of `W` and `B`.
     """
 
     factors: Factors = field(default_factory=Factors)

@@ -8,6 +8,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.options.band import Band, Limits
 from mdd_dask.options.conditioning import IN_TIME, Cleaning, Conditioning
 from mdd_dask.options.group import Group, flag, like
+from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.running import Access, Budget, Running
 from mdd_dask.options.shaping import Shaping, Times
@@ -67,7 +68,7 @@ class Report(Access):
 
 
 @dataclass(frozen=True)
-class Deconvolve(Inputs, Conditioning, Band, Options, Virtuals, Budget):
+class Deconvolve(Inputs, Part, Conditioning, Band, Options, Virtuals, Budget):
     pass
 
 
@@ -83,7 +84,7 @@ class Run(Deconvolve, Shaping, Reporting, Running):
 
 
 @dataclass(frozen=True)
-class Ingest(Inputs, Cleaning, Band, Running):
+class Ingest(Inputs, Part, Cleaning, Band, Running):
     refused: ClassVar = {"grid": "grid concerns the result. Pass it to solve."}
     survey: Any = field(default=None, metadata={"help": "store to write, such as survey.zarr"})
 

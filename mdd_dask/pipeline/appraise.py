@@ -56,7 +56,7 @@ def _figures(about: Description, chunk: list[Solved], slices: Any, posed: Job) -
     if (example := posed.example) is None:
         return Figures(rows)
     probes, points = later.probes(about.geometry), about.geometry.virtual_sources
-    columns = probes[:0] if posed.carpet else nearest(example.places, points)[1]
+    columns = nearest(example.places, points)[1]
     spectra = _spectra(about, chunk, np.append(probes, columns), about.options.device)
     traces = np.zeros((len(chunk), 3, len(example.offsets)), np.complex64)
     raw = next(filter(None, slices.readers))(np.arange(len(chunk)), example.shots)
@@ -66,9 +66,7 @@ def _figures(about: Description, chunk: list[Solved], slices: Any, posed: Job) -
         [a for f in live for a in chunk[f].example or ()]
     )
     for f, first, second in zip(live, pairs[::2], pairs[1::2], strict=True):
-        if not posed.carpet:
-            first, second = second[columns], first @ spectra[f, :, len(probes) :]
-        traces[f, 1:] = first, second
+        traces[f, 1:] = second[columns], first @ spectra[f, :, len(probes) :]
     return Figures(rows, spectra[..., : len(probes)].copy(), traces)
 
 

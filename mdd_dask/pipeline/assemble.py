@@ -114,9 +114,6 @@ class View:
         wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, sampling.dt, sampling.samples)
         return cls(about, virtuals, samples, wavelet, device, shaping, virtual_sources)
 
-    def only(self, some: np.ndarray) -> "View":
-        return replace(self, virtuals=self.virtuals[some])
-
     def on(self, about: Description) -> "View":
         """Return the view of the solution as it turned out, and no longer as it was planned."""
         return replace(self, about=about)
@@ -204,6 +201,10 @@ class View:
     def block(self, chunks: Sequence[Chunk], rows: range) -> np.ndarray:
         """Return the gathers of some of `virtuals`, straight from the factors."""
         return self.gathers([self.band(chunks, rows)], rows)
+
+    def traces(self, chunks: Sequence[Chunk], some: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return (receiver, virtual source, sample) for `some` of `virtuals`, on rising `rows`."""
+        return replace(self, virtuals=self.virtuals[some]).block(chunks, range(len(some)))[rows]
 
     def pieces(self, chunks: Sequence[Chunk], rows: range) -> Iterator[np.ndarray]:
         """Yield the gathers of `rows`, a piece of the output at a time."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.carpet import calibration as by_ghost
+from mdd_dask.calibration import fixed_spread
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, patch, positions
@@ -53,8 +53,6 @@ class Condition(Step):
         return cls(job.acquisition) if job.acquisition else None
 
     def bound(self, job: Job) -> Job:
-        if job.carpet:
-            return job
         tiles = self.acquisition.tiles
         job = self._on(job, None if self.in_place else self.acquisition.bounds)
         return replace(job, reads=[tile.columns for tile in tiles] if job.groups else None)
@@ -85,7 +83,7 @@ class Condition(Step):
         job, peak = keeping.job, self.peak(keeping.job, keeping.machine)
         spans = keeping.examined_spans
         found = keeping.derive("condition-start", _start, keeping.live, job.large)
-        for turn in by_ghost.rounds(known):
+        for turn in fixed_spread.rounds(known):
             if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
                 continue
             at_once = plan.fit("condition", len(tiles), peak, keeping.machine).at_once
@@ -105,8 +103,6 @@ class Condition(Step):
         job = replace(
             job, velocity=_velocity(known, found), noise=float(np.fmax(found[Noise].share, 0))
         )
-        if job.carpet:
-            return replace(job, carpet=job.carpet.as_found(known, found))
         grid = None if self.in_place else found[Gridding].grid(known)
         shots = states.to_hold_out(known, found, job.large)
         held_out = None
@@ -140,8 +136,6 @@ class Condition(Step):
         columns, points = where.columns[0], where.nodes[0]
         assert columns is not None and points is not None
         placing = Placing(known, found, columns, points, self.in_place)
-        if known.over_shots:
-            return placing.calibrated(stacks, frequencies) if known.pz else stacks
         stacks = placing(stacks, frequencies)
         limit, geometry = found[Gaps].limit, where.posed.geometry
         if limit > 0 and where.posed.taps and "gaps" in known.steps:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.stores import variables
+from mdd_dask.io.stores import ragged, variables
 from mdd_dask.io.stores.chunks import ChunkedArray
 from mdd_dask.io.stores.output import Frame
 from mdd_dask.io.stores.store import IDENTITY, Store, Variable
@@ -51,7 +51,9 @@ class ResultView:
                 f"{store.location} is shaped by a wavelet already. Leave out ricker and wavelet."
             )
         time = None if time is None else time[samples]
-        frame = Frame(receivers, get("weights"), sources[virtuals], time, dt, array.shape[2])
+        members = ragged.members(get) if ragged.NAMES[0] in saved["arrays"] else None
+        axes = receivers, get("weights"), sources[virtuals], time, dt, array.shape[2]
+        frame = Frame(*axes, members and [members[each] for each in virtuals])
         own = {name: value for name, value in saved.items() if name not in IDENTITY}
         own = shaped_attributes(own, shaping, wavelet, virtual_sources)
         return cls(store, saved["job"], array, frame, virtuals, samples, wavelet, own)
@@ -62,31 +64,36 @@ class ResultView:
 
     def report(self) -> dict[str, Variable]:
         others = {"reflectivity", *self.frame.coordinates(), "receiver_y", "virtual_source_y"}
+        others |= set(ragged.NAMES)
         found = self.store.variables([n for n in self.store.open()["arrays"] if n not in others])
         return {name: replace(each, coordinate=name in _AXES) for name, each in found.items()}
 
     def on(self, about: Any) -> "ResultView":
         return self
 
-    def only(self, some: np.ndarray) -> "ResultView":
-        return replace(self, virtuals=self.virtuals[some])
-
     def block_size(self, machine: Machine, step: int = 1) -> tuple[int, int]:
-        whole = self.array.shape[0] * self.array.shape[2] * self.frame.dtype.itemsize
-        peak = whole * (self.array.chunks[1] + 8 * step)
+        whole = self.frame.gather_bytes // self.frame.shape[2] * self.array.shape[2]
+        peak = whole * (4 if self.frame.members else self.array.chunks[1] + 8 * step)
         plan.require("Converting the gathers", peak, machine)
         return step * max(1, _TASK_BYTES // (step * whole)), peak
 
-    def block(self, chunks: Any, rows: range) -> np.ndarray:
-        """Return (receiver, virtual source, sample) for some of `virtuals`."""
-        numbers, within = np.divmod(self.virtuals[rows.start : rows.stop], self.array.chunks[1])
-        out = np.empty((self.array.shape[0], len(rows), self.array.shape[2]), self.array.dtype)
+    def traces(self, chunks: Any, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return (receiver, virtual source, sample) for `some` of `virtuals`, on rising `rows`."""
+        numbers, within = np.divmod(self.virtuals[some], self.array.chunks[1])
+        out = np.full((len(rows), len(some), self.array.shape[2]), np.nan, self.array.dtype)
         for number in np.unique(numbers).tolist():
-            here = numbers == number
-            out[:, here] = self.array.read((0, number, 0))[:, within[here]]
+            here = np.flatnonzero(numbers == number)
+            if members := self.frame.members:
+                own = np.flatnonzero(np.isin(rows, members[some[here[0]]].values))
+                out[own, here[0]] = ragged.read(self.array, number, rows[own])
+            else:
+                out[:, here] = self.array.read((0, number, 0))[np.ix_(rows, within[here])]
         self.store.require(self.owner)
         return (self.wavelet.apply(out) if self.wavelet else out)[..., self.samples]
 
     def pieces(self, chunks: Any, rows: range) -> Iterator[np.ndarray]:
-        for start in range(0, len(rows), self.frame.step):
-            yield self.block(chunks, rows[start : start + self.frame.step])
+        frame = self.frame
+        for start in range(0, len(rows), frame.step):
+            some = np.array(rows[start : start + frame.step])
+            own = frame.members[some[0]].values if frame.members else np.arange(frame.shape[0])
+            yield self.traces(chunks, some, own)

@@ -11,6 +11,7 @@ from mdd_dask.io.stores.store import Variable
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.positions import from_middle
+from mdd_dask.survey.recording import Layout
 from mdd_dask.survey.strips import strip
 from mdd_dask.survey.wavefield import Geometry
 
@@ -44,11 +45,12 @@ class Example:
         return cls(np.array([shot]), receivers, offsets, geometry.virtual_sources[receivers])
 
     @classmethod
-    def of_node(cls, geometry: Geometry, kept: np.ndarray) -> "Example":
-        assert geometry.sources is not None
-        node = kept[from_middle(geometry.receivers[kept], geometry.receivers)[0]]
-        shots, offsets = strip(geometry.sources, _TRACES, geometry.receivers[node])
-        return cls(shots, np.array([node]), offsets, geometry.receivers[[node]])
+    def of_node(cls, layout: Layout) -> "Example":
+        """Return a strip through the central node, whose `shots` count among its own."""
+        node = layout.central[:1]
+        own = layout.shots[layout.members[node[0]].values]
+        shots, offsets = strip(own, _TRACES, layout.nodes[node[0]])
+        return cls(shots, node, offsets, layout.nodes[node])
 
     def variables(
         self, sampling: Sampling, start: float = 0.0, spectra: np.ndarray | None = None

@@ -1,24 +1,42 @@
 """The export stage: assemble gathers from factors and write them, a few pieces to a task."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from mdd_dask.errors import StoreError
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.node_store import in_rings
 from mdd_dask.io.stores.output import Output, TraceOutput, open_output
+from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.io.stores.store import is_sound
+from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.convert import ResultView
-from mdd_dask.pipeline.job import Chunk, Solution
+from mdd_dask.pipeline.job import Solution
+from mdd_dask.pipeline.nodes import stored as node_stores
+from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.quality import verdict
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.builder import single
 from mdd_dask.runtime.execute import run_units
 from mdd_dask.runtime.machine import Machine
 
-Source = View | ResultView
+Source = View | NodeView | ResultView
+
+
+def opened_solution(
+    location: Location, device: str, shaping: Shaping, virtual_sources: Any
+) -> tuple[Any, Callable[[], Solution]]:
+    """Return the view of a solution store, and what reads the rest of it."""
+    if in_rings(location):
+        solution = node_stores.open_solution(location)
+        return NodeView.of(solution.about, shaping, virtual_sources), lambda: solution
+    stored = SolutionStore.open(location)
+    view = View.of(stored.description, device, shaping, virtual_sources)
+    return view, lambda: Solution(stored.description, stored.chunks(), stored.report())
 
 
 @dataclass(frozen=True)
@@ -43,7 +61,7 @@ class Export:
         frame = view.frame
         output = open_output(location, frame, view.job, overwrite, byte_order, in_memory)
         block, peak = view.block_size(machine, frame.step)
-        disk = frame.gather_bytes * len(view.virtuals)
+        disk = frame.nbytes
         if isinstance(output, TraceOutput):
             upload, disk = output.upload_bytes(), 2 * disk
             plan.require("Uploading the file", upload, machine, "write a .zarr store")
@@ -101,7 +119,7 @@ def _lacking(output: Output, pieces: range) -> list[int]:
     return [piece for piece in pieces if not is_sound(partial(output.read, piece))]
 
 
-def _write(view: Source, chunks: Sequence[Chunk], output: Output, pieces: range) -> None:
+def _write(view: Source, chunks: Sequence[Any], output: Output, pieces: range) -> None:
     output.store.require_visible(output.job)
     step = view.frame.step
     rows = range(pieces.start * step, min(pieces.stop * step, len(view.virtuals)))

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.editing import scattered
 from mdd_dask.conditioning.examination import EXAMINED
 from mdd_dask.methods.problem import Problem
-from mdd_dask.options.solving import DEFAULT_TOL, Options
+from mdd_dask.options.solving import DEFAULT_TOL
 from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.runtime.plan import Step, fit, require
@@ -118,12 +117,12 @@ def model_bytes(known: Acquisition | None) -> int:
     """Project what a task holds of the covariances and plane waves, however small its data are."""
     if known is None:
         return 0
-    return int(_MODELS[known.pz and not known.over_shots, len(known.axes) == 2])
+    return int(_MODELS[known.pz, len(known.axes) == 2])
 
 
 def fitting_bytes(known: Acquisition, fits: int, cores: int) -> int:
     """Project what cores add to `model_bytes` when they share some `fits` of the water layer."""
-    return _FIT * (min(fits, cores) - 1) * (known.pz and not known.over_shots)
+    return _FIT * (min(fits, cores) - 1) * known.pz
 
 
 def preview_bytes(known: Acquisition, samples: int) -> int:
@@ -166,24 +165,3 @@ def solve_step(bound: Job, problem: Problem, chunks: list[range], machine: Machi
     at_once = fit("solve", 1 if whole else len(chunks), max(worst, loaded), machine).at_once
     at_once = 1 if options.device == "gpu" else at_once
     return Step("solve", 1 if whole else len(chunks), int(peak), at_once, int(disk))
-
-
-def carpet_step(carpet: Carpet, options: Options, chunks: list[range], machine: Machine) -> Step:
-    """Plan a solve over the shots, for waves that fill the box up to Nyquist's wavenumber."""
-    layout, count = carpet.layout, max(map(len, chunks))
-    shots, nodes = len(layout.shots.places), len(layout.places)
-    read, own = (max(groups, key=len) for groups in (layout.reads, layout.groups))
-    box = math.prod(carpet.patch(read, read).shape)
-    near = np.prod((np.ptp(layout.places[own], axis=0) + 2 * layout.reach) / layout.shots.steps)
-    operator = 0.6 * box * near * (options.method == "carpet")
-    # Transforms and operator come one after the other, and the pilots keep their spectra.
-    patch = 2 * (count + 1) * shots * len(read) + max(6 * box * len(read), operator)
-    patch += 12 * box * len(own)
-    points = len(carpet.geometry.receivers)
-    peak = COMPLEX * (patch + 3 * count * points * nodes)
-    require(
-        "Solving over the shots", peak, machine, "solve the survey in parts, or use method updown"
-    )
-    at_once = 1 if options.device == "gpu" else fit("solve", len(chunks), peak, machine).at_once
-    disk = COMPLEX * sum(map(len, chunks)) * points * len(carpet.kept)
-    return Step("solve", len(chunks), int(peak), at_once, disk)

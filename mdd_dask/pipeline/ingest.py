@@ -53,13 +53,16 @@ class Ingest:
         location: Location,
         machine: Machine,
         overwrite: bool,
+        nodes: float = math.inf,
     ) -> "Ingest":
+        """Plan it. No stored chunk holds more receivers than `nodes`."""
         job = survey_job(survey, sampling, recording)
         destination = Destination.of(location, "survey", job, overwrite)
         store, found = destination.store, destination.found
         geometry, count = survey.geometry, len(sampling.bins)
         sources, receivers, _ = survey.down.samples.shape
         leaf = DEFAULT_LEAF if footprint.is_large(sources, receivers) else math.inf
+        leaf = min(leaf, nodes)
         points = geometry.receivers, geometry.virtual_sources
         patches = [clusters.split(p, int(min(leaf, len(p)))) for p in points]
         frequencies = footprint.frequency_chunk(sources, receivers, count, _FREQUENCY_CHUNK_BYTES)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mdd_dask.carpet.layout import Carpet
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.errors import InputError
@@ -106,7 +105,6 @@ class Job:
     # The shots that are no evidence, and those that test the solution of the pilots.
     left_out: tuple[int, ...] = ()
     held_out: HeldOut | None = None
-    carpet: Carpet | None = None
     # What conditioning has found: m/s at the receivers, and the share of up that is noise.
     velocity: float | None = None
     noise: float = 0.0
@@ -155,14 +153,10 @@ class Job:
         if (known := self.acquisition) and known.pz and known.steps - set(OF_PZ):
             steps = " ".join(name for name in STEPS if name in known.steps ^ UNNAMED)
             more = [self.attributes | {"conditioning": steps}]
-        virtuals = self.carpet.kept if self.carpet else virtuals
         return job_id(survey, asdict(self.options), self.sampling.to_json(), virtuals, *more)
 
     def describe(self, digest: str, chunks: list[range]) -> Description:
         layout = self.output or self.geometry, self.problem.receivers, self.problem.virtuals, chunks
-        if carpet := self.carpet:
-            rows = [np.arange(len(carpet.geometry.receivers))]
-            layout = carpet.geometry, rows, list(carpet.clusters.values()), chunks
         made: Any = {name: self.record[name] for name in ("inputs", "given") if name in self.record}
         more = self.notes, self.taps, self.attributes, made
         return Description(digest, self.options, self.sampling, *layout, *more)
@@ -171,9 +165,9 @@ class Job:
 class Solution(NamedTuple):
     """What is known `about` the factors in `chunks`, and the variables of the `report`.
 
-    In a lazy graph, each of these may be a task.
+    In a lazy graph, each of these may be a task. Solved node by node, a chunk is a node.
     """
 
-    about: Description
-    chunks: Sequence[Chunk]
+    about: Any
+    chunks: Sequence[Any]
     report: dict[str, Any]

@@ -54,10 +54,7 @@ class Keeping:
         self.piloted: dict[range, Any] = {}
 
     def planned(self, problem: Problem) -> plan.Step:
-        job = self.job.bound
-        if job.carpet:
-            return footprint.carpet_step(job.carpet, job.options, self.chunks, self.machine)
-        return footprint.solve_step(job, problem, self.chunks, self.machine)
+        return footprint.solve_step(self.job.bound, problem, self.chunks, self.machine)
 
     def sharing(self, at_once: int) -> int:
         """Return among how many tasks the cores are shared, if `at_once` of them fit.

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from mdd_dask.io.stores import variables
-from mdd_dask.io.stores.solution_store import Description, SolutionStore
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline import appraise, flow, footprint
 from mdd_dask.pipeline.assemble import View
@@ -25,7 +24,7 @@ _BLOCK_BYTES = 2**27
 _MOST_BLOCKS = 64
 
 
-class _Blocks(NamedTuple):
+class Blocks(NamedTuple):
     """An array whose blocks have the sizes `chunks`, and are made by the layer of one `task`."""
 
     task: Any
@@ -34,12 +33,12 @@ class _Blocks(NamedTuple):
 
 
 def _dataset(graph: Graph, planned: dict[str, Variable], attributes: dict[str, Any]) -> xr.Dataset:
-    """Return the Dataset of variables whose values are at hand, or are `_Blocks` of `graph`."""
+    """Return the Dataset of variables whose values are at hand, or are `Blocks` of `graph`."""
     whole = graph.finish()
 
     def entry(variable: Variable) -> tuple[Any, ...]:
         values = variable.values
-        if isinstance(values, _Blocks):
+        if isinstance(values, Blocks):
             name, meta = values.task.key[0], np.empty((0,) * len(values.chunks), values.dtype)
             values = da.Array(whole.cull_layers([name]), name, values.chunks, meta=meta)
         return variable.dims, values, variable.attrs
@@ -55,28 +54,28 @@ def at_hand(planned: dict[str, Variable], attributes: dict[str, Any]) -> xr.Data
     return _dataset(Graph(), planned, attributes)
 
 
-def _announced(about: Description, report: dict[str, Variable]) -> dict[str, Variable]:
+def announced(about: Any, report: dict[str, Variable]) -> dict[str, Variable]:
     verdict.announce(verdict.of(about.attributes, {n: v.values for n, v in report.items()}))
     return report
 
 
-def _result(graph: Graph, view: View, blocks: _Blocks, report: dict[str, Variable]) -> xr.Dataset:
+def result(graph: Graph, view: Any, blocks: Blocks, report: dict[str, Variable]) -> xr.Dataset:
     planned = {"reflectivity": Variable(view.frame.dims, blocks)} | report
     return _dataset(graph, planned | view.frame.coordinates(), view.attributes)
 
 
 def _reported(
     graph: Graph, report: Any, name: str, shape: tuple[int, ...], dtype: Any, runs: Any = None
-) -> _Blocks:
+) -> Blocks:
     """Take a variable from the task `report`: whole, or in `runs` along its first axis."""
     for number, part in enumerate([slice(run.start, run.stop) for run in runs] if runs else [...]):
         index = (number, 0)[: len(shape)]
         task = graph.add(f"report-{name}", _part, report, name, part, index=index)
     sizes = tuple((size,) for size in shape)
-    return _Blocks(task, (tuple(map(len, runs)), *sizes[1:]) if runs else sizes, dtype)
+    return Blocks(task, (tuple(map(len, runs)), *sizes[1:]) if runs else sizes, dtype)
 
 
-def _findings(graph: Graph, report: Any, planned: dict[str, Variable]) -> dict[str, Variable]:
+def awaited(graph: Graph, report: Any, planned: dict[str, Variable]) -> dict[str, Variable]:
     return {
         name: replace(v, values=_reported(graph, report, name, v.values.shape, v.values.dtype))
         for name, v in planned.items()
@@ -132,25 +131,25 @@ def _reflectivity(graph: Graph, view: View, solution: Solution, cores: int) -> t
 def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dataset:
     """Return the result of a solve that has not run yet."""
     graph, machine, about = keeping.graph, keeping.machine, view.about
-    announced: Any = graph.add("verdict", _announced, about, solution.report)
-    solution = solution._replace(report=announced)
+    told: Any = graph.add("verdict", announced, about, solution.report)
+    solution = solution._replace(report=told)
     last, chunks = _reflectivity(graph, view, solution, machine.cores * machine.workers)
 
-    def add(name: str, shape: tuple[int, ...], dtype: str) -> _Blocks:
+    def add(name: str, shape: tuple[int, ...], dtype: str) -> Blocks:
         # xarray wants all variables chunked alike along a dimension.
         sliced = view.frame.time is None and variables.by_frequency(name)
         return _reported(graph, solution.report, name, shape, dtype, sliced and about.chunks)
 
     report = variables.report_variables(about.options, about.sampling, add)
     found = flow.report(keeping.job.steps, None) | appraise.planned(keeping.job, about)
-    report |= _findings(graph, solution.report, found)
-    return _result(graph, view, _Blocks(last, chunks, view.frame.dtype), report)
+    report |= awaited(graph, solution.report, found)
+    return result(graph, view, Blocks(last, chunks, view.frame.dtype), report)
 
 
-def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.Dataset:
+def stored_dataset(solution: Solution, view: View, machine: Machine) -> xr.Dataset:
     """Return a result whose gathers are assembled from the store on demand."""
     graph, (receivers, virtuals, samples) = Graph(), view.frame.shape
-    stored = solution.chunks()
+    stored = solution.chunks
     size, peak = view.block_size(machine)
     blocks = plan.chunks_of(virtuals, size)
     at_once = plan.fit("assemble", len(blocks), peak, machine).at_once
@@ -158,7 +157,7 @@ def stored_dataset(solution: SolutionStore, view: View, machine: Machine) -> xr.
     for j, rows in enumerate(blocks):
         task = graph.add("assemble", view.block, stored, rows, index=(0, j, 0), **how)
     chunks = (receivers,), tuple(map(len, blocks)), (samples,)
-    return _result(graph, view, _Blocks(task, chunks, view.frame.dtype), solution.report())
+    return result(graph, view, Blocks(task, chunks, view.frame.dtype), solution.report)
 
 
 def _block(
@@ -190,6 +189,6 @@ def fields_dataset(keeping: InMemory, fields: flow.Flow, records: Records) -> xr
         chunks = tuple(map(len, records.blocks)), (len(job.everything[which]),), (records.samples,)
         across = "receiver" if not which or job.geometry.colocated else "up_receiver"
         dims = "source", across, records.dims[2]
-        planned[name] = Variable(dims, _Blocks(task, chunks, records.dtype))
-    planned |= _findings(graph, findings, flow.report(job.steps, None)) | records.coordinates()
+        planned[name] = Variable(dims, Blocks(task, chunks, records.dtype))
+    planned |= awaited(graph, findings, flow.report(job.steps, None)) | records.coordinates()
     return _dataset(graph, planned, job.attributes).chunk(source=tuple(map(len, records.blocks)))

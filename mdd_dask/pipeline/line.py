@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mdd_dask.options.running import Running
-from mdd_dask.pipeline import calibration, carpet, solve
+from mdd_dask.pipeline import calibration, solve
 from mdd_dask.pipeline.condition import Condition
 from mdd_dask.pipeline.export import Export
 from mdd_dask.pipeline.flow import Flow
@@ -38,10 +38,8 @@ def factors(keeping: Keeping) -> Solution:
     if solution := keeping.finished():
         return solution
     flow = fields(keeping)
-    over_shots = keeping.job.carpet is not None
-    calibrate = carpet.calibrate if over_shots else calibration.calibrate
-    settled = keeping.recalled[0] if keeping.recalled else calibrate(flow)
-    return keeping.keep(flow, settled, carpet.solve if over_shots else solve.compress_and_solve)
+    settled = keeping.recalled[0] if keeping.recalled else calibration.calibrate(flow)
+    return keeping.keep(flow, settled, solve.compress_and_solve)
 
 
 def write(

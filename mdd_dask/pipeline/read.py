@@ -17,7 +17,7 @@ from mdd_dask.options.conditioning import DEEPEST, STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
 from mdd_dask.pipeline import preview as previewing
-from mdd_dask.pipeline import record, route, transform
+from mdd_dask.pipeline import record, transform
 from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.footprint import is_large
@@ -27,15 +27,12 @@ from mdd_dask.runtime.builder import Graph
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Survey
 
-# Under many shots, conditioning examines fewer nodes at a time.
-_TILE_SAMPLES, _LEAST_TILE = 2**21, 48
 
-
-def read_survey(request: Fields, memory: str | float | None) -> Survey:
+def read_survey(request: Fields, memory: str | float | None, announce: bool = True) -> Survey:
     """Open the input of a solve."""
     admit = partial(transform.require_decodable, memory)
     reading, cleaning = request.part(Reading), request.part(Cleaning)
-    survey = open_survey(request.down, request.up, reading, admit, cleaning)
+    survey = open_survey(request.down, request.up, reading, admit, cleaning, announce)
     if (nfft := request.part(Band).nfft) and survey.down.dt:
         previewing.require_room(survey, nfft, machine.local(memory))
     if _same_data(survey):
@@ -62,13 +59,26 @@ def acquisition_of(
     sampling: Sampling,
     recording: dict[str, Any],
 ) -> Acquisition:
-    """Return what is known before any sample is read, and refuse what cannot apply to it."""
-    pz, given = recording.get("fields") == "pz", _stated(request, recording)
-    if pz and not (geometry.colocated and len(geometry.receivers) >= 3):
+    """Do `known_of` for a solve over the receivers."""
+    if recording.get("fields") == "pz" and not (
+        geometry.colocated and len(geometry.receivers) >= 3
+    ):
         raise InputError(
             "Separating needs both components on at least three receivers, and all of them as "
             "virtual sources. Solve for all, and export the ones that you need."
         )
+    return known_of(request, geometry, sources, sampling, recording)
+
+
+def known_of(
+    request: Cleaning,
+    geometry: Geometry,
+    sources: int,
+    sampling: Sampling,
+    recording: dict[str, Any],
+) -> Acquisition:
+    """Return what is known before any sample is read, and refuse what cannot apply to it."""
+    pz, given = recording.get("fields") == "pz", _stated(request, recording)
     depths = given.get("receiver_depth") or recording.get("depths")
     depths = np.full(len(geometry.receivers), depths, float) if depths else None
     if depths is not None and depths.max() > DEEPEST:
@@ -105,10 +115,10 @@ class Opened(NamedTuple):
     preview: Callable[[Graph], Any] | None
 
 
-def open_job(request: Deconvolve, lazily: bool = False, solving: bool = True) -> Opened:
-    """Open the input, keep the virtual sources asked for, and resolve the options."""
+def open_job(request: Deconvolve, survey: Survey | None = None, lazily: bool = False) -> Opened:
+    """Open the input unless it is a `survey`, keep its virtual sources, and resolve the options."""
     request.steps(request.fields == "pz")
-    survey, band = read_survey(request, request.memory), request.part(Band)
+    survey, band = survey or read_survey(request, request.memory), request.part(Band)
     if request.velocity is not None and UNPLACED in survey.notes:
         raise InputError(
             f"velocity needs the position of up's virtual source. Pass {option('up_receivers')}."
@@ -116,8 +126,7 @@ def open_job(request: Deconvolve, lazily: bool = False, solving: bool = True) ->
     sampling, preview = Sampling.of(survey, band, padded=request.in_time), None
     recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
     known = acquisition_of(request, survey.geometry, sources, sampling, recording)
-    over_shots = solving and route.over_shots(request, known)
-    if request.virtual_sources is not None and not over_shots:
+    if request.virtual_sources is not None:
         kept = indices(request.virtual_sources, len(survey.geometry.virtual_sources))
         up = survey.up.select(ALL, kept)
         survey = replace(survey, up=up, geometry=survey.geometry.for_virtuals(kept))
@@ -128,10 +137,28 @@ def open_job(request: Deconvolve, lazily: bool = False, solving: bool = True) ->
         preview = partial(previewing.preview, **how)  # type: ignore[arg-type]
     else:
         sampling = previewing.settle(survey, sampling, band, known)
-    job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording, over_shots)
+    job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording)
     return Opened(
         survey, replace(job, record=record.of_survey(request, survey)), recording, preview
     )
+
+
+def attributes_of(
+    request: Cleaning, known: Acquisition, recording: dict[str, Any], done: Sampling | None = None
+) -> dict[str, Any]:
+    """Return what a result says of its conditioning. It must allow what was `done`."""
+    for name in edits.steps(done) if done else ():
+        if name not in known.steps:
+            raise InputError(
+                f"The step {name} was applied when this survey was ingested, and cannot be undone. "
+                "Ingest it again with the same conditioning (--no-conditioning) or skip (--skip)."
+            )
+    if not (request.conditioning or known.pz):
+        return {"source_type": known.source_type} if known.source_type else {}
+    steps = " ".join(name for name in STEPS if name in known.steps)
+    attributes = {"conditioning": steps, **_stated(request, recording)}
+    attributes |= {"grid": float(known.grid)} if known.grid else {}
+    return attributes | ({"fields": "pz"} if known.pz else {})
 
 
 def job_of(
@@ -141,34 +168,11 @@ def job_of(
     sampling: Sampling,
     notes: tuple[str, ...],
     recording: dict[str, Any],
-    over_shots: bool,
 ) -> Job:
     """Resolve the options for a survey, as it was opened or ingested."""
     known = acquisition_of(request, geometry, sources, sampling, recording)
-    for name in edits.steps(sampling):
-        if name not in known.steps:
-            raise InputError(
-                f"The step {name} was applied when this survey was ingested, and cannot be undone. "
-                "Ingest it again with the same conditioning (--no-conditioning) or skip (--skip)."
-            )
-    acquisition, attributes = None, _stated(request, recording)
-    if request.conditioning or known.pz:
-        acquisition, steps = known, " ".join(name for name in STEPS if name in known.steps)
-        attributes = {"conditioning": steps, **attributes}
-        attributes |= {"grid": float(known.grid)} if known.grid else {}
-        attributes |= {"fields": "pz"} if known.pz else {}
-    else:
-        attributes = {"source_type": known.source_type} if known.source_type else {}
-    if over_shots:
-        carpet = route.carpet_of(request, known)
-        leaf = min(known.leaf, max(_TILE_SAMPLES // sources, _LEAST_TILE))
-        acquisition = acquisition and replace(acquisition, leaf=leaf, over_shots=True)
-        attributes |= {"gathers_at": request.gathers_at}
-        job = Job(request.over_shots(carpet.at_shots), geometry, sources, sampling, notes)
-        example = Example.of_node(geometry, carpet.kept) if sampling.dt else None
-        return replace(
-            job, acquisition=acquisition, attributes=attributes, carpet=carpet, example=example
-        )
+    attributes = attributes_of(request, known, recording, sampling)
+    acquisition = known if request.conditioning or known.pz else None
     width = acquisition.width if acquisition else len(geometry.receivers)
     options = request.resolve(width, geometry.colocated)
     if acquisition and options.leaf_size and is_large(sources, width):

@@ -61,18 +61,25 @@ def command(request: Group) -> str:
     return job_id(names, given(request))
 
 
-def of_survey(request: Any, survey: Survey) -> dict[str, Any]:
-    """Return the record of a survey that `request` has opened."""
+def of_request(request: Any) -> dict[str, Any]:
+    """Return the inputs that `request` names, and the options that it gives."""
     inputs = [
         str(Location.of(each)) if isinstance(each, str | os.PathLike) else _spelt(each)
         for each in (request.down, request.up)
         if each is not None
     ]
-    depths = {"depths": survey.down.receiver_depths, "water": survey.down.water_depths}
     # Shaping is recorded where it is done, which a later export may do otherwise.
     options = given(request, [each.name for each in fields(Shaping)])
-    record = {"inputs": list(dict.fromkeys(inputs)), "given": options, "start": survey.up.t0}
-    return record | {name: each.tolist() for name, each in depths.items() if each is not None}
+    return {"inputs": list(dict.fromkeys(inputs)), "given": options}
+
+
+def of_survey(request: Any, survey: Survey) -> dict[str, Any]:
+    """Return the record of a survey that `request` has opened."""
+    guns = survey.down.source_depths
+    depths = {"depths": survey.down.receiver_depths, "water": survey.down.water_depths}
+    depths["gun_depth"] = None if guns is None else np.median(guns)
+    known = {name: each.tolist() for name, each in depths.items() if each is not None}
+    return of_request(request) | {"start": survey.up.t0} | known
 
 
 def depths(

@@ -15,14 +15,16 @@ from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, unshared
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey
 
 # This many files of each input stand for the rest.
 _WITNESSES = 8
 
 
-def input_files(survey: Survey) -> Iterator[Location]:
+def input_files(survey: Survey | Recording) -> Iterator[Location]:
     """Yield some of the files that tasks will read. Samples in memory travel with their task."""
+    survey = survey.excerpt(1) if isinstance(survey, Recording) else survey
     for samples in (survey.down.samples, survey.up.samples):
         if isinstance(samples, MemorySamples):
             continue

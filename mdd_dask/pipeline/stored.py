@@ -140,7 +140,7 @@ def _cut(job: Job, stored: list[range], machine: Machine) -> list[range]:
     if job.width > len(job.geometry.receivers):
         count = len(job.sampling.bins)
         step = min(step, footprint.frequency_chunk(job.sources, job.width, count, _CHUNK_BYTES))
-    while step > 1 and not job.carpet:
+    while step > 1:
         peak = footprint.solve_peak(problem, step, 1.0, machine.cores)
         if machine.cores * (peak + footprint.model_bytes(job.acquisition)) <= machine.memory:
             break

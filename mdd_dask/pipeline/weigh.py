@@ -17,7 +17,7 @@ class Weigh(Step):
 
     @classmethod
     def of(cls, job: Job) -> "Weigh | None":
-        return None if job.carpet else cls(job.geometry.weights)
+        return cls(job.geometry.weights)
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         if stacks[0] is not None:

@@ -23,7 +23,7 @@ MEANINGS = {
 }
 
 
-def _last_time(values: Mapping[str, Any], sampling: Sampling, velocity: float) -> float:
+def last_time(values: Mapping[str, Any], sampling: Sampling, velocity: float) -> float:
     """Up follows the direct wave, so the end of the records bears on lags that are less by that."""
     if sampling.dt is None:
         return np.nan
@@ -42,7 +42,7 @@ def appraise(
 ) -> dict[str, float]:
     """Return the variables of `MEANINGS`, from a result's others and its later `arrivals`."""
     velocity, angle = aperture.velocity, np.nan if settled.angle is None else settled.angle
-    last = _last_time(values, sampling, velocity)
+    last = last_time(values, sampling, velocity)
     # A wave at that angle has come no farther when the supported time ends.
     reach = velocity * last * np.sin(np.radians(np.fmin(np.maximum(angle, ANGLES[1]), 90)))
     found: dict[str, Any] = {
@@ -58,6 +58,13 @@ def appraise(
         "noise_gain": settled.noise_gain,
     }
     found = {name: np.nan if value is None else float(value) for name, value in found.items()}
-    judged = {**values, **found}
-    found["expected_score"] = budget.score(budget.errors(attributes, judged))
-    return found | {"verdict": verdict.GRADES.index(verdict.of(attributes, judged).grade)}
+    return found | judged(attributes, {**values, **found})
+
+
+def judged(attributes: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, float]:
+    """Return `expected_score` and `verdict`."""
+    score = budget.score(budget.errors(attributes, values))
+    return {
+        "expected_score": score,
+        "verdict": verdict.GRADES.index(verdict.of(attributes, values).grade),
+    }

@@ -99,11 +99,15 @@ def _of_the_layout(values: Values) -> Iterator[Error]:
     unlit = 0.15 * np.nan_to_num(_number(values, "unresolved")) ** 0.5
     unlit += 0.049 * np.nan_to_num(np.clip(1 / covered - 0.8, 0, 2))
     yield Error(unlit, "parts of the spread are poorly lit", shoot)
+    yield _short_records(values)
+
+
+def _short_records(values: Values) -> Error:
     last = _number(values, "supported_time")
     # Later arrivals begin two periods after the seabed's, and need about as many again.
     periods = last * float(values["frequency"] @ values["energy"])
     cause = f"the records support only {last:.2g} s below the receivers"
-    yield Error((2 / np.maximum(periods, 2)) ** 6, cause, "Use longer records.")
+    return Error((2 / np.maximum(periods, 2)) ** 6, cause, "Use longer records.")
 
 
 def _of_the_traces(attributes: Values, values: Values) -> Iterator[Error]:
@@ -114,7 +118,7 @@ def _of_the_traces(attributes: Values, values: Values) -> Iterator[Error]:
     if np.isfinite(_number(values, "shot_time")):
         cause = "point sources on a line are corrected only roughly"
         yield Error(0.042, cause, "Trust times more than amplitudes.")
-    if "down_state" not in values:
+    if "down_state" not in values or "fold" in values:
         return
     states, beyond = values["down_state"], _number(values, "beyond_limit")
     absent = 1 - trace_states.count(states, trace_states.RECORDED) / states.size
@@ -126,15 +130,45 @@ def _of_the_traces(attributes: Values, values: Values) -> Iterator[Error]:
     yield Error((lost / nodes) ** 2, cause, "Check their clocks and positions.")
 
 
+def _of_nodes(values: Values) -> Iterator[Error]:
+    """Neighbours measure each other's errors. The rest are those that all nodes may share."""
+    agreed, missed = _number(values, "held_out_later"), _number(values, "noise")
+    cause = f"neighbouring nodes agree on the later arrivals to only {agreed:.1f} dB"
+    yield Error(
+        _share(agreed), cause, "Check the clocks, the positions and the noise in the report."
+    )
+    cause = f"held-out shots are predicted to only {-10 * np.log10(missed + 1e-12):.1f} dB"
+    advice = "Attenuate noise and blended shots first, or lower fmax."
+    yield Error(missed * (1 if np.isfinite(agreed) else 10), cause, advice)
+    if np.isnan(agreed):
+        # That much is what dips of a degree or two cost up/down deconvolution.
+        cause = "no neighbouring node tests the result, or tells how the ground changes"
+        yield Error(0.03, cause, "Solve at least three nodes together.")
+    fit = _number(values, "ghost_fit")
+    look = "Remove blended shots and slow waves first."
+    # Changes of the ground spoil the ghost's test far more than the result.
+    yield Error(0.15 * _share(fit), f"the sea surface's ghost fits to only {fit:.1f} dB", look)
+    width, angle = _number(values, "aperture"), _number(values, "supported_angle")
+    cause = f"the aperture is small: a gather is only {width:.1f} wavelengths wide"
+    yield Error(20 / np.maximum(width, 0.1) ** 4, cause, "Include longer offsets.")
+    cause = f"the shots light only angles up to {angle:.0f} degrees"
+    yield Error(max(1 - angle / 60, 0) ** 2, cause, "Include longer offsets.")
+    yield _short_records(values)
+    lost = np.asarray(values.get("node_left_out", 0))
+    cause = f"{lost.sum():.0f} of {lost.size} nodes were left out"
+    yield Error(lost.mean() ** 2, cause, "Check their clocks and positions.")
+
+
 def errors(attributes: Values, values: Values) -> list[Error]:
     """Return the errors that can be told from a result's attributes and variables."""
     arrivals = np.nan_to_num(_number(values, "later_reflectivity"), nan=_USUAL)
-    found = (
-        *_of_the_fit(values, max(arrivals, _FAINTEST) ** 2),
-        *(_of_the_separation(values) if "ghost_fit" in values else ()),
-        *_of_the_layout(values),
-        *_of_the_traces(attributes, values),
-    )
+    found = list(_of_the_traces(attributes, values))
+    if "fold" in values:
+        found += _of_nodes(values)
+    else:
+        found += _of_the_fit(values, max(arrivals, _FAINTEST) ** 2)
+        found += _of_the_separation(values) if "ghost_fit" in values else ()
+        found += _of_the_layout(values)
     return [each._replace(share=float(each.share)) for each in found if each.share >= 0]
 
 

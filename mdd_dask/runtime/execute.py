@@ -19,12 +19,12 @@ from mdd_dask.runtime.machine import Machine
 _PATIENCE = 2.0
 
 
-def bar(label: str, total: int | None, shown: bool) -> Any:
+def bar(label: str, total: int | None, shown: bool, unit: str = "task") -> Any:
     """Return a progress bar that appears only if the work takes a while."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     interval = 0.2 if live else 10
     return tqdm(
-        desc=label, total=total, disable=not shown, delay=1, mininterval=interval, unit="task"
+        desc=label, total=total, disable=not shown, delay=1, mininterval=interval, unit=unit
     )
 
 

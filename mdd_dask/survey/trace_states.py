@@ -10,6 +10,9 @@ def _once(states: np.ndarray) -> np.ndarray:
     return states if any(states.strides) else states[:1, :1]
 
 
+MEANING = "0 recorded, 1 absent, 2 bad, 3 of a shot or a node that was left out"
+
+
 def count(states: np.ndarray, state: int) -> int:
     some = _once(states)
     return int(np.count_nonzero(some == state)) * (states.size // max(some.size, 1))

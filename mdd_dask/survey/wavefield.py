@@ -106,7 +106,8 @@ class Survey:
     With `pz`, `down` is the pressure and `up` the vertical velocity, as recorded and on the same
     receivers: they are yet to be separated. `horizontals` are then the horizontal components that
     the input holds, unread, with the shots, receivers and times of `up`. Their headings are
-    unknown, and a trace that they lack reads as zeros.
+    unknown, and a trace that they lack reads as zeros. `silent` marks the (source, receiver)
+    traces that lack signal in either field, if all were looked at. `gaps` are the notes on them.
     """
 
     down: Wavefield
@@ -115,3 +116,5 @@ class Survey:
     notes: tuple[str, ...] = ()
     pz: bool = False
     horizontals: tuple[Wavefield, ...] = ()
+    silent: np.ndarray | None = None
+    gaps: tuple[str, ...] = ()

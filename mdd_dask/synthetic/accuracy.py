@@ -97,14 +97,14 @@ def node_scores(
 
     The estimate is unshaped. It lies at the nodes or at the shots, for any of the virtual sources.
     Offsets count up to 600 m, and times up to two thirds of the record, or as far as the result
-    `within` supports them if that is less.
+    `within` supports them if that is less. Traces that a node did not record do not count.
     """
     labelled = isinstance(estimate, xr.DataArray) and {*_SPACE, "time"} == set(estimate.dims)
     if not (labelled and "receiver_x" in estimate.coords and "gathers" in survey):
         raise InputError("Pass ['reflectivity'] of a result in time, and then its node_survey.")
-    at_shots = estimate.sizes["receiver"] == survey.sizes["source"] != survey.sizes["receiver"]
-    sides = "source" if at_shots else "receiver", "virtual_source"
     points, nodes = (positions_of(estimate, dim) for dim in _SPACE)
+    at_shots = nearest(points, positions_of(survey, "receiver"))[0].max() > 1
+    sides = "source" if at_shots else "receiver", "virtual_source"
     rows, columns = (
         nearest(each, positions_of(survey, side))[1]
         for each, side in zip((points, nodes), sides, strict=True)
@@ -115,10 +115,11 @@ def node_scores(
     wavelet = Wavelet.of(survey.attrs["peak"], None, float(lags[1] - lags[0]), len(lags))
     assert wavelet is not None
     true = truth.transpose(*sides, "time").values[..., theirs]
-    error = wavelet.apply(estimate.transpose(*_SPACE, "time").values)[..., ours] - true
+    traces = estimate.transpose(*_SPACE, "time").values
+    error = wavelet.apply(np.nan_to_num(traces))[..., ours] - true
     offsets = np.linalg.norm(points[:, None] - nodes, axis=2)[..., None]
     _, offset, last = _supported(within)
-    near = (offsets <= min(offset, _NEAR)) & (time[theirs] <= last)
+    near = (offsets <= min(offset, _NEAR)) & (time[theirs] <= last) & np.isfinite(traces[..., :1])
     seabed = 1.5 / survey.attrs["peak"] + offsets / WATER_VELOCITY
     masks = {"whole": near, "later": near & (time[theirs] > seabed)}
     return {

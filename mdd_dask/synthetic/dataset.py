@@ -46,7 +46,8 @@ def _upgoing_rms(model: Model, shape: tuple[int, ...], real: bool) -> float:
     """Measure the RMS on an even sample of a survey that may be too large to evaluate."""
     limits = 96, 96, shape[2] if real else 16
     picks = map(clusters.spread, shape, limits)
-    return float(np.sqrt(np.mean(abs(model(1, *picks)) ** 2, dtype=float)))
+    up = model(1, *picks)
+    return float(np.sqrt(np.mean(abs(up[up.any(axis=2)]) ** 2, dtype=float)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,7 @@ class _Field(BackendArray):
     dtype: np.dtype
     noise: float
     seed: int
+    ragged: bool
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
@@ -77,7 +79,11 @@ class _Field(BackendArray):
                 row, column = np.divmod(np.arange(*block.indices(len(traces))), len(columns))
                 start = (rows[row] * self.shape[1] + columns[column]) * self.shape[2]
                 index = (start[:, None] + samples).astype(np.uint64)
-                traces[block] += level * white_noise(index, (self.seed, self.field), real=real)
+                # A trace that was never recorded has no noise either.
+                heard = traces[block].any(axis=1, keepdims=True) if self.ragged else True
+                traces[block] += (
+                    heard * level * white_noise(index, (self.seed, self.field), real=real)
+                )
             values = traces
         return values.reshape(shape)
 
@@ -109,6 +115,7 @@ def survey(
     for field, (name, dims) in enumerate(names.items()):
         shape = (*(len(places[dim]) for dim in dims), len(values))
         level = noise / (WATER_DENSITY * WATER_VELOCITY) if name == "vz" else noise
-        array = _Field(model, field, shape, dtype, 0.0 if "virtual_source" in dims else level, seed)
+        level, ragged = 0.0 if "virtual_source" in dims else level, "max_offset" in (depths or {})
+        array = _Field(model, field, shape, dtype, level, seed, ragged)
         variables[name] = xr.Variable((*dims, last), indexing.LazilyIndexedArray(array))
     return xr.Dataset(variables, coords, {"peak": peak, **(depths or {})})

@@ -1,5 +1,6 @@
 """Write a synthetic survey as a crew would deliver it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mdd_dask.options.values import PathLike
 from mdd_dask.synthetic.dataset import blocks, positions_of
 
 _DIMS = "source", "receiver", "time"
+_FIRST_NODE = 1001
 _DEPTHS = "source_depth", "receiver_depth", "water_depth"
 
 
@@ -22,14 +24,28 @@ def write_segy(survey: xr.Dataset, path: PathLike, *, overwrite: bool = False) -
     """Write `p` and `vz` as one multi-component file, with trace IDs, coordinates and depths.
 
     Args:
-        survey: From `ocean_bottom(fields="pz")`, in time. You may select from it or change it.
-        path: A name that ends in .sgy or .segy, or in .su for SU.
+        survey: One with P and Vz, in time. You may select from it or change it.
+        path: A name that ends in .sgy or .segy, or in .su for SU. For a `rolling_spread`, a name
+            without such an ending is a folder, which gets one SEG-Y file for each node.
         overwrite: Replace another file that mdd-dask wrote.
     """
     location = Location.of(path)
-    if location.suffix not in TRACE_KINDS:
+    if location.suffix in TRACE_KINDS:
+        return _write(survey, _format(survey, TRACE_KINDS[location.suffix]), location, overwrite)
+    if "max_offset" not in getattr(survey, "attrs", ()) or location.suffix == ".zarr":
         raise InputError(f"The name of the output {location} must end in {', '.join(TRACE_KINDS)}.")
-    layout = _format(survey, TRACE_KINDS[location.suffix])
+    shots, nodes = (positions_of(survey, side) for side in _DIMS[:2])
+    names = [f"node{_FIRST_NODE + n}.sgy" for n in range(len(nodes))]
+    for other in set(location.files() if location.exists() else ()) - set(names):
+        raise InputError(f"{location} holds {other} too. Choose an empty folder.")
+    for n, name in enumerate(names):
+        near = np.flatnonzero(np.hypot(*(shots - nodes[n]).T) <= survey.attrs["max_offset"])
+        own = survey[["p", "vz"]].isel(source=near, receiver=[n])
+        layout = replace(_format(own, "segy"), node=_FIRST_NODE + n, records=near + 1)
+        _write(own, layout, location / name, overwrite)
+
+
+def _write(survey: xr.Dataset, layout: RecordFormat, location: Location, overwrite: bool) -> None:
     if location.exists():
         if location.is_folder() or (job := read_job(location)) is None:
             raise foreign(location)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.conditioning.model import direct_wave
-from mdd_dask.conditioning.model.direct_wave import phasor
+from mdd_dask.linalg import phasor
 from mdd_dask.synthetic.basin import FADE, Basin, rising
 from mdd_dask.synthetic.dataset import FIELDS, blocks
 from mdd_dask.synthetic.layered import BUBBLE_PERIOD, SOURCE_DEPTH, WATER_DENSITY, WATER_VELOCITY

@@ -1,5 +1,6 @@
 """Where the sources and receivers of a synthetic survey stand."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
+from mdd_dask.survey.positions import nearest
+
+_MOST_SHOTS, _MISFIRES = 10**7, 0.015
 
 
 @dataclass(frozen=True)
@@ -84,3 +88,22 @@ def spreads(
         if shuffle_seed is not None:
             pair[side] = replace(pair[side], shuffle=(shuffle_seed, side))
     return pair[0], pair[1]
+
+
+def sail_lines(nodes: np.ndarray, reach: float, steps: tuple[float, float], seed: int) -> Spread:
+    """Return the shots within `reach` metres of any of the `nodes`, in the order of their lines."""
+    box = zip(nodes.min(axis=0) - reach, nodes.max(axis=0) + reach, steps, strict=True)
+    ends = [(math.ceil(low / step), math.floor(high / step) + 1, step) for low, high, step in box]
+    if math.prod(high - low for low, high, _ in ends) > _MOST_SHOTS:
+        raise InputError(f"That would take over {_MOST_SHOTS} shots. Give spacings in metres.")
+    rng, (x, y) = (
+        np.random.default_rng([seed, 1]),
+        np.meshgrid(*(step * np.arange(a, b) for a, b, step in ends)),
+    )
+    feather = 0.1 * steps[1] * np.cos(x / 520 + rng.uniform(0, 2 * np.pi, (len(y), 1)))
+    shots = np.column_stack([x.ravel(), (y + feather).ravel()]) + rng.normal(0, 1.5, (x.size, 2))
+    shots = shots.round(1)[rng.random(len(shots)) > _MISFIRES]
+    shots = shots[nearest(shots, nodes)[0] <= reach]
+    if len(shots) < 3:
+        raise InputError("Hardly a shot lies within max_offset of a node. Give it in metres.")
+    return Spread(tuple(nodes.mean(axis=0).tolist()), listed=shots.tobytes())

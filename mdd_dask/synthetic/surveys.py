@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.values import check_number
+from mdd_dask.synthetic import mirrors
 from mdd_dask.synthetic.basin import HEIGHT, Basin
 from mdd_dask.synthetic.dataset import Model, survey
 from mdd_dask.synthetic.layered import SOURCE_DEPTH, Earth
@@ -18,7 +19,7 @@ from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
 from mdd_dask.synthetic.node_gathers import NodeGathers
 from mdd_dask.synthetic.one_way import Subsalt
 from mdd_dask.synthetic.record import Record
-from mdd_dask.synthetic.spread import spreads
+from mdd_dask.synthetic.spread import sail_lines, spreads
 from mdd_dask.synthetic.wedge import Wedge
 
 _LAYERS = (
@@ -171,6 +172,59 @@ def node_survey(
     model = NodeGathers(basin, shots, nodes, record, depth, bubble, 1.2 / peak)
     depths = {"source_depth": SOURCE_DEPTH, "receiver_depth": depth, "water_depth": water_depth}
     depths |= {"slope": slope} if slope else {}
+    time = "time", dt * np.arange(samples)
+    return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True)
+
+
+def rolling_spread(
+    receivers: ArrayLike = (6, 2),
+    *,
+    node_spacing: float = 300.0,
+    spacing: float = 25.0,
+    line_spacing: float = 50.0,
+    max_offset: float = 900.0,
+    samples: int = 500,
+    dt: float = 0.004,
+    fmax: float | None = None,
+    peak: float = 22.0,
+    water_depth: float = 200.0,
+    slope: float = 1.0,
+    bubble: float = 0.3,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return a lazy survey of a production's shape: each node has the shots within `max_offset`.
+
+    Sail lines run along x. They feather, their shots scatter by a few metres, and some misfire.
+
+    Args:
+        receivers: A pair of counts `(nx, ny)`, or positions in metres as an array (n, 2).
+        node_spacing, spacing, line_spacing: Metres between nodes, shots and sail lines.
+        max_offset: In metres. Traces beyond it are zero, and `write_segy` leaves them out.
+        samples, dt, fmax, peak, water_depth, slope, bubble, noise, seed: As in `node_survey`.
+
+    Returns:
+        The variables of `node_survey`. Its true responses lack the seabed's own reflection, which
+        no trace samples, so only the score `later` has a meaning.
+    """
+    sizes = {"node_spacing": node_spacing, "spacing": spacing, "line_spacing": line_spacing}
+    _check(noise, seed, peak=peak, max_offset=max_offset, water_depth=water_depth, **sizes)
+    _require("bubble", bubble)
+    _require("slope", slope, -5)
+    if bubble >= 1 or slope > 5:
+        raise InputError("bubble must lie below 1, and slope within 5 degrees of level.")
+    nodes, gradient = spreads(receivers, receivers, node_spacing)[1], math.tan(math.radians(slope))
+    if len(nodes.centre) == 1:
+        raise InputError(
+            "A node survey covers an area. Give a pair of counts, or positions (n, 2)."
+        )
+    shots = sail_lines(nodes.positions, max_offset, (spacing, line_spacing), seed)
+    if (water_depth + gradient * shots.positions[:, 0]).min() < 30:
+        raise InputError("The water must be over 30 m deep throughout. Raise water_depth.")
+    record, depth = _record(samples, dt, fmax, peak), water_depth - mirrors.HEIGHT
+    model = mirrors.Mirrors(shots, nodes, record, depth, gradient, max_offset, bubble, seed)
+    depths = {"source_depth": SOURCE_DEPTH, "receiver_depth": depth, "water_depth": water_depth}
+    depths |= {"slope": slope, "max_offset": max_offset}
     time = "time", dt * np.arange(samples)
     return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True)
 

@@ -1,20 +1,28 @@
 """Nodes under a carpet of shots: accuracy beside up/down deconvolution, and cost with size."""
 
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from benchmarks import plain_updown
 from benchmarks.field import solve
 from benchmarks.measure import COMMAND, process, row, timed
 from mdd_dask import synthetic
 
 SMALL: dict[str, Any] = {"spacing": 70.0, "samples": 54, "dt": 0.032, "peak": 3.6}
-# Nodes and shots of the survey whose cost is projected.
-_PROJECTED = 2000, 200_000
+_TINY: dict[str, Any] = {
+    "max_offset": 500,
+    "samples": 100,
+    "dt": 0.016,
+    "peak": 7,
+    "water_depth": 100,
+}
+# The nodes of the survey whose cost is projected.
+_PROJECTED = 2000
 
 
 def _lattice(counts: tuple[int, int], steps: tuple[float, float]) -> np.ndarray:
@@ -55,33 +63,51 @@ def accuracy(folder: Path, quick: bool) -> None:
         row(name, *cells, f"{seconds[0] / seconds[1]:.1f}")
 
 
-def _write_nodes(survey: xr.Dataset, folder: Path) -> None:
-    def write(nodes: np.ndarray) -> None:
-        some = survey[["p", "vz"]].isel(receiver=nodes).load()
-        for n, node in enumerate(nodes):
-            synthetic.write_segy(some.isel(receiver=[n]), folder / f"node{node:04}.sgy")
+def _run(folder: Path, survey: xr.Dataset, *flags: str) -> tuple[float, list[str]]:
+    """Return the seconds from node files to gathers, and the cells of a row."""
+    out = folder / "out.zarr"
+    flags = "--fields", "pz", "--gathers-at", "shots", "--overwrite", *flags
+    seconds, peak, _ = process([*COMMAND, "run", folder / "nodes", out, *flags], watch=True)
+    result = xr.open_zarr(out, consolidated=False)
+    middle = result["reflectivity"].isel(virtual_source=[result.sizes["virtual_source"] // 2])
+    near = (
+        np.hypot(*(middle[f"receiver_{a}"] - middle[f"virtual_source_{a}"][0] for a in "xy")) < 600
+    )
+    later = synthetic.node_scores(middle[near.values].load(), survey)["later"]
+    shutil.rmtree(out)
+    return seconds, [f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{later:.1f} dB"]
 
-    folder.mkdir()
-    count = survey.sizes["receiver"]
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(write, np.array_split(np.arange(count), max(2, count // 75))))
+
+def _written(folder: Path, nodes: tuple[int, int], **shape: Any) -> tuple[xr.Dataset, str]:
+    shutil.rmtree(folder / "nodes", ignore_errors=True)
+    synthetic.write_segy(survey := synthetic.rolling_spread(nodes, **shape), folder / "nodes")
+    size = sum(file.stat().st_size for file in (folder / "nodes").iterdir())
+    return survey, f"{nodes[0] * nodes[1]} nodes, {size / 1e6:.0f} MB"
 
 
 def growth(folder: Path, quick: bool) -> None:
-    """from a file for each node to gathers at the shots, under --memory 8GB"""
-    sizes = [((17, 17), (3, 3))] if quick else [((41, 41), (5, 5)), ((64, 64), (10, 10))]
-    row("nodes x shots", "time", "10^6 traces", "peak", "whole / later")
-    for shots, nodes in sizes + ([] if quick else [((100, 100), (18, 17))]):
-        survey = synthetic.node_survey(shots, nodes, **SMALL if quick else {})
-        files, out = folder / "nodes", folder / "out.zarr"
-        _write_nodes(survey, files)
-        options = ["--fields", "pz", "--gathers-at", "shots", "--memory", "8GB", "--overwrite"]
-        seconds, peak, _ = process([*COMMAND, "run", files, out, *options], watch=True)
-        count, traces = survey.sizes["receiver"], survey.sizes["receiver"] * survey.sizes["source"]
-        some = xr.open_zarr(out, consolidated=False)["reflectivity"][:, :: max(count // 8, 1)]
-        scores = "{whole:.1f} / {later:.1f}".format(**synthetic.node_scores(some.load(), survey))
-        cells = f"{seconds:.1f} s", f"{1e6 * seconds / traces:.0f} s", f"{peak / 1e9:.1f} GB"
-        row(f"{count} x {survey.sizes['source']}", *cells, scores)
-        shutil.rmtree(files)
-    hours = seconds / traces * np.prod(_PROJECTED) / 3600
-    row("{} x {}, in proportion to the traces".format(*_PROJECTED), f"{hours:.1f} h")
+    """a rolling spread, from a file for each node to gathers at the shots, under --memory 4GB"""
+    row("", "time", "peak", "later", "ratio")
+    budget, shape = ("--memory", "4GB"), _TINY if quick else {"max_offset": 1500, "samples": 750}
+    survey, name = _written(folder, (2, 2) if quick else (3, 3), **shape)
+    script = process([sys.executable, plain_updown.__file__, folder / "nodes"])[0]
+    row(f"{name}: the plain script", f"{script:.1f} s")
+    for method in ("auto", "updown"):
+        seconds, cells = _run(folder, survey, *budget, "--method", method)
+        row(f"{name}: {method}", *cells, f"{seconds / script:.1f}")
+    if quick:
+        return
+    first = None
+    for nodes in ((6, 2), (30, 4)):
+        survey, name = _written(folder, nodes, slope=0.3)
+        seconds, cells = _run(folder, survey, *budget)
+        row(name, *cells, f"{seconds / (first := first or seconds):.1f}")
+
+
+def production(folder: Path, quick: bool) -> None:
+    """a few nodes of 40,000 shots and 2,500 samples, under --memory 8GB, and the projection"""
+    shape = _TINY if quick else {"max_offset": 4000, "samples": 2500, "slope": 0.5}
+    survey, name = _written(folder, (2, 2), **shape)
+    seconds, cells = _run(folder, survey, "--memory", "8GB")
+    row(name, *cells)
+    row(f"{_PROJECTED} nodes, in proportion", f"{seconds / 4 * _PROJECTED / 3600:.0f} h")

@@ -10,11 +10,10 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, empty
-from mdd_dask.conditioning.model.direct_wave import phasor
 from mdd_dask.conditioning.spread import plane
 from mdd_dask.conditioning.tile import Source
 from mdd_dask.conditioning.traces.timing import Timing
-from mdd_dask.linalg import Array
+from mdd_dask.linalg import Array, phasor
 from mdd_dask.survey.positions import spell
 from mdd_dask.survey.wavefield import ALL, Index
 

@@ -15,11 +15,12 @@ from mdd_dask.conditioning.calibration.positions import Positions
 from mdd_dask.conditioning.calibration.travel_times import DEPTH, FARTHEST, LATEST, Delays
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
-from mdd_dask.conditioning.model.direct_wave import phasor, powers
+from mdd_dask.conditioning.model.direct_wave import powers
 from mdd_dask.conditioning.model.medium import FEWEST
 from mdd_dask.conditioning.model.plain import distances
-from mdd_dask.conditioning.spread import tiles
+from mdd_dask.conditioning.spread import plane, tiles
 from mdd_dask.conditioning.tile import Source, Tile
+from mdd_dask.linalg import phasor
 
 # The shots that are timed on each node, along each axis of a survey.
 _SHOTS = 64
@@ -32,7 +33,7 @@ _MATCH = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class _Gathers:
+class Gathers:
     """The (frequency, node, shot) pressure at `omega`, in water of `velocity`.
 
     `offsets` are (node, shot, axis) metres from the shots, with those off a line `aside`.
@@ -70,14 +71,33 @@ class _Gathers:
     def focus(self, errors: np.ndarray) -> np.ndarray:
         return np.square(abs(self.beams(errors))).sum(axis=0)
 
-    def only(self, frequencies: slice, nodes: np.ndarray | slice) -> "_Gathers":
+    def only(self, frequencies: slice, nodes: np.ndarray | slice) -> "Gathers":
         own = self.offsets[nodes], self.aside[nodes], self.shares[nodes]
         values = self.values[frequencies][:, nodes]
-        return _Gathers(values, self.omega[frequencies], self.velocity, *own)
+        return Gathers(values, self.omega[frequencies], self.velocity, *own)
 
 
-def _read(source: Source, own: np.ndarray, acquisition: Acquisition, found: Findings) -> _Gathers:
-    """Read each node's nearest shots, and ever fewer of those farther off."""
+def timed_shots(shots: int, axes: int) -> np.ndarray:
+    """Return which to time, by nearness: a node's nearest shots, and ever fewer farther off."""
+    count = min(_SHOTS * axes, shots)
+    skipped = (min(shots, 32 * count) - count) * np.linspace(0, 1, count) ** 3
+    return np.arange(count) + skipped.astype(int)
+
+
+def strong(spectrum: Spectrum) -> np.ndarray:
+    return spectrum.energy > _WEAK * spectrum.energy.max()
+
+
+def levelled(values: np.ndarray) -> np.ndarray:
+    """Give every frequency and every node the same say, and no spike more. In place."""
+    values /= np.quantile(abs(values), 0.9, axis=(1, 2), keepdims=True) + np.float32(1e-37)
+    sizes = np.linalg.norm(values, axis=0)
+    usual = np.quantile(sizes, 0.95, axis=1, keepdims=True)
+    values /= np.maximum(sizes / 2, usual) + np.float32(1e-20)
+    return values
+
+
+def _read(source: Source, own: np.ndarray, acquisition: Acquisition, found: Findings) -> Gathers:
     guns, places, axes = (
         acquisition.geometry.sources,
         acquisition.geometry.receivers[own],
@@ -85,31 +105,24 @@ def _read(source: Source, own: np.ndarray, acquisition: Acquisition, found: Find
     )
     assert guns is not None
     spectrum, order = found[Spectrum], np.argsort(acquisition.ranks[0])
-    count = min(_SHOTS * len(axes), len(guns))
-    skipped = (min(len(guns), 32 * count) - count) * np.linspace(0, 1, count) ** 3
     nearest = np.argsort(distances(places, guns[order]).round(2), axis=1, kind="stable")
-    shots = order[nearest[:, np.arange(count) + skipped.astype(int)]]
-    frequencies = spectrum.frequencies[spectrum.energy > _WEAK * spectrum.energy.max()]
+    shots = order[nearest[:, timed_shots(len(guns), len(axes))]]
+    frequencies = spectrum.frequencies[strong(spectrum)]
     values = np.array([np.take_along_axis(source(f, 0)[0], shots, 1) for f in frequencies[:, None]])
-    # Every frequency and every node has the same say, and no spike has more.
-    values /= np.quantile(abs(values), 0.9, axis=(1, 2), keepdims=True) + np.float32(1e-37)
-    sizes = np.linalg.norm(values, axis=0)
-    usual = np.quantile(sizes, 0.95, axis=1, keepdims=True)
-    values /= np.maximum(sizes / 2, usual) + np.float32(1e-20)
     offsets = places[:, None] - guns[shots]
     along = offsets @ axes.T
     aside = np.linalg.norm(offsets - along @ axes, axis=2)
-    shares = clocks.shares(acquisition).T[shots]
-    return _Gathers(values, 2 * np.pi * frequencies, acquisition.water.speed, along, aside, shares)
+    shares, speed = clocks.shares(acquisition).T[shots], acquisition.water.speed
+    return Gathers(levelled(values), 2 * np.pi * frequencies, speed, along, aside, shares)
 
 
-def _focused(gathers: _Gathers, places: np.ndarray) -> np.ndarray:
+def _focused(gathers: Gathers, places: np.ndarray) -> np.ndarray:
     """Return the depths and moves at which the low frequencies stack best, whatever the clock."""
     count = len(gathers.omega)
     low = gathers.only(slice(0, max(count // 2, 1), max(count // 8, 1)), slice(None))
     errors, unit = np.zeros((len(places), 6)), np.eye(6)
     # Neighbours have much the same depth, so a few speak for a group.
-    for group in tiles(places, FEWEST):
+    for group in tiles(plane(places), FEWEST):
         few = low.only(slice(None), some := group[:: -(-len(group) // 3)])
         tried = few.only(slice(None), np.tile(np.arange(len(some)), len(_DEPTHS)))
         focus = tried.focus(np.outer(_DEPTHS.repeat(len(some)), unit[DEPTH]))
@@ -144,7 +157,7 @@ def _lags(beams: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return lags[best], match
 
 
-def _delays(gathers: _Gathers, errors: np.ndarray, signs: np.ndarray) -> Delays:
+def _delays(gathers: Gathers, errors: np.ndarray, signs: np.ndarray) -> Delays:
     """Time each trace against the wave that all nodes receive at its angle."""
     times, sizes, slopes = gathers.rays(errors)
     flat = gathers.flattened(times) * signs[:, None].astype("f4")
@@ -165,32 +178,51 @@ def _delays(gathers: _Gathers, errors: np.ndarray, signs: np.ndarray) -> Delays:
 Seen = tuple[np.ndarray, np.ndarray]
 
 
+def timed(
+    gathers: Gathers, places: np.ndarray, steps: frozenset[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (node, 6) errors of nodes at (node, axis) `places`, the live ones, and depths."""
+    errors, live = np.zeros((len(places), 6)), np.ones(len(places), bool)
+    start, wanted = _focused(gathers, places), travel_times.groups(steps, places.shape[1])
+    start[:, 0], match = _lags(gathers.beams(start), gathers.omega)
+    depths = start[:, DEPTH].copy()
+    if not (usual := np.median(abs(match))) >= _MATCH:
+        return errors, live, depths
+    heard = abs(match) > _MATCH * usual
+    # Fewer than three nodes cannot tell which of them errs.
+    judged = np.count_nonzero(heard) >= 3
+    if "clocks" in steps and judged:
+        # A node that lacks its near traces cannot be judged.
+        live = heard | (gathers.values[:, :, :FEWEST].any(axis=0).mean(axis=1) < 0.5)
+    gathers, start, signs = gathers.only(slice(None), heard), start[heard], np.sign(match[heard])
+    for _ in range(4):
+        start += _delays(gathers, start, signs).step()
+        start[:, DEPTH] = np.maximum(start[:, DEPTH], _DEPTHS[0] / 2)
+    delays = _delays(gathers, start, signs)
+    if wanted and judged:
+        total = replace(delays, late=delays.late + (delays.slopes * start[:, None]).sum(axis=2))
+        errors[heard] = total.explained(wanted, places[heard])
+    # Moveout tells a depth far less well than its time does, once the clock is taken as right.
+    idle = (start - errors[heard])[:, None, :DEPTH] - np.median(start - errors[heard], 0)[:DEPTH]
+    weights = delays.weights * delays.slopes[..., DEPTH]
+    late = ((delays.slopes[..., :DEPTH] * idle).sum(axis=2) * weights).sum(axis=1)
+    deeper = late / ((weights * delays.slopes[..., DEPTH]).sum(axis=1) + 1e-30)
+    depths[heard] = np.maximum(start[:, DEPTH] + deeper, _DEPTHS[0] / 2)
+    return errors, live, depths
+
+
 def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Seen:
     """Return the (node, 6) errors of a tile's clocks and positions, and which nodes are live."""
-    own, wanted = tile.own[0], travel_times.groups(acquisition)
+    own, steps, axes = tile.own[0], acquisition.steps, acquisition.axes
     errors, live = np.zeros((len(own), 6)), np.ones(len(own), bool)
     few = min(len(own), len(found[Spectrum].examined), acquisition.sources // FEWEST * 3) < 3
-    if few or not wanted or acquisition.geometry.sources is None:
+    if few or not travel_times.groups(steps, len(axes)) or acquisition.geometry.sources is None:
         return errors, live
     # In their order on the map, so that the order of the input does not matter.
     order = np.argsort(acquisition.ranks[1][own])
     gathers = _read(source, own, acquisition, found).only(slice(None), order)
     places = acquisition.geometry.receivers[own[order]]
-    start = _focused(gathers, places)
-    start[:, 0], match = _lags(gathers.beams(start), gathers.omega)
-    if not (usual := np.median(abs(match))) >= _MATCH:
-        return errors, live
-    timed = abs(match) > _MATCH * usual
-    if "clocks" in acquisition.steps:
-        # A node that lacks its near traces cannot be judged.
-        live[order] = timed | (gathers.values[:, :, :FEWEST].any(axis=0).mean(axis=1) < 0.5)
-    gathers, start, signs = gathers.only(slice(None), timed), start[timed], np.sign(match[timed])
-    for _ in range(4):
-        start += _delays(gathers, start, signs).step()
-        start[:, DEPTH] = np.maximum(start[:, DEPTH], _DEPTHS[0] / 2)
-    delays = _delays(gathers, start, signs)
-    total = replace(delays, late=delays.late + (delays.slopes * start[:, None]).sum(axis=2))
-    errors[order[timed]] = total.explained(wanted, places[timed] @ acquisition.axes.T)
+    errors[order], live[order], _ = timed(gathers, places @ axes.T, steps)
     return errors, live
 
 

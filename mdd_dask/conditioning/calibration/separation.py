@@ -79,7 +79,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     coil = np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf
     unit = (a or b) / acquisition.water.impedance(own.velocity)
     noise = found[Noise].share
-    denoises = "denoise" in acquisition.steps and not acquisition.over_shots
+    denoises = "denoise" in acquisition.steps
     placed, station = acquisition.geometry.sources is not None, ("station",)
     edits = gains.variables(acquisition, found)
     return {

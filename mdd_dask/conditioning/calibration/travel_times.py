@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.examination import chosen
 from mdd_dask.conditioning.model.direct_wave import powers
 
@@ -19,14 +18,14 @@ _SPREADS = np.array([LATEST / 4] * 3 + [FARTHEST] * 3)
 _GEOLOGY = 1e-2
 
 
-def groups(acquisition: Acquisition) -> list[tuple[int, ...]]:
-    """Return the errors that may be put right. Those of a group go together."""
-    axes = range(len(acquisition.axes))
+def groups(steps: frozenset[str], count: int) -> list[tuple[int, ...]]:
+    """Return the errors that may be put right along `count` axes. Those of a group go together."""
+    axes = range(count)
     found: list[tuple[int, ...]] = []
-    if "clocks" in acquisition.steps:
+    if "clocks" in steps:
         # A clock that drifts is not right at the middle of the survey either.
         found += [(0,), *[(0, 1 + axis) for axis in axes]]
-    if "positions" in acquisition.steps:
+    if "positions" in steps:
         found += [tuple(3 + axis for axis in axes), (DEPTH,)]
     return found
 

@@ -15,7 +15,6 @@ from mdd_dask.survey import trace_states
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.trace_states import ABSENT, BAD, LEFT_OUT, RECORDED
 
-_STATES = "0 recorded, 1 absent, 2 bad, 3 of a shot or a node that was left out"
 # Zeroing this share of the traces puts an error of -20 dB into a field.
 _HARMFUL_GAPS = 0.01
 
@@ -76,8 +75,8 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
         beyond = float(np.mean(offsets > found[Gaps].limit))
     return {
         "beyond_limit": Entry(beyond, "share of the traces that lie beyond an offset limit"),
-        "down_state": Entry(down, _STATES, ("source", "station")),
-        "up_state": Entry(up, _STATES, ("source", "up_station")),
+        "down_state": Entry(down, trace_states.MEANING, ("source", "station")),
+        "up_state": Entry(up, trace_states.MEANING, ("source", "up_station")),
         "supported_offset": Entry(reach, "metres up to which the data support R"),
     }
 

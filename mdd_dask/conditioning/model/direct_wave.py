@@ -12,20 +12,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.special
 
+from mdd_dask.linalg import polar
+
 # Rows of the table of Hankel's functions for each unit of `log r`, in which they vary slowly.
 _ROWS = 16
-
-
-def phasor(exponent: np.ndarray) -> np.ndarray:
-    """Return `exp(exponent)` in single precision, several times faster than NumPy's own."""
-    return polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
-
-
-def polar(size: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    out = np.empty(phase.shape, np.complex64) if out is None else out
-    np.multiply(np.cos(phase), size, out=out.real)
-    np.multiply(np.sin(phase), size, out=out.imag)
-    return out
 
 
 @lru_cache(64)

@@ -13,8 +13,8 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.positions import MOVES
-from mdd_dask.conditioning.model.direct_wave import phasor
 from mdd_dask.conditioning.model.water import FLOOR, Covariance, Layer, Waves, duals
+from mdd_dask.linalg import phasor
 
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.

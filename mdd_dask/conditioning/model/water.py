@@ -21,8 +21,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.model import direct_wave
-from mdd_dask.conditioning.model.direct_wave import polar
-from mdd_dask.linalg import Array
+from mdd_dask.linalg import Array, polar
 
 VELOCITY = 1500.0
 # No variance is taken to be less, against the largest: single precision must invert `K`.

@@ -35,7 +35,7 @@ def _some_shots(acquisition: Acquisition, found: Findings) -> np.ndarray:
 
 
 def centre(acquisition: Acquisition) -> list[Tile]:
-    return [] if acquisition.over_shots else [acquisition.centre]
+    return [acquisition.centre]
 
 
 def propose(source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Findings:

@@ -35,7 +35,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     inside = np.count_nonzero(own.inside)
     return {
         "colocated": Entry(acquisition.colocated, "1 if up lay on all the receivers of down"),
-        "over_shots": Entry(acquisition.over_shots, "1 if the solve ran over the carpet of shots"),
+        "over_shots": Entry(0, "1 if the solve ran over the carpet of shots"),
         "grid_step": Entry(own.steps.max() if inside else np.nan, "metres between grid points"),
         "grid_nodes": Entry(inside, "grid points within the spread; 0 on the receivers"),
         "end_nodes": Entry(len(own.inside) - inside, "grid points that extended the aperture"),

@@ -39,12 +39,14 @@ def open_survey(
     reading: Reading,
     admit: Callable[[Field, Field], None] | None = None,
     cleaning: Cleaning | None = None,
+    announce: bool = True,
 ) -> Survey:
     """Return both fields on the same sources, with their geometry. Deferred input stays unread.
 
     Without `up`, the first input holds both. `admit` may refuse the fields before they are searched
     for dead traces. With `fields="pz"` they are pressure and vertical velocity, as recorded, and
-    with `cleaning` they are held against what that says of the water and the sensor.
+    with `cleaning` they are held against what that says of the water and the sensor. Its notes
+    are warned of, unless the caller is to `announce` them.
     """
     opener, pz = Opener(reading), reading.fields == "pz"
     first, second = opener.pair(down, up)
@@ -55,7 +57,14 @@ def open_survey(
         pairing.check_sensor(second, cleaning)
         notes += moveout.check(first, reading, cleaning)
     notes += opener.lengths.notes + [_TAPERED] * bool(reading.taper)
-    return _survey(first, levelled(second, first, reading), reading, notes)
+    survey = _survey(first, levelled(second, first, reading), reading, notes)
+    return announced(survey) if announce else survey
+
+
+def announced(survey: Survey) -> Survey:
+    for note in survey.notes:
+        warn(note)
+    return replace(survey, silent=None)
 
 
 def open_down(down: Any, reading: Reading) -> Survey:
@@ -63,7 +72,7 @@ def open_down(down: Any, reading: Reading) -> Survey:
     reading.refuse(("up_variable", "up_receivers"), "only down is read")
     reading.refuse_pz("only down is read. Make it first with separate (mdd-dask separate)")
     field = (opener := Opener(reading)).open("down", down)
-    return _survey(field, replace(field, name="up"), reading, opener.lengths.notes)
+    return announced(_survey(field, replace(field, name="up"), reading, opener.lengths.notes))
 
 
 def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> Survey:
@@ -100,10 +109,9 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     virtuals = receivers if spread.paired else second.receivers[spread.up]
     up = replace(up, sources=sources, receivers=virtuals)
     kept = (down, silent[0], shots.down, spread.down), (up, silent[1], shots.up, spread.up)
+    masks = [None if mask is None else mask[rows][:, columns] for _, mask, rows, columns in kept]
     gaps = [
-        note
-        for field, mask, rows, columns in kept
-        for note in gap_notes(field, None if mask is None else mask[rows][:, columns])
+        note for each, mask in zip((down, up), masks, strict=True) for note in gap_notes(each, mask)
     ]
     depths = down.receiver_depths if mapped else None
     weights = _weights(first.receivers, spread.down, depths, reading)
@@ -130,9 +138,8 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
         notes.append(
             f"{option('dt')} is {reading.dt:g} seconds. If that is in ms or us, convert it."
         )
-    for note in notes:
-        warn(note)
-    return replace(survey, notes=tuple(notes))
+    lacking = masks[0] | masks[1] if spread.paired and all(m is not None for m in masks) else None  # type: ignore[operator]
+    return replace(survey, notes=tuple(notes), silent=lacking, gaps=tuple(gaps))
 
 
 def _on_sampling_of(down: Field, up: Field) -> Field:
@@ -168,8 +175,9 @@ def _weights(
         weights = given[kept]
     elif len(points) > 1:
         weights = integration_weights(points, depths)
-    elif reading.dr is not None:
-        weights = np.array([reading.dr])
+    elif reading.dr is not None or reading.fields == "pz":
+        # A lone node is solved over its shots, which needs no weight.
+        weights = np.array([reading.dr or 1.0])
     else:
         raise InputError(
             f"{name} has one receiver, and so no spacing. Pass {option('dr')} or "

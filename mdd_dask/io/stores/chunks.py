@@ -17,6 +17,8 @@ from mdd_dask.io.location import Location
 
 METADATA = "zarr.json"
 _FILL = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1}
+# A negative level leaves the samples as they are, which is several times faster.
+_ZSTD: dict[str, Any] = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 
 def damaged(location: Location, state: str) -> StoreError:
@@ -33,6 +35,12 @@ def unshared(location: Location, who: str = "A worker", why: str = "") -> StoreE
         f"{who} does not see {location} as this process does{why}. Put the inputs, the output and "
         "the work folder on a file system or object store that all workers share, under one name."
     )
+
+
+def _zstd() -> Any:
+    from numcodecs import Zstd
+
+    return Zstd(**_ZSTD["configuration"])
 
 
 def _checksum(payload: np.ndarray) -> bytes:
@@ -72,7 +80,7 @@ def encoded(document: dict[str, Any]) -> bytes:
 
 @dataclass(frozen=True)
 class ChunkedArray:
-    """One array of a store."""
+    """One array of a store. If it is `compressed`, what a chunk holds of NaN takes no room."""
 
     location: Location
     dims: tuple[str, ...]
@@ -80,6 +88,7 @@ class ChunkedArray:
     chunks: tuple[int, ...]
     dtype: str
     attributes: dict[str, Any] = field(default_factory=dict)
+    compressed: bool = False
 
     @classmethod
     def open(cls, location: Location) -> "ChunkedArray":
@@ -87,7 +96,8 @@ class ChunkedArray:
             saved = json.loads((location / METADATA).read() or b"")
             chunks = saved["chunk_grid"]["configuration"]["chunk_shape"]
             sizes = tuple(saved["dimension_names"]), tuple(saved["shape"]), tuple(chunks)
-            return cls(location, *sizes, saved["data_type"], saved["attributes"])
+            compressed = _ZSTD in saved["codecs"]
+            return cls(location, *sizes, saved["data_type"], saved["attributes"], compressed)
         except (ValueError, KeyError, TypeError):
             raise damaged(location / METADATA, "missing or damaged") from None
 
@@ -106,6 +116,7 @@ class ChunkedArray:
             "fill_value": _FILL[np.dtype(self.dtype).kind],
             "codecs": [
                 {"name": "bytes", "configuration": {"endian": "little"}},
+                *[_ZSTD] * self.compressed,
                 {"name": "crc32c"},
             ],
             "attributes": attributes,
@@ -130,7 +141,10 @@ class ChunkedArray:
         if values.shape != self.chunks:
             missing = zip(self.chunks, values.shape, strict=True)
             values = np.pad(values, [(0, whole - part) for whole, part in missing])
-        write_checked(self.chunk(index), values.astype(self.dtype, copy=False))
+        values = values.astype(self.dtype, copy=False)
+        if self.compressed:
+            values = np.frombuffer(_zstd().encode(_as_bytes(values)), np.uint8)
+        write_checked(self.chunk(index), values)
 
     def whole(self, values: np.ndarray) -> dict[str, bytes]:
         """Return the content of both files of an array of one chunk."""
@@ -140,6 +154,7 @@ class ChunkedArray:
 
     def read(self, index: tuple[int, ...]) -> np.ndarray:
         payload = read_checked(self.chunk(index))
+        payload = np.frombuffer(_zstd().decode(payload), np.uint8) if self.compressed else payload
         if payload.size != math.prod(self.chunks) * np.dtype(self.dtype).itemsize:
             raise damaged(self.chunk(index), "damaged")
         spans = [self.span(axis, number) for axis, number in enumerate(index)]

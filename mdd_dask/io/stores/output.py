@@ -4,6 +4,7 @@ Either is written in numbered pieces of `step` virtual sources, each by one task
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size
 from mdd_dask.io.location import PARTIAL, Location, remote
-from mdd_dask.io.stores import variables
+from mdd_dask.io.stores import ragged, variables
 from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.store import (
@@ -30,6 +31,8 @@ from mdd_dask.io.stores.store import (
 from mdd_dask.io.traces import nodes
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.io.traces.writing import GatherFormat
+from mdd_dask.survey.clusters import cluster_size
+from mdd_dask.survey.recording import Packed
 
 _PIECE_BYTES = 2**22
 TRACE_KINDS = {".sgy": "segy", ".segy": "segy", ".su": "su"}
@@ -56,7 +59,10 @@ def store_of(location: Location) -> Location:
 
 @dataclass(frozen=True)
 class Frame:
-    """The axes of an output. `time` is None for a result in frequency."""
+    """The axes of an output. `time` is None for a result in frequency.
+
+    With `members`, each virtual source has only those receivers, and is a piece of its own.
+    """
 
     receivers: np.ndarray
     weights: np.ndarray
@@ -64,6 +70,7 @@ class Frame:
     time: np.ndarray | None
     dt: float | None
     frequencies: int
+    members: Sequence[Packed] | None = None
 
     @property
     def dims(self) -> tuple[str, str, str]:
@@ -80,10 +87,18 @@ class Frame:
 
     @property
     def gather_bytes(self) -> int:
-        return self.shape[0] * self.shape[2] * self.dtype.itemsize
+        fold = max(map(len, self.members)) if self.members else self.shape[0]
+        return fold * self.shape[2] * self.dtype.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        traces = sum(map(len, self.members)) if self.members else math.prod(self.shape[:2])
+        return traces * self.shape[2] * self.dtype.itemsize
 
     @property
     def step(self) -> int:
+        if self.members:
+            return 1
         count = len(self.virtuals)
         return math.ceil(count / math.ceil(count / max(1, _PIECE_BYTES // self.gather_bytes)))
 
@@ -103,9 +118,12 @@ class ZarrOutput:
         self.destination = Destination.of(location, "result", job, overwrite)
         self.store, self.frame, self.job = self.destination.store, frame, job
         self.resumed = self.destination.found is not None
-        chunks = frame.shape[0], frame.step, frame.shape[2]
+        rows = max(_PIECE_BYTES // (frame.shape[2] * frame.dtype.itemsize), 1)
+        rows = cluster_size(frame.shape[0], rows) if frame.members else frame.shape[0]
+        chunks = rows, frame.step, frame.shape[2]
         sizes = frame.dims, frame.shape, chunks
-        self.array = ChunkedArray(self.store.location / "reflectivity", *sizes, frame.dtype.name)
+        place, sparse = self.store.location / "reflectivity", bool(frame.members)
+        self.array = ChunkedArray(place, *sizes, frame.dtype.name, compressed=sparse)
 
     def finished(self) -> bool:
         """Return whether all but the pieces, which tasks verify, is there and sound."""
@@ -120,7 +138,8 @@ class ZarrOutput:
     def begin(
         self, attributes: dict[str, Any], report: dict[str, Variable], history: History
     ) -> None:
-        coordinates = self.frame.coordinates()
+        coordinates, members = self.frame.coordinates(), self.frame.members
+        report = report | (ragged.variables(members, "virtual_source") if members else {})
         names = ["reflectivity", *coordinates, *report]
         new = self.store.claim(self.job, names, attributes | {"verdict": history["verdict"]})
         if not new:
@@ -129,9 +148,14 @@ class ZarrOutput:
         self.array.declare(variables.labelled_by(coordinates))
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
-        self.array.write((0, piece, 0), gathers)
+        if self.frame.members:
+            ragged.write(self.array, piece, self.frame.members[piece].values, gathers[:, 0])
+        else:
+            self.array.write((0, piece, 0), gathers)
 
     def read(self, piece: int) -> np.ndarray:
+        if self.frame.members:
+            return ragged.read(self.array, piece, self.frame.members[piece].values)[:, None]
         return self.array.read((0, piece, 0))
 
     def finish(self) -> None:
@@ -159,9 +183,8 @@ class TraceOutput:
         self.store = Store.seen(store_of(location), "pieces")
         kind: Any = output_kind(location)
         timing = frame.dt, float(frame.time[0]), len(frame.time)
-        self.format = GatherFormat(
-            kind, frame.receivers, frame.virtuals, *timing, self.job, "big" if big else "little"
-        )
+        where, order = (frame.receivers, frame.virtuals), "big" if big else "little"
+        self.format = GatherFormat(kind, *where, *timing, self.job, order, members=frame.members)  # type: ignore[arg-type]
         self.replaces = self._occupant()
         if not (self.job.startswith(self.replaces) or overwrite):
             raise another_job(location)
@@ -254,10 +277,10 @@ class DirectTraceOutput(TraceOutput):
             Path(self._staged.url).write_bytes(self.format.file_header())
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
-        first, head = piece * self.frame.step, len(self.format.file_header())
+        first = piece * self.frame.step
         traces = self.format.encode(first, gathers.swapaxes(0, 1))
         with self.location.access("write"), Path(self._staged.url).open("r+b") as stream:
-            stream.seek(head + first * (len(traces) // gathers.shape[1]))
+            stream.seek(self.format.start_of(first))
             stream.write(traces.data)
 
     def finish(self) -> None:

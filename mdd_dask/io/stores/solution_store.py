@@ -31,13 +31,13 @@ _BY_CLUSTER = ("cores", "near", "neighbours")
 _PARSING = threading.Lock()
 
 
-def _save(location: Location, arrays: dict[str, Any]) -> None:
+def save_arrays(location: Location, arrays: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     location.write(buffer.getbuffer())
 
 
-def _load(location: Location) -> dict[str, np.ndarray]:
+def load_arrays(location: Location) -> dict[str, np.ndarray]:
     content = location.read()
     if content is None:
         raise damaged(location, "missing")
@@ -79,13 +79,13 @@ class StoredChunk:
                 for k, values in getattr(factors, part).items():
                     files[k][f"{part}_{f}"] = values
         for name, arrays in files.items():
-            _save(self.location / f"{name}.npz", arrays | {"entries": len(arrays)})
+            save_arrays(self.location / f"{name}.npz", arrays | {"entries": len(arrays)})
 
     def read(self, wanted: Iterable[int]) -> list[Factors]:
         """Return the factors of each frequency, with the cores of the clusters `wanted`."""
         try:
-            shared = _load(self.location / "shared.npz")
-            files = {k: _load(self.location / f"{k}.npz") for k in wanted}
+            shared = load_arrays(self.location / "shared.npz")
+            files = {k: load_arrays(self.location / f"{k}.npz") for k in wanted}
         finally:
             # A lazy result can outlive its store. Another job disowns it before it changes a file.
             self.store.require(self.job)
@@ -109,8 +109,8 @@ class StoredChunk:
     def verify(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Read every file, and return the report's rows and the spectra of the example."""
         for k in range(self.groups):
-            _load(self.location / f"{k}.npz")
-        shared = _load(self.location / "shared.npz")
+            load_arrays(self.location / f"{k}.npz")
+        shared = load_arrays(self.location / "shared.npz")
         return shared["report"], shared.get("example")
 
 
@@ -232,14 +232,14 @@ class SolutionStore:
 def write_learnt(store: Store, learnt: Sequence[dict[str, np.ndarray]]) -> None:
     """Keep what each step has found, so that a resumed job goes on with the same."""
     arrays = {f"{n}_{name}": values for n, own in enumerate(learnt) for name, values in own.items()}
-    if arrays and not is_sound(lambda: _load(store.location / LEARNT)):
-        _save(store.location / LEARNT, arrays | {"entries": len(arrays)})
+    if arrays and not is_sound(lambda: load_arrays(store.location / LEARNT)):
+        save_arrays(store.location / LEARNT, arrays | {"entries": len(arrays)})
 
 
 def read_learnt(store: Store, steps: int, saved: dict[str, Any]) -> list[dict[str, np.ndarray]]:
     """Undo `write_learnt`, for a store with the attributes `saved`."""
     learnt: list[dict[str, np.ndarray]] = [{} for _ in range(steps)]
-    for key, values in _load(store.location / LEARNT).items() if saved.get("learnt") else ():
+    for key, values in load_arrays(store.location / LEARNT).items() if saved.get("learnt") else ():
         number, _, name = key.partition("_")
         learnt[int(number)][name] = values
     return learnt

@@ -15,7 +15,7 @@ from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared, write_changed
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FACTORS = "factors"
 LEARNT = f"{FACTORS}/learnt.npz"
 # The attributes that belong to a store, and not to what it holds.
@@ -162,6 +162,7 @@ class Store:
             "steps",
             "findings",
             "learnt",
+            "settings",
             "record",
             "verdict",
             *["given_options"] * (self.kind != "survey"),
@@ -270,7 +271,7 @@ class Store:
         write_group(self.location, found | {"job": "", "complete": 0})
         names = "|".join(map(re.escape, found["arrays"]))
         ours = re.compile(
-            rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.npz|{LEARNT}"
+            rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.(npz|bin)|{LEARNT}"
         )
         files = self.location.files()
         self.location.remove([n for n in files if ours.fullmatch(n) or _is_partial(n)])

@@ -99,11 +99,17 @@ def report_values(
 
 
 def report_variables(
-    options: Options, sampling: Sampling, value: Callable[[str, tuple[int, ...], str], Any]
+    options: Options,
+    sampling: Sampling,
+    value: Callable[[str, tuple[int, ...], str], Any],
+    curve: bool = True,
 ) -> dict[str, Variable]:
-    """Return the report and its axes. `value(name, shape, dtype)` supplies each variable."""
+    """Return the report and its axes. `value(name, shape, dtype)` supplies each variable.
+
+    Without a `curve`, the damping was not searched for.
+    """
     variables = axis("frequency", sampling.frequencies, "Hz")
-    if options.damping == "auto":
+    if options.damping == "auto" and curve:
         variables |= axis("damping_candidate", CANDIDATES, "1")
     if options.iterations:
         variables |= axis("iteration", np.arange(1, options.iterations + 1), "1")

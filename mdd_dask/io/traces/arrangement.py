@@ -162,7 +162,8 @@ def _index(
         raise InputError(
             f"The {len(numbers)} traces of {label} have {shape[0]} source and {shape[1]} receiver "
             "positions, so most pairs have no trace. MDD needs a fixed spread, with no tight "
-            "offset limit. If positions only "
+            "offset limit, unless it is given P and Vz of nodes under an area of shots, with "
+            "--fields pz and no option of another method. If positions only "
             f"jitter, raise {option('position_tolerance')}; if they lie in other bytes, pass "
             f"{option('headers')}."
         )

@@ -48,7 +48,10 @@ class Components:
 
     @classmethod
     def of(cls, scans: list[Headers], reading: Reading) -> "Components":
-        counts = _counts([each.components for each in scans])
+        return cls.counted(_counts([each.components for each in scans]), reading)
+
+    @classmethod
+    def counted(cls, counts: dict[float, int], reading: Reading) -> "Components":
         place = reading.header_places().get("component")
         word = f"byte {place[0]}" if place else "the trace ID"
         if not (given := reading.component_codes()):

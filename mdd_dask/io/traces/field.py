@@ -1,5 +1,6 @@
 """Open one field, and the components beside it, among the traces of SEG-Y or SU files."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -45,7 +46,7 @@ class Traces:
             self._explain_twins(scans)
             raise
         if code is not None:
-            chosen += self._doubts(name, code)
+            chosen += doubts(name, code, self.label, self.found, lambda: self._likely, self.reading)
         notes = *self.notes, *chosen, *field.notes
         return replace(field, notes=notes, component=component, horizontals=self._horizontals)
 
@@ -61,19 +62,6 @@ class Traces:
             with suppress(InputError):
                 return order.likely({code: self._component(code) for code in codes})
         return None
-
-    def _doubts(self, name: str, code: float) -> list[str]:
-        """Refuse another component that only a convention makes `name`. The user's word stands."""
-        if self.found.standard or not (seen := self._likely) or not seen.denies(name, code):
-            return []
-        doubt = (
-            f"By its direct wave, the code {code:g} in {self.found.word} of {self.label} is "
-            f"not {name}. The data suggest --components {seen} "
-            f'(components="{seen}"): check that against the survey\'s documents'
-        )
-        if self.reading.components is None:
-            raise InputError(f"{doubt}, and pass it.")
-        return [f"{doubt}."]
 
     def _explain_twins(self, scans: list[Headers]) -> None:
         """Raise if traces share their positions because they are components of one station."""
@@ -97,3 +85,24 @@ class Traces:
             f"holds the codes {codes}. Pass {flags} (in Python, fields, headers and components)."
             f"{check}"
         ) from None
+
+
+def doubts(
+    name: str,
+    code: float,
+    label: str,
+    found: Components,
+    likely: Callable[[], order.Order | None],
+    reading: Reading,
+) -> list[str]:
+    """Refuse another component that only a convention makes `name`. The user's word stands."""
+    if found.standard or not (seen := likely()) or not seen.denies(name, code):
+        return []
+    doubt = (
+        f"By its direct wave, the code {code:g} in {found.word} of {label} is "
+        f"not {name}. The data suggest --components {seen} "
+        f'(components="{seen}"): check that against the survey\'s documents'
+    )
+    if reading.components is None:
+        raise InputError(f"{doubt}, and pass it.")
+    return [f"{doubt}."]

@@ -9,6 +9,7 @@ import numpy as np
 from mdd_dask.conditioning.spread import Spread
 from mdd_dask.io.traces.nodes import Moves
 from mdd_dask.survey.positions import nearest
+from mdd_dask.survey.wavefield import ALL, Index
 
 # In bins. A midpoint on the edge of two goes to the upper one, even if its coordinates were rounded
 # down. This is no simple fraction, so no regular layout meets the edge that it makes.
@@ -50,10 +51,10 @@ class Bins:
             points, beside = points + moves.receivers @ axes.T, beside + moves.sources @ axes.T
         return cls((points - corner) / steps, (beside - corner) / steps, corner, steps, on_map)
 
-    def numbers(self, some: slice) -> dict[str, np.ndarray]:
+    def numbers(self, some: slice, rows: Index = ALL) -> dict[str, np.ndarray]:
         """Return the (source, receiver) `cdp`, and on an area `inline` and `crossline`, from 1."""
         first = np.minimum(_cell(self.sources.min(axis=0) + self.receivers.min(axis=0)), 0)
-        cells = _cell(self.sources[some, None] + self.receivers) - first
+        cells = _cell(self.sources[some, None] + self.receivers[rows]) - first
         if cells.shape[2] == 1:
             return {"cdp": cells[..., 0] + 1}
         top = self.receivers[:, 0].max()
@@ -61,9 +62,9 @@ class Bins:
         crossline, inline = cells.transpose(2, 0, 1) + 1
         return {"cdp": (inline - 1) * width + crossline, "inline": inline, "crossline": crossline}
 
-    def centres(self, some: slice) -> np.ndarray:
+    def centres(self, some: slice, rows: Index = ALL) -> np.ndarray:
         """Return the (source, receiver, 2) centre of each trace's bin, on the map."""
-        cells = _cell(self.sources[some, None] + self.receivers)
+        cells = _cell(self.sources[some, None] + self.receivers[rows])
         points = self.corner + cells.reshape(-1, cells.shape[2]) * self.steps / 2
         return self.on_map(points).reshape(*cells.shape[:2], 2)
 

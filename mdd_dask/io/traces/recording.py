@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.io.traces.writing import CENTIMETRES, GatherFormat
+from mdd_dask.survey.wavefield import ALL, Index
 
 _TRACE_IDS = 11, 12
 
@@ -15,16 +16,19 @@ class RecordFormat(GatherFormat):
     """A gather for each shot. `receivers` lists each station twice: for its P and then its Vz.
 
     The shots take the place of the virtual sources. Depths are in metres below the surface. On a
-    slope they are those of each channel, and the water's depth at the shots is left out.
+    slope they are those of each channel, and the water's depth at the shots is left out. The
+    file of one `node` has its number, and the `records` of its shots.
     """
 
     source_depth: float
     receiver_depth: float | np.ndarray
     seabed: float | np.ndarray
+    node: int | None = None
+    records: np.ndarray | None = None
 
-    def _offsets(self, sources: np.ndarray) -> np.ndarray:
+    def _offsets(self, sources: np.ndarray, rows: Index) -> np.ndarray:
         stations = replace(self, receivers=self.receivers[::2])
-        return GatherFormat._offsets(stations, sources).repeat(2, axis=-1)
+        return GatherFormat._offsets(stations, sources, ALL).repeat(2, axis=-1)[..., rows]
 
     def _text(self) -> list[str]:
         return [
@@ -37,14 +41,16 @@ class RecordFormat(GatherFormat):
             "SOURCE X, Y: BYTES 73-80. RECEIVER X, Y: BYTES 81-88. METRES",
         ]
 
-    def _words(self, some: slice, units: int) -> dict[str, Any]:
+    def _words(self, some: slice, rows: Index, units: int) -> dict[str, Any]:
         depths = {
             "receiver_elevation": -self.receiver_depth,
             "source_depth": self.source_depth,
             "source_water_depth": 0 if np.ndim(self.seabed) else self.seabed,
             "receiver_water_depth": self.seabed,
         }
-        return {
+        own: dict[str, Any] = {} if self.records is None else {"record": self.records[some, None]}
+        own |= {} if self.node is None else {"channel": self.node}
+        return own | {
             "trace_id": np.resize(_TRACE_IDS, len(self.receivers)),
             "elevation_scalar": -CENTIMETRES,
             **{name: np.round(depth * CENTIMETRES) for name, depth in depths.items()},

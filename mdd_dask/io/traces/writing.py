@@ -3,7 +3,7 @@
 import math
 import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -19,6 +19,8 @@ from mdd_dask.io.traces.sample_formats import IEEE
 from mdd_dask.io.traces.signature import DEAD, LIVE, TITLE, sign
 from mdd_dask.options.reading import HEADERS
 from mdd_dask.survey.positions import line_order, nearest
+from mdd_dask.survey.recording import Packed
+from mdd_dask.survey.wavefield import ALL, Index
 
 _SHORT, _LONG = 2**15 - 1, 2**31 - 1
 CENTIMETRES = 100
@@ -59,7 +61,7 @@ class GatherFormat:
     many readers ignore the scalar of times. `byte_order` is that of SU. The depths are in metres at
     each receiver, or NaN. A gather that is `level` lies wholly at the depth of its virtual source.
     Positions are those stated, and `moves` lead to where the nodes were found. A trace with nothing
-    but zeros or NaN is written as dead.
+    but zeros or NaN is written as dead. With `members`, each gather holds those receivers alone.
     """
 
     kind: Literal["segy", "su"]
@@ -75,6 +77,7 @@ class GatherFormat:
     water_depth: np.ndarray | None = None
     level: bool = False
     moves: Moves | None = None
+    members: Sequence[Packed] | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.job):
@@ -103,9 +106,16 @@ class GatherFormat:
     def _interval(self) -> int:
         return round(self.dt * 1e6)
 
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        """The traces before each gather, and then all."""
+        if self.members:
+            return np.cumsum([0, *map(len, self.members)])
+        return len(self.receivers) * np.arange(len(self.virtual_sources) + 1)
+
     @property
     def _traces(self) -> int:
-        return len(self.receivers) * len(self.virtual_sources)
+        return int(self._firsts[-1])
 
     @property
     def _length(self) -> int:
@@ -137,7 +147,12 @@ class GatherFormat:
 
     @property
     def nbytes(self) -> int:
-        return len(self.file_header()) + self._traces * (TRACE_HEADER + 4 * self._length)
+        return self.start_of(len(self.virtual_sources))
+
+    def start_of(self, gather: int) -> int:
+        """Return the bytes before a gather."""
+        stride = TRACE_HEADER + 4 * self._length
+        return len(self.file_header()) + int(self._firsts[gather]) * stride
 
     def _text(self) -> list[str]:
         """Return the lines of the textual header that say what the file holds."""
@@ -158,27 +173,40 @@ class GatherFormat:
     def _bins(self) -> Bins:
         return Bins.of(self.receivers, self.virtual_sources, self.moves)
 
-    def _words(self, some: slice, units: int) -> dict[str, Any]:
-        """Return the headers that say what `some` gathers hold. A metre has so many `units`."""
-        sources, words = self.virtual_sources[some], self._bins.numbers(some)
-        words["bin_centre"] = np.rint(self._bins.centres(some) * units)
+    @cached_property
+    def _closest(self) -> np.ndarray:
+        return nearest(self.virtual_sources, self.receivers)[1]
+
+    @cached_property
+    def _course(self) -> np.ndarray | None:
+        """The direction of the receivers, if they lie on a line."""
+        order = line_order(self.receivers)
+        return None if order is None else self.receivers[order[-1]] - self.receivers[order[0]]
+
+    def _words(self, some: slice, rows: Index, units: int) -> dict[str, Any]:
+        """Return the headers that say what `some` gathers hold on the receivers `rows`.
+
+        A metre has so many `units`.
+        """
+        sources, words = self.virtual_sources[some], self._bins.numbers(some, rows)
+        words["bin_centre"] = np.rint(self._bins.centres(some, rows) * units)
         # SU has other uses for the bytes from 181.
         words = words if self.kind == "segy" else {"cdp": words["cdp"]}
         if self.moves:
             words["stated_source"] = np.rint(sources[:, None] * units)
-            words["stated_receiver"] = np.rint(self.receivers * units)
+            words["stated_receiver"] = np.rint(self.receivers[rows] * units)
         if self.datum_depth is None or np.isnan(self.datum_depth).all():
             return words | {"elevation_scalar": 1}
         datum, water = np.rint(np.nan_to_num([self.datum_depth, self.water_depth]) * CENTIMETRES)
-        own = nearest(sources, self.receivers)[1][:, None]
-        elevation = -datum[own] if self.level else -datum
+        own = self._closest[some, None]
+        elevation = -datum[own] if self.level else -datum[rows]
         return words | {
             "elevation_scalar": -CENTIMETRES,
             "receiver_elevation": elevation,
             "receiver_datum": elevation,
             "source_depth": datum[own],
             "source_datum": -datum[own],
-            "receiver_water_depth": water,
+            "receiver_water_depth": water[rows],
             "source_water_depth": water[own],
         }
 
@@ -194,8 +222,13 @@ class GatherFormat:
         lines += [""] * (38 - len(lines)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
         text = "".join(f"C{n:2} {line:76.76}" for n, line in enumerate(lines, 1))
         header = bytearray(text.encode("cp037").ljust(FILE_HEADER, b"\0"))
-        fold = len(self.receivers) if len(self.receivers) <= _SHORT else 0
-        words = {3213: fold, 3217: self._interval, 3221: self._length, 3225: IEEE}
+        fold = int(np.diff(self._firsts).max())
+        words = {
+            3213: fold * (fold <= _SHORT),
+            3217: self._interval,
+            3221: self._length,
+            3225: IEEE,
+        }
         # Sorted by source, in metres, revision 1.0, with traces of one length.
         words |= {3229: 5, 3255: 1, 3501: 0x0100, 3503: 1}
         for byte, value in words.items():
@@ -205,13 +238,14 @@ class GatherFormat:
     def encode(self, first: int, gathers: np.ndarray) -> np.ndarray:
         """Return the bytes of (virtual source, receiver, time) `gathers`, numbered from `first`."""
         count, (zeros, delay) = len(gathers), self._origin
-        receivers, sources = self._found[0], self._found[1][first : first + count, None]
+        rows, before = self.members[first].values if self.members else ALL, int(self._firsts[first])
+        receivers, sources = self._found[0][rows], self._found[1][first : first + count, None]
         # Two passes that allocate nothing of the size of the gathers. They skip NaN.
         live = (np.fmax.reduce(gathers, axis=2) > 0) | (np.fmin.reduce(gathers, axis=2) < 0)
         units = next(u for u in (1000, 100, 10, 1) if self._reach * u < _LONG)
         records = first + np.arange(count)[:, None]
-        channels = np.arange(len(self.receivers))
-        numbers = records * len(channels) + channels + 1
+        channels = np.arange(len(self.receivers))[rows]
+        numbers = before + np.arange(live.size).reshape(live.shape) + 1
         values = {
             "line_sequence": numbers,
             "file_sequence": numbers,
@@ -219,8 +253,8 @@ class GatherFormat:
             "channel": channels + 1,
             "source_point": records + 1,
             "trace_id": np.where(live, LIVE, DEAD),
-            **self._words(slice(first, first + count), units),
-            "offset": np.rint(self._offsets(sources)),
+            **self._words(slice(first, first + count), rows, units),
+            "offset": np.rint(self._offsets(sources, rows)),
             "coordinate_scalar": -units if units > 1 else 1,
             "source": np.rint(sources * units),
             "receiver": np.rint(receivers * units),
@@ -245,16 +279,15 @@ class GatherFormat:
             traces[name] = value
         traces["data"][~live] = 0
         encoded = traces.reshape(-1).view(np.uint8).reshape(traces.size, -1)
-        sign(encoded, first * len(channels), self.job)
+        sign(encoded, before, self.job)
         if self.kind == "su":
-            history.write_su(encoded, first * len(channels), self.history)
+            history.write_su(encoded, before, self.history)
         return encoded.reshape(-1)
 
-    def _offsets(self, sources: np.ndarray) -> np.ndarray:
+    def _offsets(self, sources: np.ndarray, rows: Index) -> np.ndarray:
         """Return distances. On a line, those toward smaller x (or y) are negative."""
-        steps = self._found[0] - sources
+        steps = self._found[0][rows] - sources
         distances = np.hypot(steps[..., 0], steps[..., 1])
-        if (order := line_order(self.receivers)) is None:
+        if self._course is None:
             return distances
-        course = self.receivers[order[-1]] - self.receivers[order[0]]
-        return np.where(steps @ course < 0, -distances, distances)
+        return np.where(steps @ self._course < 0, -distances, distances)

@@ -1,8 +1,5 @@
 """Nodes under a carpet of shots, over an earth with lateral structure, as users solve them."""
 
-import threading
-import weakref
-
 import numpy as np
 import pytest
 import segyio
@@ -11,9 +8,7 @@ from reference import decibels
 
 import mdd_dask
 from mdd_dask import InputError, synthetic
-from mdd_dask.carpet import layout
 from mdd_dask.cli import main
-from mdd_dask.pipeline import carpet
 
 EARTH = {"spacing": 55.0, "node_spacing": 220.0, "samples": 76, "dt": 0.028, "peak": 4.8}
 SHOTS = 55.0 * (np.indices((27, 27)).reshape(2, -1).T - 13)
@@ -55,17 +50,18 @@ def folder(survey, tmp_path_factory):
 def test_the_default_beats_up_down_deconvolution(survey, result):
     plain = solve(survey, method="updown")
     assert (result.attrs["method"], plain.attrs["reciprocity"]) == ("carpet", 0)
-    assert later(plain, survey) > 13
-    assert later(result, survey) > later(plain, survey) + 4
+    assert later(plain, survey) > 17
+    assert later(result, survey) > max(later(plain, survey) + 2.5, 20)
     assert synthetic.node_scores(result["reflectivity"], survey)["whole"] > 29
     assert result["mdd_steps"] >= 1
-    assert result["held_out"] > plain["held_out"] + 3
+    assert result["held_out"] > 26
+    assert result["held_out_later"] > plain["held_out_later"] + 3
     assert "up/down deconvolution, and" in mdd_dask.summarise(result)
 
 
 def test_perfect_instruments_are_left_alone(result):
     assert result["geophone_gain"].values == pytest.approx(1, abs=1e-6)
-    assert result["water_speed"] == pytest.approx(1500, abs=12)
+    assert result["water_speed"] == pytest.approx(1500, abs=3)
     assert result["receiver_depth"].values == pytest.approx(198, abs=2.5)
     for name in ("geophone_tilt", "shear_leakage", "clock_error", "geophone_delay"):
         assert not result[name].any()
@@ -97,7 +93,7 @@ def test_held_out_nodes_keep_mdd_from_harm(survey):
 def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
     found = solve(synthetic.spoil(survey[["p", "vz"]], flaw, **amount))
     assert not found[variable].equals(result[variable])
-    assert later(found, survey) > later(result, survey) - (3 if flaw == "shear" else 2)
+    assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 2)
 
 
 def test_a_lost_node_is_told_by_the_others(survey, result):
@@ -149,33 +145,9 @@ def test_order_and_laziness_change_nothing(survey, result):
     assert decibels(found["reflectivity"].values, expected.values) > 50
 
 
-def test_patches_join_up(survey, result, monkeypatch):
-    monkeypatch.setattr(layout, "_WIDTH", 1.0)
-    assert later(solve(survey), survey) > later(result, survey) - 1.5
-
-
 def test_a_few_virtual_sources_are_those_of_the_whole(survey, result):
     few = solve(survey, virtual_sources=[9, 2])["reflectivity"]
     assert decibels(few.values, result["reflectivity"].values[:, [9, 2]]) > 100
-
-
-def test_a_task_holds_one_frequency_at_a_time_as_the_plan_assumes(monkeypatch):
-    solved, held, part, transform = {}, [], carpet._part, layout.Carpet.slice
-
-    def remember(posed, own, each, *more):
-        solved[threading.get_ident()] = weakref.ref(each)
-        return part(posed, own, each, *more)
-
-    def look(*arguments):
-        if last := solved.get(threading.get_ident()):
-            held.append(last() is not None)
-        return transform(*arguments)
-
-    monkeypatch.setattr(carpet, "_part", remember)
-    monkeypatch.setattr(layout.Carpet, "slice", look)
-    line = synthetic.ocean_bottom(41, 100.0 * np.arange(5), samples=100, dt=0.012, peak=10)
-    mdd_dask.deconvolve(line["down"], line["up"], method="updown").compute()
-    assert len(held) > 16 and not any(held)
 
 
 def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
@@ -202,7 +174,7 @@ def test_a_cluster_and_a_repeat_give_the_same(result, folder, tmp_path):
     mdd_dask.run(folder, out, fields="pz", work=work, workers=2, memory="4GB")
     first = xr.open_zarr(out, consolidated=False)["reflectivity"].values
     assert decibels(first, result["reflectivity"].values) > 50
-    (work / "solution.zarr/factors/3/0.npz").unlink()
+    (work / "solution.zarr/factors/3/0.bin").unlink()
     assert mdd_dask.solve(work / "survey.zarr", work / "solution.zarr").worked
     again = mdd_dask.open_solution(work / "solution.zarr")["reflectivity"].values
     assert decibels(again, first) > 90

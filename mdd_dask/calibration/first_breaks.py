@@ -1,0 +1,48 @@
+"""Time the direct wave on some nodes together: their clocks, their positions and their depths."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdd_dask.calibration.model import Nodes
+from mdd_dask.conditioning.calibration import first_arrivals
+from mdd_dask.conditioning.calibration.travel_times import DEPTH
+from mdd_dask.conditioning.examination import Spectrum
+
+
+def timed(
+    pressures: list[np.ndarray],
+    offsets: list[np.ndarray],
+    shares: list[np.ndarray],
+    frequencies: np.ndarray,
+    places: np.ndarray,
+    velocity: float,
+    steps: frozenset[str],
+) -> Nodes:
+    """Return the rows of nodes at (node, axis) `places`, from some shots of each.
+
+    Those have the (shot, frequency) `pressures` at (shot, 2) `offsets` from their node, and these
+    (shot, 3) `shares` in the terms of its clock's error.
+    """
+
+    def stacked(each: list[np.ndarray]) -> np.ndarray:
+        most = max(map(len, each))
+        return np.array([np.pad(own, ((0, most - len(own)), (0, 0))) for own in each])
+
+    values, axes = stacked(pressures).transpose(2, 0, 1), places.shape[1]
+    spectrum = Spectrum.of(frequencies, np.concatenate(pressures).T)
+    if not len(spectrum.frequencies):
+        return replace(
+            Nodes.perfect(np.full(len(places), np.nan)), live=np.zeros(len(places), bool)
+        )
+    strong, steps_to_node = first_arrivals.strong(spectrum), -stacked(offsets)[..., :axes]
+    gathers = first_arrivals.Gathers(
+        first_arrivals.levelled(values[strong]),
+        2 * np.pi * frequencies[strong],
+        velocity,
+        steps_to_node,
+        np.zeros(steps_to_node.shape[:2]),
+        stacked(shares),
+    )
+    errors, live, depths = first_arrivals.timed(gathers, places, steps)
+    return replace(Nodes.perfect(depths), late=errors[:, :3], shifts=errors[:, 3:DEPTH], live=live)

@@ -1,0 +1,85 @@
+"""The response of Vz from the nodes' own ghosts, for a fixed spread that is not solved over them.
+
+The likelihood of the water layer sees a lone node through too few shots, and then prefers a Vz that
+hides the seabed. Under a carpet, the ghost is tested on all of them at little cost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdd_dask.calibration import first_breaks, survey_wide
+from mdd_dask.calibration.survey_wide import Pilot
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration import positions, water_layer
+from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.hypotheses import GUNS
+from mdd_dask.conditioning.editing import edit
+from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.conditioning.sequence import ROUNDS, Round
+from mdd_dask.conditioning.spread import evenly
+from mdd_dask.conditioning.tile import Source, Tile
+from mdd_dask.conditioning.traces.timing import Timing
+from mdd_dask.deconvolution.carpet import seabed_dip
+from mdd_dask.preprocessing.kriging import Gather
+
+# The nodes that stand for all, and the shots each way from which they cover a carpet.
+_PILOTS, _LEAST_SHOTS = 8, 12
+
+
+def _pilots(source: Source, tile: Tile, known: Acquisition, found: Findings) -> list[Pilot]:
+    hertz, guns, columns = found[Spectrum].frequencies, known.geometry.sources, tile.columns[0]
+    assert guns is not None
+    stacks = edit.read(source, hertz, tile, known, found)
+    heard = np.all([stack.any(axis=(0, 2)) for stack in stacks], axis=0)
+    heard = np.flatnonzero(heard & found[Clocks].live(columns))
+    if len(heard) < 3:
+        return []
+    some = heard[evenly(known.ranks[1][columns[heard]], _PILOTS)]
+    places = positions.on_map(known, found)[columns[some]]
+    units = [float(abs(stack[:, some]).max()) for stack in stacks]
+    order, pairs = np.argsort(known.ranks[0]), zip(stacks, units, strict=True)
+    values = np.stack([stack[:, some][..., order] / np.float32(unit) for stack, unit in pairs])
+    values, offsets = values.transpose(2, 3, 0, 1), guns[order] - places[:, None]
+    near = np.argsort(np.hypot(*offsets.T).T.round(2), axis=1, kind="stable")[:, :512:4]
+    rows = np.arange(len(some))[:, None], near
+    timed = list(values[*rows, 0]), list(offsets[rows]), list(np.zeros((*near.shape, 3)))
+    depths = first_breaks.timed(
+        *timed, hertz, places - places[0], known.water.speed, frozenset()
+    ).depths
+    omega = 2 * np.pi * hertz - 1j * max(found[Timing].decay, 1e-3)
+    dip = seabed_dip(places, depths, np.zeros(2))
+    return [
+        Pilot(
+            Gather(own, away, depth, omega.real),
+            np.arange(len(hertz)),
+            omega,
+            units[1] / units[0],
+            np.append(depth, dip),
+            np.inf,
+            order,
+        )
+        for own, away, depth in zip(values, offsets, depths.tolist(), strict=True)
+    ]
+
+
+def _response_first(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
+    """Find the response of Vz here, and the rest by the likelihood, which is then to separate."""
+    response = None
+    if len(found[Spectrum].examined) >= 3 and (pilots := _pilots(source, tile, known, found)):
+        pilots, probes = survey_wide.cleaned(pilots, known.water.speed, known.steps)
+        best = survey_wide.explained(pilots, probes, known.water, True, False, GUNS)
+        response = best and best.response
+    return water_layer.at_centre(source, tile, known, found, response)
+
+
+def rounds(known: Acquisition) -> list[Round]:
+    """Return the rounds of conditioning, with this one in place where shots form a carpet."""
+    shots, nodes = known.shots, known.spreads[0]
+    if not (known.pz and "geophone" in known.steps and shots and nodes) or shots.line:
+        return list(ROUNDS)
+    width = (np.ptp(shots.points, axis=0) / shots.steps).min().round() + 1
+    if nodes.line or width < _LEAST_SHOTS or shots.steps.prod() > 1.2 * nodes.steps.prod():
+        return list(ROUNDS)
+    return [replace(r, examine=_response_first) if r.name == "water" else r for r in ROUNDS]

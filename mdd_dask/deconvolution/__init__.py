@@ -1,0 +1,1 @@
+"""Deconvolution in the common-receiver domain: compress, separate and solve, node by node."""

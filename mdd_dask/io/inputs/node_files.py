@@ -1,0 +1,234 @@
+"""Open SEG-Y or SU files of pressure and vertical velocity as a `Recording` of any spread."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.errors import InputError
+from mdd_dask.io.common.field import Field
+from mdd_dask.io.common.lengths import Lengths
+from mdd_dask.io.common.records import read_records
+from mdd_dask.io.inputs import moveout, pairing
+from mdd_dask.io.inputs.formats import TRACES, identify
+from mdd_dask.io.inputs.matching import Stations
+from mdd_dask.io.inputs.opener import check_options
+from mdd_dask.io.inputs.recordings import within
+from mdd_dask.io.location import Location
+from mdd_dask.io.traces import components, order
+from mdd_dask.io.traces.components import Components
+from mdd_dask.io.traces.field import doubts
+from mdd_dask.io.traces.file import open_trace_file
+from mdd_dask.io.traces.layout import TRACE_HEADER
+from mdd_dask.io.traces.receiver_gathers import (
+    Acquired,
+    NoNodeSurveyError,
+    ReceiverGathers,
+    batches,
+)
+from mdd_dask.io.traces.sample_formats import header_word
+from mdd_dask.options.conditioning import Cleaning
+from mdd_dask.options.part import Part
+from mdd_dask.options.reading import HEADERS, Reading
+from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.positions import line_order, sort_order
+from mdd_dask.survey.recording import Layout, Packed, Recording
+from mdd_dask.survey.strays import strays
+from mdd_dask.survey.wavefield import Wavefield
+
+# The options that only a fixed spread, or an array, has a use for.
+_OF_OTHERS = "dr", "sources", "receivers", "up_receivers", "weights", "taper", "frequencies"
+_OF_OTHERS += "down_variable", "up_variable"  # type: ignore[assignment]
+# The central nodes on which the headers are held against the samples.
+_CHECKED = 12
+# So many headers of a file tell whether it holds one node alone.
+_GLIMPSED = 9
+
+
+@dataclass(frozen=True, eq=False)
+class _Files:
+    """P, Vz and any horizontals: each a name, what it holds, an index and its code there."""
+
+    chosen: list[tuple[str, str | None, ReceiverGathers, float]]
+
+    def field(self, name: str, gathers: ReceiverGathers, code: float, *picks: np.ndarray) -> Field:
+        both = [index.components[own] for *_, index, own in self.chosen[:2]]
+        window = min(each.start for each in both), max(each.end for each in both)
+        level = gathers.components[code].level if both[0].level is None else both[0].level
+        samples = gathers.samples(code, *picks, window, level)  # type: ignore[call-arg, arg-type]
+        unit = gathers.reading.coordinate_unit or (
+            "m" if gathers.parts[0].file.metres == 1 else "ft"
+        )
+        return Field(name, samples, dt=gathers.dt, t0=window[0], label=gathers.label, unit=unit)
+
+    def select(self, shots: np.ndarray, nodes: np.ndarray) -> list[Wavefield]:
+        return [
+            replace(self.field(name, gathers, code, shots, nodes), component=holds)
+            for name, holds, gathers, code in self.chosen
+        ]
+
+    def fingerprint(self) -> Any:
+        indices = {gathers: None for _, _, gathers, _ in self.chosen}
+        return [each.fingerprint() for each in indices], [each[3] for each in self.chosen]
+
+
+def _of_another_node(location: Location, reading: Reading, wanted: Any) -> bool:
+    """Return whether a glimpse shows a file to hold one node, whose number is not `wanted`."""
+    places = {**HEADERS, **reading.header_places()}
+    if not (wanted and places["channel"]) or reading.sample_format:
+        return False
+    file = open_trace_file(location)
+    some = np.union1d([0, file.traces - 1], spread(file.traces, _GLIMPSED))
+    pieces = read_records(location, file.start, file.stride, TRACE_HEADER, some)
+    raw = np.concatenate([each for _, each in pieces])
+    numbers, x, y = (
+        header_word(raw, places[name] or HEADERS[name], file.order)
+        for name in ("channel", "receiver_x", "receiver_y")
+    )
+    return not (np.ptp(numbers) or np.ptp(x) or np.ptp(y) or within(numbers, wanted).any())
+
+
+def open_node_files(
+    inputs: tuple[Any, Any],
+    reading: Reading,
+    cleaning: Cleaning,
+    part: Part,
+    progress: Callable[[int], Callable[[int], Any]],
+) -> Recording | None:
+    """Return the recording, or None unless the `inputs` are trace files with an area of shots.
+
+    `progress` is told how many files there are, and what it returns how many more were scanned.
+    """
+    names = [each for each in inputs if each is not None]
+    named = all(isinstance(each, str | os.PathLike) for each in names)
+    if (
+        reading.fields != "pz"
+        or not named
+        or any(getattr(reading, n) is not None for n in _OF_OTHERS)
+    ):
+        return None
+    found = {str(p): identify(p) for p in (Location.of(n, reading.storage_options) for n in names)}
+    if any(kind != TRACES for kind, _ in found.values()):
+        return None
+    acquired, lengths = Acquired(reading.position_tolerance), Lengths(reading.coordinate_unit)
+    indices, advance = [], progress(sum(len(files) for _, files in found.values()))
+    try:
+        for label, (_, files) in found.items():
+            indices.append(index := ReceiverGathers(label, reading, lengths, acquired))
+            kept = [f for f in files if not _of_another_node(f, reading, part.ranges("nodes"))]
+            advance(len(files) - len(kept or files))
+            for batch in batches(kept or files):
+                index.add(batch)
+                advance(len(batch))
+                if _one_line(acquired.shots.points, acquired.nodes.points):
+                    return None
+    except NoNodeSurveyError:
+        return None
+    recording = _paired(indices[0], indices[-1], reading)
+    return recording and _checked(recording, reading, cleaning, lengths.notes)
+
+
+def _one_line(shots: np.ndarray, nodes: np.ndarray) -> bool:
+    both = [each for each in (shots, nodes) if len(each) >= 3]
+    return len(shots) >= 3 and all(line_order(each) is not None for each in both)
+
+
+def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -> Recording | None:
+    chosen, notes = [], []
+    for name, index in (("p", first), ("vz", second)):
+        if not index.counts:
+            return None
+        found = Components.counted(dict(sorted(index.counts.items())), reading)
+        code, holds, said = components.choose(name, index.label, found, reading)
+        if code is None and (len(index.counts) > 1 or first is second):
+            return None
+        chosen.append(
+            (name, holds, index, code := next(iter(index.counts)) if code is None else code)
+        )
+        marked = f"Left out {index.marked} trace(s) of {index.label} marked dead or auxiliary."
+        notes += [
+            *index.notes,
+            *[marked] * bool(index.marked),
+            *said,
+            *index.components[code].notes,
+        ]
+    acquired = first.acquired
+    shots, nodes = acquired.shots, acquired.nodes
+    if first.dt != second.dt or len(shots.points) < 3 or line_order(shots.points) is not None:
+        return None
+    chosen += [(f"component {code:g}", None, second, code) for code in found.horizontal()]
+    node_ids = np.arange(1) if len(nodes.points) == 1 else sort_order(nodes.points)
+    shot_ids = sort_order(shots.points, scattered=False)
+    ranks, members = np.argsort(shot_ids), []
+    astray = strays(shots.points, len(ranks), float(np.hypot(*np.ptp(nodes.points, axis=0))) + 2500)
+    for node in node_ids.tolist():
+        p, vz = (index.components[code].shots(node) for _, _, index, code in chosen[:2])
+        if len(np.unique(p)) < len(p):
+            notes.append("Some shots were recorded again in a later file, which was used.")
+        both = np.intersect1d(p, vz)
+        members.append(Packed.of(np.sort(ranks[both[~astray[both]]])))
+    numbers, depths, water = nodes.values[node_ids].T
+    depths, water = (np.where(each > 0, each.round(3), np.nan) for each in (depths, water))
+    layout = Layout(
+        nodes.points[node_ids], shots.points[shot_ids], members, numbers.astype(int), depths, water
+    )
+    guns = shots.values[shots.values[:, 1] > 0, 1]
+    dead = Stations("p", layout.nodes, layout.folds > 0)
+    far = strays(layout.nodes, len(members), 2500.0)
+    notes += dead.note("receiver", ~dead.alive, "that lack P or Vz for every shot")
+    notes += dead.note(
+        "receiver", far & dead.alive, "whose coordinates lie far from all the others"
+    )
+    notes += Stations("p", shots.points, ~astray).note(
+        "source", astray, "whose coordinates lie far from all the others"
+    )
+    if not (dead.alive & ~far).any():
+        raise InputError(
+            f"No node has signal in both {first.label} and {second.label} for any shot. Check "
+            "that they are a pair, with the same coordinates."
+        )
+    recording = Recording(
+        layout,
+        _Files(chosen),
+        node_ids,
+        shot_ids,
+        shots.values[shot_ids, 0].astype(int),
+        pz=True,
+        gun_depth=float(np.median(guns)) if len(guns) else None,
+        notes=tuple(dict.fromkeys(notes)),
+        numbered=len(np.unique(numbers)) == len(numbers),
+    )
+    return recording.only({n: members[n] for n in np.flatnonzero(dead.alive & ~far).tolist()})
+
+
+def _checked(
+    recording: Recording, reading: Reading, cleaning: Cleaning, notes: Iterable[str]
+) -> Recording:
+    """Hold the headers and the options against the samples of some central nodes."""
+    files, excerpt, layout = recording.source, recording.excerpt(_CHECKED), recording.layout
+    p, vz = excerpt.down, excerpt.up
+    assert isinstance(files, _Files) and isinstance(p, Field) and isinstance(vz, Field)
+    nodes = np.sort(layout.central[:_CHECKED])
+    check_options(p, vz, reading)
+    said = [*recording.notes, *pairing.check_components(p, vz)]
+    pairing.check_sensor(vz, cleaning)
+    if pairing.look_alike(excerpt):
+        raise pairing.one_component(p.label)
+    for name, _, index, code in files.chosen[:2]:
+        found = Components.counted(dict(index.counts), reading)
+
+        @cache
+        def likely(index: ReceiverGathers = index, codes: Any = tuple(found.full)) -> Any:
+            shots = np.unique(np.concatenate([layout.members[n].values for n in nodes]))
+            picks = recording.shot_ids[shots], recording.node_ids[nodes]
+            where: Any = {"sources": layout.shots[shots], "receivers": layout.nodes[nodes]}
+            fields = {c: replace(files.field("", index, c, *picks), **where) for c in codes}
+            return order.likely(fields) if len(fields) in (3, 4) else None
+
+        said += doubts(name, code, index.label, found, likely, reading)
+    depths = np.nan_to_num(layout.depths[nodes])
+    said += moveout.check(replace(p, receiver_depths=depths), reading, cleaning)
+    return replace(recording, notes=tuple(dict.fromkeys([*said, *notes])))

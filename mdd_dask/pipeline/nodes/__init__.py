@@ -1,0 +1,1 @@
+"""The stages of a survey that is solved node by node: calibrate, compress, solve, assemble."""

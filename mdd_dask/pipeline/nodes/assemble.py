@@ -1,0 +1,174 @@
+"""Assemble the gathers of some nodes from their responses, and take them back to time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.io.stores.node_store import AnyShelf
+from mdd_dask.io.stores.output import Frame
+from mdd_dask.options.shaping import Shaping
+from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
+from mdd_dask.pipeline.nodes import footprint
+from mdd_dask.pipeline.nodes.job import NodeJob
+from mdd_dask.pipeline.nodes.solve import BLOCK
+from mdd_dask.runtime import plan
+from mdd_dask.runtime.machine import Machine
+from mdd_dask.survey import fourier
+from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.positions import from_middle, nearest
+from mdd_dask.survey.wavelet import Wavelet
+from mdd_dask.survey.weights import integration_weights
+
+# More shots than this all get the weight of the usual one among the central few.
+_WEIGHED = 4000
+# The shelf of each node, or None for one that was not solved.
+Shelves = Sequence[AnyShelf | None]
+
+
+def _weights(points: np.ndarray) -> np.ndarray:
+    if len(points) < 2:
+        return np.ones(1)
+    if len(points) <= _WEIGHED:
+        return integration_weights(points)
+    central = points[from_middle(points, points[spread(len(points), _WEIGHED)])[: _WEIGHED // 4]]
+    return np.full(len(points), np.median(integration_weights(central)))
+
+
+@dataclass(frozen=True)
+class NodeView:
+    """Some `virtuals` among the nodes that a job keeps, cut to `samples` and with a `wavelet`."""
+
+    about: NodeJob
+    virtuals: np.ndarray
+    samples: slice
+    wavelet: Wavelet | None
+    frame: Frame
+    attributes: dict[str, Any]
+    device: str = "cpu"
+
+    @classmethod
+    def of(cls, about: NodeJob, shaping: Shaping, virtual_sources: Any = None) -> "NodeView":
+        sampling, virtuals = about.survey.setup.sampling, indices(virtual_sources, len(about.kept))
+        samples = kept_samples(sampling.time if sampling.dt else None, sampling.dt, shaping)
+        wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, sampling.dt, sampling.samples)
+        nodes, time = about.kept[virtuals], sampling.time[samples] if sampling.dt else None
+        places = about.points, _weights(about.points), about.survey.layout.nodes[nodes]
+        members = about.members and [about.members[node] for node in nodes]
+        frame = Frame(*places, time, sampling.dt, len(sampling.bins), members)
+        attributes = shaped_attributes(about.attributes, shaping, wavelet, virtual_sources)
+        return cls(about, virtuals, samples, wavelet, frame, attributes)
+
+    def on(self, about: NodeJob) -> "NodeView":
+        """Return the view of the job once it is settled."""
+        return replace(self, about=about)
+
+    @cached_property
+    def job(self) -> str:
+        return shaped_job(self.about.job, self.virtuals, self.samples, self.wavelet)
+
+    def _at_shots(self, shelf: AnyShelf, node: int, rows: np.ndarray, out: np.ndarray) -> None:
+        settings, layout = self.about.settings, self.about.survey.layout
+        assert settings is not None
+        offsets = layout.along(layout.shots[rows] - layout.nodes[node])
+        offsets -= settings.calibration.nodes.shifts[node]
+        for number, chunk in enumerate(settings.basis.chunks):
+            chunk.rings.sampled(shelf.get(number).reshape(chunk.shape), offsets, out[:, chunk.span])
+        shelf.notes()
+
+    def _between(self, shelves: Shelves, nodes: np.ndarray) -> list[np.ndarray]:
+        """Return the (row, frequency) response between each of some `nodes` and all its rows."""
+        about, settings = self.about, self.about.settings
+        assert settings is not None
+        live, count, rows_of = (
+            settings.calibration.nodes.live,
+            len(settings.setup.omega),
+            cache(about.rows),
+        )
+
+        def block(node: int, number: int) -> tuple[np.ndarray, np.ndarray]:
+            rows, shelf = rows_of(node), shelves[node]
+            assert shelf is not None
+            return rows[rows // BLOCK == number], shelf.get(number).reshape(-1, count)
+
+        found = {j: np.zeros((len(rows_of(j)), count), np.complex64) for j in nodes.tolist()}
+        for j, values in found.items():
+            if live[j]:
+                values[:] = np.vstack([block(j, n)[1] for n in np.unique(rows_of(j) // BLOCK)])
+                shelves[j].notes()  # type: ignore[union-attr]
+        if not about.options.reciprocity:
+            return list(found.values())
+        for number in np.unique(nodes // BLOCK).tolist():
+            own = nodes[nodes // BLOCK == number].tolist()
+            others = np.unique(np.concatenate([rows_of(j) for j in own]))
+            for i in others[live[others]].tolist():
+                for j, value in zip(*block(i, number), strict=True):
+                    if j in found:
+                        row = found[j][np.searchsorted(rows_of(j), i)]
+                        row[:] = (row + value) / 2 if live[j] else value
+        for j in nodes[~live[nodes]].tolist():
+            # Other nodes tell all of a lost one's response, but for that at its own position.
+            near = np.flatnonzero(live)[nearest(about.points[[j]], about.points[live])[1][0]]
+            rows, values = block(near, near // BLOCK)
+            found[j][np.searchsorted(rows_of(j), j)] = values[np.searchsorted(rows, near)]
+        return list(found.values())
+
+    def _finished(self, spectra: np.ndarray) -> np.ndarray:
+        """Turn (row, frequency) spectra of the live band into the samples of the result."""
+        assert self.about.settings is not None
+        sampling = self.about.settings.setup.sampling
+        if not sampling.dt:
+            return spectra
+        out = np.empty((len(spectra), self.frame.shape[2]), np.float32)
+        for rows, traces in fourier.to_time([spectra.T[..., None]], sampling):
+            out[rows] = (self.wavelet.apply(traces) if self.wavelet else traces)[:, 0, self.samples]
+        return out
+
+    def _gathers(
+        self, shelves: Shelves, some: np.ndarray, rows: Any = None
+    ) -> Iterator[np.ndarray]:
+        """Yield (row, sample) for `some` of `virtuals`: all their rows, or those among `rows`."""
+        about, nodes = self.about, self.about.kept[self.virtuals[some]]
+        assert about.settings is not None
+        between = [] if about.at_shots else self._between(shelves, nodes)
+        for n, node in enumerate(nodes.tolist()):
+            own = about.rows(node)
+            wanted = slice(None) if rows is None else np.isin(own, rows)
+            if between:
+                yield self._finished(between[n][wanted])
+                continue
+            spectra = np.zeros((len(own[wanted]), len(about.settings.setup.omega)), np.complex64)
+            if len(spectra) and about.settings.calibration.nodes.live[node]:
+                self._at_shots(shelves[node], node, own[wanted], spectra)  # type: ignore[arg-type]
+            traces = self._finished(spectra) if len(spectra) else np.zeros((0, self.frame.shape[2]))
+            del spectra
+            yield traces
+
+    def traces(self, shelves: Shelves, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return (receiver, virtual source, sample) on rising `rows`: NaN where a node has none."""
+        out = np.full((len(rows), len(some), self.frame.shape[2]), np.nan, self.frame.dtype)
+        nodes = self.about.kept[self.virtuals[some]]
+        for n, gather in enumerate(self._gathers(shelves, some, rows)):
+            out[np.isin(rows, self.about.rows(nodes[n])), n] = gather
+        return out
+
+    def pieces(self, shelves: Shelves, rows: range) -> Iterator[np.ndarray]:
+        """Yield the gathers of some of `virtuals`, a piece of the output at a time."""
+        gathers, step = self._gathers(shelves, np.array(rows)), self.frame.step
+        for start in range(0, len(rows), step):
+            own = [next(gathers) for _ in rows[start : start + step]]
+            yield own[0][:, None] if step == 1 else np.stack(own, axis=1)
+            del own
+
+    def block_size(self, machine: Machine, step: int = 1) -> tuple[int, int]:
+        """Return how many virtual sources a task assembles, a multiple of `step`, and its peak."""
+        fixed, each = footprint.assembly(self.about, self.frame.gather_bytes)
+        plan.require("Assembling the gathers", fixed + step * each, machine, footprint.ADVICE)
+        # Between the nodes, a block of them shares what it reads of the others.
+        count = 1 if self.about.at_shots else math.ceil(BLOCK / step)
+        while count > 1 and fixed + count * step * each > machine.memory / machine.cores:
+            count //= 2
+        return count * step, fixed + count * step * each

@@ -1,0 +1,150 @@
+"""The task that takes one node from its traces to `down` and `up` in the basis of rings."""
+
+from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
+
+from mdd_dask.calibration import sensors, water
+from mdd_dask.calibration.ghost import Sounding, echo_left
+from mdd_dask.calibration.model import Nodes
+from mdd_dask.deconvolution import separation
+from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised
+from mdd_dask.deconvolution.separation import Wavefields
+from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
+from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
+from mdd_dask.pipeline.nodes.job import Settings
+from mdd_dask.pipeline.nodes.traces import Traces
+from mdd_dask.preprocessing import editing
+from mdd_dask.preprocessing.kriging import Gather
+
+# The steepest waves, whose power stands for that of a frequency.
+_STEEP = 3
+
+
+def wavefields(shelf: AnyShelf, number: int, chunk: Chunk, with_up: bool) -> Wavefields:
+    """Return a chunk of what `compress` has put on a shelf."""
+    both = shelf.get(2 * number).reshape(-1, *chunk.shape[1:])
+    up = shelf.get(2 * number + 1).reshape(chunk.shape) if with_up else both[:0]
+    return Wavefields(both[:-1], up, both[-1])
+
+
+def _sounded(
+    gather: Gather, factors: np.ndarray, node: Nodes, settings: Settings
+) -> tuple[Nodes, float]:
+    """Return the node's row with what its own ghost shows, and the share of the echo left."""
+    setup, sea, picks = settings.setup, settings.calibration.water, list(settings.probes.picks)
+    known = settings.probes.covariance, setup.omega[picks], setup.line, setup.gun_depth
+    sounding, ones = Sounding.of(gather, *known).scaled(factors[picks]), np.ones(len(picks))
+    sign = water.upright(sounding, ones) if "geophone" in setup.steps else 1.0
+    if not sea.echoes:
+        return replace(node, geophones=np.array(sign)), np.nan
+    sounding, slower = sounding.scaled(sign), sea.velocity / sea.shown
+    found = water.under_node(sounding, sea.shown, np.append(node.depths / slower, node.dips))
+    terms = sounding.terms(sea.shown, found[0], found[1:], leaks=True)
+    sensor = sensors.fit(terms, setup.steps, settings.flaws)
+    own = {"geophones": sign * sensor.gain, "tilts": sensor.tilt, "shear": sensor.shear}
+    own |= {"depths": found[0] * slower, "dips": found[1:]}
+    return replace(node, **{n: np.array(v) for n, v in own.items()}), echo_left(
+        [terms], sensor.gain * ones
+    )
+
+
+def _separated(
+    field: np.ndarray, chunk: Chunk, node: Nodes, taper: Taper, settings: Settings
+) -> Wavefields:
+    waves, setup, depth = plane_waves(field, chunk.rings), settings.setup, float(node.depths)
+    p, vz = waves
+    if setup.pz:
+        vz = separation.without_tilt(p, vz, node.tilts, chunk) if node.tilts.any() else vz
+        vz = separation.without_shear(p, vz, chunk) if node.shear else vz
+        waves = list(separation.pz_separate(p, vz, chunk))
+    if not settings.calibration.water.surface:
+        return Wavefields(waves[0], waves[1], np.zeros_like(p[0]))
+    shapes = separation.direct_waves(chunk, taper, depth, setup.gun_depth)
+    ghosts = separation.ghost(chunk, depth, node.dips)
+    fields = separation.with_direct(waves[0], waves[1], chunk, ghosts, shapes)
+    if "ends" not in setup.steps:
+        return fields
+    return separation.extended(fields, chunk, shapes, depth, setup.gun_depth)
+
+
+def compress(
+    traces: Traces,
+    number: int,
+    settings: Settings,
+    gains: np.ndarray,
+    example: np.ndarray,
+    shelf: AnyShelf | None,
+) -> AnyShelf:
+    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`.
+
+    `gains` multiply its shots.
+    """
+    shelf, setup, basis = shelf or Shelf(), settings.setup, settings.basis
+    node, picks = settings.calibration.nodes[number], list(settings.probes.picks)
+    seen = traces.read(setup, node)
+    places = np.argsort(seen.rows)[example]
+    notes = {"recorded": seen.values[places, 1 - setup.pz] * seen.units[1 - setup.pz]}
+    if settings.probes.uneven:
+        seen.values[...] *= gains[seen.rows, None, None].astype(np.float32)
+    shots = np.flatnonzero(seen.live & (np.hypot(*seen.offsets.T) < setup.radius))
+    if not node.live or len(shots) < FEWEST:
+        shelf.close(notes | vars(replace(node, live=np.array(False))))
+        return shelf
+    k, depth = basis.k.real, float(node.depths)
+    probe = Gather(seen.values[..., picks][shots], seen.offsets[shots], depth, k[picks])
+    edits = editing.edits_of(probe, settings.probes.covariance, "outliers" in setup.steps)
+    factors = np.full(len(k), seen.units[1] / seen.units[0], complex)
+    factors *= settings.calibration.response.factors(
+        setup.sampling.frequencies, setup.sampling.decay
+    )
+    if setup.pz:
+        node, notes["echo"] = _sounded(editing.edited(probe, edits), factors, node, settings)
+    notes |= {"killed": seen.rows[shots[~edits.live]], "absent": seen.rows[~seen.live]}
+    shots, power = shots[edits.live], np.zeros(len(k))
+    taper, factors = (
+        Taper.of(seen.offsets[shots], setup.radius),
+        factors * node.geophones,
+    )
+    signature = np.zeros(len(k), complex)
+    numbered = {chunk: n for n, chunk in enumerate(basis.chunks)}
+    for band, chunks in groupby(basis.chunks, attrgetter("band")):
+        span, own = basis.bands[band], list(chunks)
+        gather = Gather(seen.values[shots, :, span], seen.offsets[shots], depth, k[span])
+        gather.values[:, 1] *= factors[span].astype(np.complex64)
+        field = regularised(gather, basis.covariances[band], own[0].rings, taper)
+        del gather
+        for chunk in own:
+            within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)
+            found = _separated(field[..., within], chunk, node, taper, settings)
+            power[chunk.span] = np.square(abs(found.down[:, :_STEEP])).mean(axis=(0, 1))
+            signature[chunk.span] = found.direct[:_STEEP].mean(axis=0)
+            shelf.put(2 * numbered[chunk], np.concatenate([found.down, found.direct[None]]))
+            shelf.put(2 * numbered[chunk] + 1, found.up)
+        del field
+    # White noise on each shot adds up in a plane wave, over the length or area that it stands for.
+    cover = 2 * taper.start if setup.line else np.pi * taper.start**2
+    figures = {
+        "power": power.max(),
+        "noise": edits.noise * cover**2 / len(shots),
+        "missed": edits.missed,
+    }
+    figures |= {"unit": seen.units[0], "whole": taper.start, "horizontal": seen.horizontal}
+    notes["direct"] = signature[picks]
+    shelf.close({name: np.asarray(v) for name, v in (notes | figures | vars(node)).items()})
+    return shelf
+
+
+def joined(
+    notes: list[Notes], settings: Settings, places: np.ndarray, near: tuple[np.ndarray, ...]
+) -> Settings:
+    """Return the settings with what each node's compression has found of it."""
+    nodes = Nodes(*(np.array([each[name] for each in notes]) for name in Nodes.__annotations__))
+    if settings.calibration.water.echoes:
+        k = settings.basis.k.real[list(settings.probes.picks)]
+        direct = np.array([each.get("direct", 0 * k) for each in notes])
+        nodes = replace(nodes, depths=water.levelled(nodes.depths, direct, k, near))
+    calibration = replace(settings.calibration, nodes=on_seabed(nodes, places, near))
+    return replace(settings, calibration=calibration)

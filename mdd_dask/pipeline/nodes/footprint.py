@@ -1,0 +1,87 @@
+"""The memory and the disk that the stages of a node survey need. They follow one node's fold."""
+
+import math
+
+from mdd_dask.deconvolution.basis import Basis
+from mdd_dask.pipeline.nodes import calibrate, traces
+from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey
+from mdd_dask.runtime import plan
+from mdd_dask.runtime.machine import Machine
+
+ADVICE = "lower max_offset (--max-offset) or fmax"
+_COMPLEX = 8
+# The slowest water that is planned for, as a share of the stated velocity.
+_SLOWEST = 0.96
+# SciPy's modules, the covariances of a few tiles, and the blocks of traces in transit.
+_FIXED = 45 * 10**6 + 40 * traces.BLOCK
+# The frequencies of a pilot, and the bytes that a shot's geometry and its edits take.
+_EXAMINED, _SHOT = 100, 1200
+
+
+def _basis(survey: NodeSurvey) -> Basis:
+    return survey.setup.basis(_SLOWEST * survey.setup.stated.speed)
+
+
+def _chunk(basis: Basis) -> int:
+    return _COMPLEX * max(math.prod(chunk.shape) for chunk in basis.chunks)
+
+
+def _tables(basis: Basis) -> int:
+    """Return the bytes of Bessel's functions: those of all bands, and one in the making."""
+    rings = {chunk.rings for chunk in basis.chunks}
+    sizes = [len(each.radii) * len(each.wavenumbers) * (each.orders + 8) for each in rings]
+    return 4 * (sum(sizes) + max(sizes)) * 5 // 2
+
+
+def compression(survey: NodeSurvey, machine: Machine, held: int = 0) -> list[plan.Step]:
+    """Plan to calibrate and to compress, beside `held` bytes."""
+    basis, folds = _basis(survey), survey.layout.folds
+    fold, count = int(folds.max()), len(basis.omega)
+    pilots = 3 * len(survey.pilots) * min(fold, calibrate.PILOT_SHOTS) * _EXAMINED * 2 * _COMPLEX
+    band = max(
+        (fold + len(chunk.rings.azimuths) * len(chunk.rings.radii)) * (span.stop - span.start)
+        for chunk in basis.chunks
+        for span in [basis.bands[chunk.band]]
+    )
+    peak = 2 * _COMPLEX * (fold * count + band) + 10 * _chunk(basis) + _SHOT * fold
+    peaks = _FIXED + pilots, _FIXED + _tables(basis) + peak
+    plan.require("Compressing a node's gather", held + max(peaks), machine, ADVICE)
+    tasks = math.ceil(len(folds) / calibrate.TIMED) + len(survey.pilots) + 3
+    objects = len(folds) * (2 * len(basis.chunks) + 1)
+    return [
+        plan.fit("calibrate", tasks, peaks[0], machine),
+        plan.fit("compress", len(folds), peaks[1], machine, wavefield_bytes(survey), objects),
+    ]
+
+
+def wavefield_bytes(survey: NodeSurvey) -> int:
+    return 2 * _COMPLEX * _basis(survey).size * len(survey.layout.nodes)
+
+
+def _rows(job: NodeJob) -> int:
+    return max(map(len, job.members)) if job.members else len(job.points)
+
+
+def response_bytes(job: NodeJob) -> int:
+    basis = _basis(job.survey)
+    return (
+        _COMPLEX * len(job.solved) * (basis.size if job.at_shots else _rows(job) * len(basis.omega))
+    )
+
+
+def solving(job: NodeJob, machine: Machine, held: int = 0) -> plan.Step:
+    basis, near = _basis(job.survey), max(map(len, job.survey.neighbours))
+    column = 0 if job.at_shots else _rows(job) * (3 * len(basis.omega) + _chunk(basis) // 400)
+    peak = _FIXED + _tables(basis) + (2 * near + 18) * _chunk(basis) + _COMPLEX * column
+    plan.require("Solving a node", held + peak, machine, ADVICE)
+    objects = len(job.solved) * (len(basis.chunks) + 1)
+    return plan.fit("solve", len(job.solved), peak, machine, response_bytes(job), objects)
+
+
+def assembly(job: NodeJob, gather_bytes: int) -> tuple[int, int]:
+    """Return the bytes that a task holds whatever it assembles, and those of each gather."""
+    basis = _basis(job.survey)
+    spectra = _COMPLEX * _rows(job) * len(basis.omega)
+    fixed = _FIXED + (_tables(basis) + 6 * _chunk(basis)) * job.at_shots + _SHOT * _rows(job)
+    # A gather is held as traces beside its spectra, and then beside what is written of it.
+    return fixed, gather_bytes + max(spectra, gather_bytes * 11 // 10) * (2 - job.at_shots)

@@ -1,0 +1,198 @@
+"""What is known of a node survey: before its samples are read, and after its calibration."""
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.calibration.model import Calibration
+from mdd_dask.calibration.survey_wide import Probes
+from mdd_dask.conditioning.acquisition import StatedWater
+from mdd_dask.deconvolution import carpet
+from mdd_dask.deconvolution.basis import Basis
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.store import job_id
+from mdd_dask.options.solving import Options
+from mdd_dask.pipeline.example import Example
+from mdd_dask.preprocessing.kriging import Covariance
+from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.recording import Layout, Packed
+
+# The central nodes that stand for all.
+_PILOTS = 5
+# A spread in which nodes have this share of the shots is a fixed one, with gaps.
+FIXED = 0.5
+# Records are damped by at least this much a second, which keeps `kz` off the real axis.
+_LEAST_DECAY = 1e-3
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every task knows. Gathers count out to `radius` metres, on a `line` or an area."""
+
+    sampling: Sampling
+    steps: frozenset[str]
+    pz: bool
+    stated: StatedWater
+    line: bool
+    radius: float
+    gun_depth: float
+
+    @property
+    def omega(self) -> np.ndarray:
+        return 2 * np.pi * self.sampling.frequencies - 1j * max(self.sampling.decay, _LEAST_DECAY)
+
+    def basis(self, velocity: float) -> Basis:
+        return Basis(self.omega, velocity, self.radius, self.line)
+
+    def to_json(self) -> dict[str, Any]:
+        stated = [self.stated.velocity, self.stated.density]
+        own = {"sampling": self.sampling.to_json(), "steps": sorted(self.steps), "stated": stated}
+        return vars(self) | own
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Setup":
+        sampling, stated = Sampling.from_json(saved["sampling"]), StatedWater(*saved["stated"])
+        own: Any = {"sampling": sampling, "steps": frozenset(saved["steps"]), "stated": stated}
+        return cls(**saved | own)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the pilots and the first breaks have settled for all nodes.
+
+    `seabed` holds a steep dip and a small depth. `flaws` are common in the sensors.
+    """
+
+    setup: Setup
+    calibration: Calibration
+    probes: Probes
+    covariances: tuple[Covariance, ...]
+    seabed: tuple[float, float]
+    flaws: tuple[str, ...]
+
+    @cached_property
+    def basis(self) -> Basis:
+        plain = self.setup.basis(self.calibration.water.velocity)
+        dip, depth = self.seabed
+        return replace(plain, covariances=self.covariances, dip=dip, depth=depth)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "setup": self.setup.to_json(),
+            "calibration": self.calibration.to_json(),
+            "flaws": self.flaws,
+            "seabed": self.seabed,
+            "probes": [self.probes.picks, self.probes.uneven],
+            "covariances": list(map(asdict, (self.probes.covariance, *self.covariances))),
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Settings":
+        probed, *bands = (Covariance(**each) for each in saved["covariances"])
+        setup, calibration = (
+            Setup.from_json(saved["setup"]),
+            Calibration.from_json(saved["calibration"]),
+        )
+        return cls(
+            setup,
+            calibration,
+            Probes(tuple(saved["probes"][0]), probed, saved["probes"][1]),
+            tuple(bands),
+            tuple(saved["seabed"]),
+            tuple(saved["flaws"]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSurvey:
+    """A `layout` with its `setup`, known by the digest `job` of all that shapes its wavefields.
+
+    `attributes` go into the result, and the `record` tells of the inputs and the options.
+    """
+
+    job: str
+    layout: Layout
+    setup: Setup
+    attributes: dict[str, Any]
+    record: dict[str, Any]
+    notes: tuple[str, ...]
+
+    @cached_property
+    def neighbours(self) -> list[np.ndarray]:
+        return carpet.neighbours(self.layout.nodes, self.setup.radius)
+
+    @cached_property
+    def pilots(self) -> np.ndarray:
+        return self.neighbours[self.layout.central[0]][:_PILOTS]
+
+    @cached_property
+    def example(self) -> Example | None:
+        return Example.of_node(self.layout) if self.setup.sampling.dt else None
+
+    def saved(self, settings: Settings) -> dict[str, Any]:
+        """Return the attributes of a store, which `NodeSurvey.of` reads."""
+        own = {"survey": self.job, "steps": self.attributes, "record": self.record}
+        own |= {"settings": settings.to_json(), "notes": " ".join(self.notes)}
+        return own | variables.origin(self.record)
+
+    @classmethod
+    def of(cls, layout: Layout, saved: dict[str, Any]) -> "NodeSurvey":
+        setup, notes = Setup.from_json(saved["settings"]["setup"]), saved["notes"]
+        return cls(
+            saved["survey"], layout, setup, saved["steps"], saved["record"], (notes,) * bool(notes)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NodeJob:
+    """The solve of a `survey` with resolved `options`, for gathers of the nodes `kept`.
+
+    They lie `at_shots`, or at the nodes. The `settings` are known once all is compressed.
+    """
+
+    survey: NodeSurvey
+    options: Options
+    at_shots: bool
+    kept: np.ndarray
+    record: dict[str, Any] = field(default_factory=dict)
+    settings: Settings | None = None
+
+    @cached_property
+    def job(self) -> str:
+        return job_id(self.survey.job, asdict(self.options), self.at_shots, self.kept)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        survey = self.survey
+        chosen = variables.result_attributes(self.options, survey.setup.sampling, survey.notes)
+        where = {"gathers_at": "shots" if self.at_shots else "nodes"}
+        return chosen | survey.attributes | where | variables.origin(survey.record | self.record)
+
+    @property
+    def points(self) -> np.ndarray:
+        """Where the receivers of the result lie."""
+        return self.survey.layout.shots if self.at_shots else self.survey.layout.nodes
+
+    @cached_property
+    def members(self) -> list[Packed] | None:
+        """The `points` of each node's gather, unless each has all the nodes."""
+        layout = self.survey.layout
+        if self.at_shots or layout.fill >= FIXED:
+            return list(layout.members) if self.at_shots else None
+        apart = (np.hypot(*(layout.nodes - node).T) for node in layout.nodes)
+        return [Packed.of(np.flatnonzero(each < self.survey.setup.radius)) for each in apart]
+
+    def rows(self, node: int) -> np.ndarray:
+        return self.members[node].values if self.members else np.arange(len(self.points))
+
+    @cached_property
+    def solved(self) -> np.ndarray:
+        """The nodes that the gathers rest on, and those that the verdict does."""
+        if self.options.reciprocity:
+            return np.arange(len(self.survey.layout.nodes))
+        return np.union1d(self.kept, self.survey.pilots)
+
+    def settled(self, settings: Settings) -> "NodeJob":
+        return replace(self, settings=settings)

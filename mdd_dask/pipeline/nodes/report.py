@@ -1,0 +1,253 @@
+"""The small variables of a result that was solved node by node, from the notes of its nodes."""
+
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.calibration import summary
+from mdd_dask.conditioning.findings import decibels
+from mdd_dask.errors import warn
+from mdd_dask.io.stores import variables
+from mdd_dask.io.stores.node_store import Notes
+from mdd_dask.io.stores.store import Variable
+from mdd_dask.pipeline.nodes.job import FIXED, NodeJob
+from mdd_dask.pipeline.nodes.solve import Choice
+from mdd_dask.quality import appraisal, reciprocity
+from mdd_dask.quality.beams import STEEP
+from mdd_dask.survey import trace_states
+from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.positions import nearest
+from mdd_dask.survey.recording import Layout
+
+# The nodes whose notes make the figures by frequency, and those of the verdict.
+_JUDGED = 48
+# The states of all traces are kept of a fixed spread with no more traces than this.
+_MOST_STATES = 10**7
+_NODE, _SHOT, _POINT = ("station",), ("source",), ("receiver",)
+# Name: dimensions and meaning.
+_ALWAYS = {
+    "source_x": (_SHOT, "as recorded, in metres"),
+    "source_y": (_SHOT, "as recorded, in metres"),
+    "shot_gain": (_SHOT, "what multiplied each shot"),
+    "station_x": (_NODE, "as recorded, in metres"),
+    "station_y": (_NODE, "as recorded, in metres"),
+    "node_number": (_NODE, "by the headers, or counted from 1"),
+    "fold": (_NODE, "shots that the node recorded"),
+    "traces_killed": (_NODE, "shots of the node that were bad"),
+    "datum_depth": (_POINT, "metres below the sea surface"),
+    "water_depth": (_POINT, "metres"),
+    "over_shots": ((), "1 if the solve ran over the carpet of shots"),
+    "on_line": ((), "1 if shots and receivers lie on a line"),
+    "in_time": ((), "1 if the input was in time"),
+    "source_stated": ((), "1 if source_type was given"),
+    "shot_time": ((), "seconds; point sources were corrected from then on"),
+    "drift_terms": ((), "terms of the polynomial taken from each trace"),
+    "decay": ((), "per second, with which the records were damped"),
+    "restored_until": ((), "seconds after which samples stay damped, if any do"),
+    "water_speed": ((), "m/s in the water"),
+    "noise": ((), "share of a held-out shot's energy that the others do not predict"),
+    "held_out": ((), "dB to which neighbouring nodes predict each other's response"),
+    "held_out_later": ((), "the same for the steep, later arrivals alone"),
+    **{name: ((), appraisal.MEANINGS[name]) for name in list(appraisal.MEANINGS)[:6]},
+}
+_OF_PZ = {
+    "node_x": (_NODE, "metres, where the node lay by the data"),
+    "node_y": (_NODE, "metres, where the node lay by the data"),
+    "node_left_out": (_NODE, "1 if it was not used"),
+    "receiver_depth": (_NODE, "metres, as fitted"),
+    "clock_error": (_NODE, "seconds late, at the middle of the shots"),
+    "clock_drift": (_NODE, "seconds gained from one end of the shots to the other"),
+    "geophone_gain": (_NODE, "m/s for a unit of Vz"),
+    "geophone_tilt": (_NODE, "degrees from the vertical"),
+    "shear_leakage": (_NODE, "RMS multiple of the horizontal motion in Vz, beyond that of tilt"),
+    "geophone_fitted": ((), "1 if the response of Vz was fitted"),
+    "geophone_frequency": ((), "hertz of a coil; infinite for an accelerometer"),
+    "geophone_delay": ((), "seconds by which Vz lagged the pressure"),
+    "geophone_phase": ((), "degrees by which it lagged too"),
+    "water_measured": ((), "1 if that was fitted"),
+    "water_speed_shown": ((), "m/s that fit the data best"),
+    "sea_surface": ((), "1 if the records hold its ghost"),
+    "ghost_fit": ((), "dB to which the ghost explains the direct wave's echo"),
+    "clipped": ((), "share of the samples under the central shots"),
+    "clip_level": ((), "at which a sensor saturated, in its unit"),
+    "hum_tones": ((), "steady tones that were removed"),
+    "hum_frequency": ((), "hertz of the first"),
+    "horizontal_share": ((), "of the noise on Vz, that X and Y removed"),
+}
+_STATES = {"down_state": "station", "up_state": "up_station"}
+
+
+def judged(job: NodeJob) -> np.ndarray:
+    """Return the nodes whose solves the report reads: the pilots, and clusters all over."""
+    near, solved = job.survey.neighbours, job.solved
+    middles = solved[spread(len(solved), _JUDGED // 4)]
+    some = np.concatenate([job.survey.pilots, *(near[node][:4] for node in middles)])
+    return solved if len(solved) <= _JUDGED else np.intersect1d(some, solved)
+
+
+def planned(job: NodeJob) -> dict[str, Variable]:
+    """Return the variables of the report, of which only the shapes and the types count."""
+    survey, sampling = job.survey, job.survey.setup.sampling
+    sizes = {"source": len(survey.layout.shots), "receiver": len(job.points)}
+    sizes |= dict.fromkeys(_STATES.values(), len(survey.layout.nodes))
+
+    def unknown(_: str, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+        return np.broadcast_to(np.zeros((), dtype), shape)
+
+    found = variables.report_variables(job.options, sampling, unknown, curve=False)
+    for name, (dims, meaning) in (_ALWAYS | (_OF_PZ if survey.setup.pz else {})).items():
+        values = unknown(name, tuple(sizes[dim] for dim in dims), "f8")
+        found[name] = Variable(dims, values, {"long_name": meaning})
+    shape = sizes["source"], sizes["station"]
+    for name, dim in (
+        _STATES.items() if survey.layout.fill >= FIXED and np.prod(shape) <= _MOST_STATES else ()
+    ):
+        found[name] = Variable(
+            ("source", dim), unknown(name, shape, "i1"), {"long_name": trace_states.MEANING}
+        )
+    return found | (survey.example.variables(sampling) if survey.example else {})
+
+
+def _states(layout: Layout, compressed: list[Notes]) -> np.ndarray:
+    table = np.full((len(layout.shots), len(compressed)), trace_states.ABSENT, np.int8)
+    for node, notes in enumerate(compressed):
+        shots = layout.members[node].values
+        table[shots, node] = trace_states.RECORDED if notes["live"] else trace_states.LEFT_OUT
+        for name, state in (("absent", trace_states.ABSENT), ("killed", trace_states.BAD)):
+            table[shots[notes.get(name, [])], node] = state
+    return table
+
+
+def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
+    assert job.settings is not None
+    setup, layout, calibration = job.settings.setup, job.survey.layout, job.settings.calibration
+    water, response, nodes = calibration.water, calibration.response, calibration.nodes
+    (a, b, c), sampling = response.terms, setup.sampling
+    found = layout.nodes + nodes.shifts[:, : len(layout.axes)] @ layout.axes
+    datum = nodes.depths if water.echoes else layout.depths
+    # Nodes lie on the seabed, unless the headers say otherwise.
+    above = np.nan_to_num(layout.water_depths - layout.depths, nan=0 if setup.pz else np.nan)
+    closest, drift = nearest(job.points, layout.nodes)[1], nodes.late[:, 1:]
+    echo = np.median([each.get("echo", np.nan) for each in live])
+    restored = sampling.decay and sampling.restored < 1
+    return {
+        **{
+            f"{name}_{axis}": each[:, n]
+            for n, axis in enumerate("xy")
+            for name, each in (("source", layout.shots), ("station", layout.nodes), ("node", found))
+        },
+        "node_number": layout.numbers,
+        "fold": layout.folds,
+        "datum_depth": datum[closest],
+        "water_depth": (datum + above)[closest],
+        "over_shots": 1,
+        "on_line": setup.line,
+        "in_time": bool(sampling.dt),
+        "source_stated": "source_type" in job.survey.attributes,
+        "shot_time": np.nan if sampling.shot_time is None else sampling.shot_time,
+        "drift_terms": sampling.drift,
+        "decay": sampling.decay,
+        "restored_until": sampling.restored * sampling.time[-1] if restored else np.nan,
+        "water_speed": water.velocity,
+        "node_left_out": ~nodes.live,
+        "receiver_depth": nodes.depths,
+        "clock_error": nodes.late[:, 0],
+        "clock_drift": drift[:, drift.std(axis=0).argmax()],
+        "geophone_gain": (a or b)
+        / setup.stated.impedance(water.shown if water.echoes else water.velocity)
+        * nodes.geophones,
+        "geophone_tilt": np.degrees(np.arctan(np.hypot(*nodes.tilts.T))),
+        "shear_leakage": np.sqrt(nodes.shear),
+        "geophone_fitted": response.fitted,
+        "geophone_frequency": np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf,
+        "geophone_delay": response.delay,
+        "geophone_phase": np.degrees(response.phase),
+        "water_measured": water.echoes and not setup.stated.velocity,
+        "water_speed_shown": water.shown,
+        "sea_surface": water.surface,
+        "ghost_fit": decibels(np.maximum(echo, 1e-4)),
+        "clipped": sampling.clipped,
+        "clip_level": abs(sampling.clip_levels[0]) if sampling.clipped else np.nan,
+        "hum_tones": len(sampling.hum),
+        "hum_frequency": [*sampling.hum, np.nan][0],
+        "horizontal_share": np.median([each["horizontal"] for each in live]),
+    }
+
+
+def _of_solve(
+    job: NodeJob, choice: Choice, live: list[Notes], solved: dict[int, Notes]
+) -> dict[str, Any]:
+    assert job.settings is not None
+    sampling, static = job.settings.setup.sampling, job.survey.setup.sampling
+    waves, energy, misfit = np.mean([each["figures"] for each in solved.values()], axis=0)
+    ends = sampling.bins.start - static.bins.start, static.bins.stop - sampling.bins.stop
+    rows = np.mean([len(job.rows(node)) for node in solved])
+    by_frequency = {
+        "rank": waves,
+        "residual": np.sqrt(misfit / (energy + 1e-300)),
+        "bytes": 8 * len(job.solved) * (waves if job.at_shots else rows * (waves > 0)),
+        "system_bytes": 16 * len(job.survey.layout.nodes) * waves,
+        "energy": energy / (energy.sum() or 1),
+    }
+    near, places = job.survey.neighbours, job.survey.layout.nodes
+    values = {
+        (i, j): row
+        for j, own in solved.items()
+        for i, row in zip(near[j].tolist(), own["between"].swapaxes(0, 1), strict=True)
+    }
+    pairs = [(i, j) for i, j in values if i < j and (j, i) in values]
+    both = np.array([[values[i, j], values[j, i]] for i, j in pairs]).reshape(-1, 2, 2, len(energy))
+    apart = np.array([np.hypot(*(places[i] - places[j])) for i, j in pairs])
+    travel = apart / job.settings.basis.velocity
+    whole, steep = (reciprocity.agreement(both[:, :, n], travel, energy, sampling) for n in (0, 1))
+    return {name: np.pad(each, ends) for name, each in by_frequency.items()} | {
+        "damping": choice.damping,
+        "s_max": np.median([np.sqrt(each["power"]) * each["unit"] for each in live]),
+        "band": sampling.frequencies[np.flatnonzero(waves)[[0, -1]] if waves.any() else [0, -1]],
+        "mdd_steps": choice.steps,
+        "noise": np.median([each["missed"] for each in live]),
+        "held_out": whole[0],
+        "held_out_later": steep[1],
+    }
+
+
+def _supported(job: NodeJob, values: dict[str, Any], live: list[Notes]) -> dict[str, Any]:
+    """A wave that the gather holds whole has come from a shot within its unfaded offsets."""
+    assert job.settings is not None
+    sampling, velocity = job.settings.setup.sampling, values["water_speed"]
+    whole, depth = (float(np.median([each[name] for each in live])) for name in ("whole", "depths"))
+    angle = min(np.degrees(np.arctan2(whole, depth)), 60)
+    last = appraisal.last_time({"receiver_depth": depth}, sampling, velocity)
+    offset = max(whole - depth * np.tan(np.radians(min(STEEP, angle / 2))), whole / 3)
+    hertz = job.survey.setup.sampling.frequencies @ values["energy"]
+    return {
+        "supported_angle": angle,
+        "supported_offset": np.fmin(offset, velocity * last * np.sin(np.radians(angle))),
+        "supported_time": last,
+        "aperture": 2 * whole * hertz / velocity,
+    }
+
+
+def report(
+    job: NodeJob, choice: Choice, compressed: list[Notes], gains: np.ndarray, solves: list[Notes]
+) -> dict[str, Variable]:
+    """Return the variables, from the notes of all compressions and of the `judged` solves."""
+    assert job.settings is not None
+    found, live = planned(job), [each for each in compressed if each["live"]]
+    solved = {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
+    values = _of_calibration(job, live) | {"shot_gain": gains}
+    values["traces_killed"] = [len(each.get("killed", ())) for each in compressed]
+    if "down_state" in found:
+        values |= dict.fromkeys(_STATES, _states(job.survey.layout, compressed))
+    values |= _of_solve(job, choice, live, solved)
+    values |= _supported(job, values, live)
+    known = {n: np.asarray(values.get(n, v.values), v.values.dtype) for n, v in found.items()}
+    known |= {n: np.asarray(v, float) for n, v in appraisal.judged(job.attributes, known).items()}
+    for caution in summary.cautions(known, job.settings.setup.steps):
+        warn(caution)
+    found = {n: Variable(v.dims, known[n], v.attrs, v.coordinate) for n, v in found.items()}
+    if (example := job.survey.example) and (node := int(example.receivers[0])) in solved:
+        spectra = np.concatenate([compressed[node]["recorded"][None], solved[node]["example"]])
+        start = job.survey.record.get("start", 0.0)
+        found |= example.variables(job.settings.setup.sampling, start, spectra.transpose(2, 0, 1))
+    return found

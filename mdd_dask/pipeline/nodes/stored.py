@@ -1,0 +1,168 @@
+"""Keep each node's wavefields in a survey store and its response in a solution store."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from mdd_dask.errors import InputError, log
+from mdd_dask.io.location import Location
+from mdd_dask.io.stores import node_store
+from mdd_dask.io.stores.destination import Destination
+from mdd_dask.io.stores.node_store import StoredShelf
+from mdd_dask.io.stores.store import Store, Variable, is_sound
+from mdd_dask.options.running import Running
+from mdd_dask.options.solving import Options
+from mdd_dask.pipeline.job import Solution
+from mdd_dask.pipeline.nodes import flow, footprint, report
+from mdd_dask.pipeline.nodes.calibrate import balance, calibrate
+from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
+from mdd_dask.pipeline.nodes.read import Opened
+from mdd_dask.pipeline.nodes.solve import Choice
+from mdd_dask.pipeline.nodes.tasks import Eager
+from mdd_dask.pipeline.nodes.traces import Reader
+from mdd_dask.runtime.builder import single
+from mdd_dask.runtime.machine import Machine
+
+_GAINS = "shot_gain"
+
+
+def _shelves(store: Store, job: str, layout: Any) -> list[StoredShelf]:
+    return [StoredShelf(store, job, node) for node in range(len(layout.nodes))]
+
+
+def _lacking(
+    tasks: Eager, to: Destination, shelves: list[StoredShelf], nodes: list[int], at_once: int
+) -> dict[int, StoredShelf]:
+    """Return the shelves of those `nodes` that an earlier attempt has not left whole."""
+    units = [single("verify", shelves[node].is_whole) for node in nodes if to.found]
+    whole = tasks.gather("verify", units, at_once) or [False] * len(nodes)
+    return {node: shelves[node] for node, done in zip(nodes, whole, strict=True) if not done}
+
+
+class Compression:
+    """The planned way from a recording to the survey store at `location`."""
+
+    def __init__(
+        self, opened: Opened, location: Location, machine: Machine, running: Running
+    ) -> None:
+        self.survey, self.recording = opened.survey, opened.recording
+        self.destination = Destination.of(location, "survey", self.survey.job, running.overwrite)
+        self.steps, self.tasks = (
+            footprint.compression(self.survey, machine),
+            Eager(machine, running.progress),
+        )
+        self.worked = False
+
+    def run(self) -> tuple[Settings, np.ndarray, list[StoredShelf]]:
+        """Compress the nodes that the store lacks."""
+        survey, to, reader = self.survey, self.destination, Reader(self.recording)
+        shelves, at_once = _shelves(to.store, survey.job, survey.layout), self.steps[1].at_once
+        log.info("Working through %s.", repr(to.store.location).rpartition("/")[0])
+        try:
+            if to.found and is_sound(lambda: to.store.get(_GAINS)):
+                # The transform is that of this run, whose preview holds what no store keeps.
+                settings = replace(Settings.from_json(to.found["settings"]), setup=survey.setup)
+                gains = to.store.get(_GAINS)
+            else:
+                settings = calibrate(
+                    self.tasks, survey, reader, survey.setup, self.steps[0].at_once
+                )
+                gains = balance(self.tasks, reader, settings, at_once)
+            lacking = _lacking(self.tasks, to, shelves, list(range(len(shelves))), at_once)
+            node_store.begin(to.store, survey.job, survey.layout, survey.saved(settings), [_GAINS])
+            to.store.put({_GAINS: Variable(("source",), gains)})
+            if lacking:
+                self.worked = True
+                to.store.mark(complete=False)
+            units = flow.compressing(survey, reader, settings, gains, lacking, at_once)
+            self.tasks.gather("compress", units, at_once)
+        except InputError:
+            # Mended input is another job, so nothing here could ever be resumed.
+            if to.store.check(survey.job, overwrite=True):
+                to.store.delete()
+            raise
+        to.store.mark(complete=True)
+        return settings, gains, shelves
+
+
+class Compressed:
+    """A finished survey store, in the place of a `Compression`."""
+
+    steps: tuple[()] = ()
+
+    def __init__(self, location: Location) -> None:
+        self.store = Store(location, "survey")
+        self.saved = self.store.open()
+        self.survey = NodeSurvey.of(node_store.layout_of(self.store), self.saved)
+
+    def run(self) -> tuple[Settings, np.ndarray, list[StoredShelf]]:
+        shelves = _shelves(self.store, self.survey.job, self.survey.layout)
+        return Settings.from_json(self.saved["settings"]), self.store.get(_GAINS), shelves
+
+
+class Solving:
+    """The planned way from the `first` stage to the solution store at `location`."""
+
+    def __init__(
+        self,
+        job: NodeJob,
+        first: Compression | Compressed,
+        location: Location,
+        machine: Machine,
+        running: Running,
+    ) -> None:
+        self.job, self.first, self.tasks = job, first, Eager(machine, running.progress)
+        self.destination = Destination.of(location, "solution", job.job, running.overwrite)
+        self.steps = [*first.steps, footprint.solving(job, machine)]
+        self.worked = False
+
+    def run(self) -> Solution:
+        """Solve the nodes that the store lacks. If that is none, nothing is compressed either."""
+        job, to, tasks, at_once = self.job, self.destination, self.tasks, self.steps[-1].at_once
+        responses = _shelves(to.store, job.job, job.survey.layout)
+        lacking = _lacking(tasks, to, responses, job.solved.tolist(), at_once)
+        if (
+            to.found
+            and to.found["complete"]
+            and not lacking
+            and is_sound(lambda: open_solution(to.store.location))
+        ):
+            return open_solution(to.store.location)
+        self.worked = True
+        settings, gains, wavefields = self.first.run()
+        notes = flow.notes_of(tasks, wavefields)
+        settled, settings = flow.settle(tasks, job, settings, notes)
+        if to.found:
+            choice = Choice(**to.found["calibration"])
+        else:
+            choice = flow.choose(tasks, job, settings, wavefields, notes, at_once)
+        planned = report.planned(job)
+        saved = (
+            job.survey.saved(settings) | job.attributes | {"record": job.survey.record | job.record}
+        )
+        saved |= {
+            "options": asdict(job.options),
+            "calibration": asdict(choice),
+            "findings": list(planned),
+        }
+        node_store.begin(to.store, job.job, job.survey.layout, saved, [*planned, "kept"])
+        to.store.mark(complete=False)
+        tasks.gather(
+            "solve", flow.solving(job, settings, choice, wavefields, lacking, at_once), at_once
+        )
+        found = flow.appraise(tasks, job, settled, choice, notes, gains, responses)
+        to.store.put(found | {"kept": Variable(("virtual_source",), job.kept)})
+        to.store.mark(complete=True)
+        return Solution(settled, responses, found)  # type: ignore[arg-type]
+
+
+def open_solution(location: Location) -> Solution:
+    store = Store(location, "solution")
+    saved, layout = store.open(), node_store.layout_of(store)
+    survey, options = NodeSurvey.of(layout, saved), Options(**saved["options"])
+    settings, at_shots = Settings.from_json(saved["settings"]), saved["gathers_at"] == "shots"
+    job = NodeJob(survey, options, at_shots, np.array(store.get("kept")), {}, settings)
+    found = store.variables(saved["findings"])
+    found["frequency"] = Variable(("frequency",), found["frequency"].values, {"units": "Hz"}, True)
+    return Solution(job, _shelves(store, saved["job"], layout), found)  # type: ignore[arg-type]
