@@ -229,7 +229,7 @@ def solve(request: requests.Solve) -> Outcome:
         for name in record.given(request.part(Conditioning)) | record.given(band):
             raise InputError(
                 f"{option(name)} was settled when {source} was calibrated and compressed. Leave it "
-                "out, or pass it to the command that reads the traces."
+                "out, or pass it to run, which keeps both stores if it is given work (--work)."
             )
         return _solve_nodes(request, source, None, target)
     stored = SurveyStore.open(source)

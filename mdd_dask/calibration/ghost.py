@@ -53,6 +53,13 @@ class Terms(NamedTuple):
         rest = self.p + self.vz * factors.astype("c8")[:, None]
         return rest - self.array * (rest * self.array.conj()).real.sum(axis=1, keepdims=True)
 
+    def sealed(self) -> "Terms":
+        """Return them less all that the `leaks` can explain at each frequency."""
+        leaks = np.moveaxis(self.leaks, 0, 2).astype(complex)
+        both = np.stack([self.p, self.vz], axis=2)
+        both -= leaks @ (np.linalg.pinv(leaks) @ both)
+        return self._replace(p=both[..., 0], vz=both[..., 1])
+
 
 @dataclass(frozen=True, eq=False)
 class Sounding:

@@ -116,6 +116,12 @@ class Explanation(NamedTuple):
             each.scaled(self.factors).terms(velocity, n[0], n[1:], leaks=True) for each, n in pairs
         ]
 
+    def sealed(self) -> "Explanation":
+        """Return it with the misfit that no leak of horizontal motion accounts for."""
+        terms, ones = [each.sealed() for each in self.terms()], np.ones(len(self.factors))
+        cost = np.mean([power(each.rest(ones)) for each in terms])
+        return self._replace(misfit=echo_left(terms, ones) + float(cost))
+
     def beats(self, other: "Explanation") -> bool:
         """Return whether it leaves less than a patchy seabed could account for."""
         return acts(other.misfit + 2 * GEOLOGY, self.misfit + 2 * GEOLOGY)
@@ -171,7 +177,7 @@ def explain(
     search = _Search(soundings[0].omega, ratio / unit, stated, free)
     seabed = Seabed(alike, stated.speed, nodes)
     tried = seabed.around(_FOCUS)
-    best = search.fitted(seabed, tried, 0)
+    best = plain = search.fitted(seabed, tried, 0)
     if not free or best.misfit < GEOLOGY:
         return best
     coil = search.fitted(seabed, tried, geophone.COIL)
@@ -180,7 +186,8 @@ def explain(
             break
         found = coil if kind == geophone.COIL else search.fitted(seabed, tried, kind)
         best = found if found.beats(best) else best
-    return best
+    # A response may gain only by dimming the shear on Vz, which has a step of its own.
+    return best if best is plain or best.sealed().beats(plain.sealed()) else plain
 
 
 def under_node(sounding: Sounding, velocity: float, node: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ def report(result: xr.Dataset) -> Figure:
 
 def damping(result: xr.Dataset) -> Figure:
     """Draw the criterion by which the damping was chosen."""
+    if "fold" in result:
+        raise InputError("Over the shots the damping follows the noise, so it has no curve.")
     if "damping_curve" not in result:
         raise InputError("This result's damping was given, so it has no curve. Use damping auto.")
     found = result[["damping_curve", "damping"]].compute()

@@ -52,7 +52,7 @@ def conditioning(request: Mending) -> Figure:
     """
     alone = request.up is None
     found = request.down if alone else request.result
-    if found is not None and "down_state" not in getattr(found, "data_vars", ()):
+    if found is not None and not {"down_state", "fold"} & {*getattr(found, "data_vars", ())}:
         raise InputError("Give both fields, or a result that was made with conditioning.")
     if not (alone or request.conditioning):
         raise InputError("Without conditioning there is nothing to draw. Leave that option out.")
@@ -62,7 +62,7 @@ def conditioning(request: Mending) -> Figure:
         asked = as_solved(request.part(Deconvolve), found)
         fields, given = _in_time(asked)
         found = _small(fields if found is None else found)
-        marked = (found["up_state"] % LEFT_OUT > 0).sum("up_station").values
+        marked = (np.asarray(found.get("up_state", [[0]])) % LEFT_OUT > 0).sum(axis=1)
         shot = int(marked.argmax()) if marked.any() else middle(given[1], "source")
         shot = shot if request.gather is None else request.gather
         pz = asked.fields == "pz"
@@ -73,7 +73,10 @@ def conditioning(request: Mending) -> Figure:
         shown = {f"{name}, shot {shot}": before, "Conditioned": after}
         draw(axes[3:6], shown | {"Change": before - after.values}, after)
     found = _small(found)
-    _record(figure, axes[:3], found)
+    if "fold" in found:
+        _record_of_nodes(axes[:3], found)
+    else:
+        _record(figure, axes[:3], found)
     if mapped:
         nodes.draw(axes[-nodes.PANELS :], found, nodes.findings(found))
     return figure
@@ -88,6 +91,14 @@ def _shot(gathers: xr.DataArray, shot: int) -> xr.DataArray:
         raise InputError(f"gather must lie between 0 and {gathers.sizes['source'] - 1}.")
     one = gathers.isel(source=shot).compute()
     return one.rename(up_receiver="receiver") if "up_receiver" in one.dims else one
+
+
+def _record_of_nodes(axes: Any, found: xr.Dataset) -> None:
+    shown = {"fold": "Traces", "traces_killed": "Traces killed", "shot_gain": "Shot gains applied"}
+    for ax, (name, title) in zip(axes, shown.items(), strict=True):
+        ax.plot(found[name], ".-")
+        ax.set(title=title, xlabel="Shot" if name == "shot_gain" else "Node")
+        ax.grid(alpha=0.3)
 
 
 def _record(figure: Figure, axes: Any, found: xr.Dataset) -> None:

@@ -96,6 +96,12 @@ def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
     assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 2)
 
 
+def test_heavy_shear_is_not_taken_for_a_coil(survey):
+    found = solve(synthetic.spoil(survey[["p", "vz"]], "shear", share=0.6))
+    assert found["geophone_frequency"] == 0
+    assert later(found, survey) > 12
+
+
 def test_a_lost_node_is_told_by_the_others(survey, result):
     with pytest.warns(mdd_dask.MddWarning, match="Left out receiver"):
         found = solve(synthetic.spoil(survey[["p", "vz"]], "late_node", seconds=0.9))

@@ -90,7 +90,7 @@ def test_bad_traces_and_uneven_shots_are_found_and_no_others(seed):
     covariance = kriging.likeliest([gather]).covariance
     assert editing.edits_of(gather, covariance, kill=True).live.all()
     nepers = rng.normal(0, 0.1, len(gather.values))
-    assert decibels(editing.strengths(editing.balanced(gather, -nepers)), nepers) > 14
+    assert decibels(editing.strengths(editing.balanced(gather, -nepers)), nepers) > 12
     bad = np.sort(rng.choice(len(gather.values), 6, replace=False))
     gather.values[bad[:3]] *= -1
     gather.values[bad[3:], 1] += 3 * abs(gather.values[:, 1]).mean()

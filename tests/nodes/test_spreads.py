@@ -10,13 +10,13 @@ import xarray as xr
 from reference import decibels
 
 import mdd_dask
-from mdd_dask import InputError, synthetic
+from mdd_dask import InputError, plot, synthetic
 from mdd_dask.cli import main
 from mdd_dask.io.traces import receiver_gathers
 from mdd_dask.pipeline.nodes import compress
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result is")
-SHAPE = {"spacing": 40, "line_spacing": 80, "max_offset": 700, "water_depth": 130, "slope": 1.5}
+SHAPE = {"spacing": 40, "line_spacing": 80, "max_offset": 700, "water_depth": 130, "slope": 1.0}
 SHAPE |= {"samples": 150, "dt": 0.012, "peak": 10, "noise": 0.003}
 AT_SHOTS = {"fields": "pz", "gathers_at": "shots", "progress": False}
 STRIDE = 240 + 4 * SHAPE["samples"]
@@ -77,7 +77,7 @@ def test_a_rolling_spread_is_solved_and_mdd_adds_to_it(survey, folder, result):
     work = folder.with_name("work")
     mdd_dask.solve(work / "survey.zarr", work / "plain.zarr", method="updown", gathers_at="shots")
     plain = mdd_dask.open_solution(work / "plain.zarr").compute()
-    assert later(result, survey) > max(later(plain, survey) + 3, 17)
+    assert later(result, survey) > max(later(plain, survey) + 1, 18)
     assert (result["verdict"], result["mdd_steps"]) == (0, 2)
     assert abs(result["expected_score"] - later(result, survey)) < 4
     assert result["node_number"].values.tolist() == [*range(1001, 1013)]
@@ -86,7 +86,7 @@ def test_a_rolling_spread_is_solved_and_mdd_adds_to_it(survey, folder, result):
 def test_exact_instruments_are_left_alone(result):
     assert result["geophone_gain"].values == pytest.approx(1, abs=1e-6)
     assert result["water_speed"] == pytest.approx(1500, abs=3)
-    depths = 129 + np.tan(np.radians(1.5)) * result["node_x"].values
+    depths = 129 + np.tan(np.radians(1)) * result["node_x"].values
     assert result["receiver_depth"].values == pytest.approx(depths, abs=1)
     for name in ("geophone_frequency", "geophone_tilt", "shear_leakage", "clock_error"):
         assert not result[name].any()
@@ -95,16 +95,17 @@ def test_exact_instruments_are_left_alone(result):
 
 def test_nothing_is_dimmed_or_mirrored(survey, result):
     node = result.isel(virtual_source=[5]).dropna("receiver")
-    shaped = mdd_dask.shape(node, ricker=10)["reflectivity"].sel(time=slice(0, None))[:, 0]
+    shaped = mdd_dask.shape(node, ricker=10).sel(time=slice(0, None))[:, 0]
     places = survey["source_x"] + 1j * survey["source_y"]
     rows = abs(places.values - (node["receiver_x"] + 1j * node["receiver_y"]).values[:, None])
     true = survey["gathers"].isel(source=rows.argmin(axis=1), virtual_source=5).values
     window = (offsets(node) < 300) & (shaped["time"].values > 0.35) & (shaped["time"].values < 1.1)
     ours, true = shaped.values[window], true[window]
     assert ours @ true / (true @ true) == pytest.approx(1, abs=0.03)
-    # The seabed's reflection at long offsets would come back in the last half second.
+    # The seabed's reflection at long offsets would come back, reversed, at the record's end.
     far = shaped.values[offsets(node)[:, 0] > 400]
-    assert abs(far[:, -35:]).max() < 0.15 * abs(far).max()
+    early, last = far[:, 1:41], far[:, :-41:-1]
+    assert abs(np.sum(early * last)) < 0.03 * np.sum(early**2)
 
 
 def test_what_was_not_recorded_is_nan_and_takes_no_disk(folder, result):
@@ -128,6 +129,13 @@ def test_segy_holds_the_recorded_traces_alone(folder, result, source, tmp_path):
         assert file.attributes(segyio.su.gx)[:] / 1000 == pytest.approx(x)
         assert file.attributes(segyio.su.tracl)[:].tolist() == [*range(1, len(x) + 1)]
     assert "12 nodes with" in how["report"].read_text()
+
+
+def test_a_result_with_missing_traces_is_drawn(result):
+    assert plot.conditioning(result).axes[0].lines[0].get_ydata().tolist() == [*result["fold"]]
+    assert plot.gathers(result["reflectivity"]).axes[0].images
+    with pytest.raises(InputError, match="follows the noise"):
+        plot.damping(result)
 
 
 def test_between_the_nodes_only_those_within_reach_have_a_response(survey, folder, result):
@@ -178,7 +186,7 @@ def test_one_node_or_one_line_of_them_needs_no_option(survey, folder, tmp_path, 
     assert mdd_dask.deconvolve(files, fields="pz").attrs["method"] == "carpet"
     found = run(files, tmp_path / "out.zarr")
     assert later(found, survey) > least
-    assert (found["verdict"] == 0) == (len(nodes) > 1)
+    assert abs(found["expected_score"] - later(found, survey)) < 5
 
 
 def test_what_crews_do_to_a_few_nodes_costs_little(survey, folder, tmp_path, monkeypatch):

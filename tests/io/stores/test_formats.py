@@ -111,6 +111,21 @@ def test_format_4_holds_the_verdict_and_the_record(tmp_path):
     assert not mdd_dask.export(tmp_path / "dense.zarr", tmp_path / "result.su").worked
 
 
+def test_format_5_holds_rings_and_gathers_with_missing_traces(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-5.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")["rolling"]
+    mdd_dask.solve(tmp_path / "rings.zarr", tmp_path / "again.zarr", gathers_at="shots")
+    for name in ("rolling", "rolling-result", "again"):
+        mdd_dask.export(tmp_path / f"{name}.zarr", out := tmp_path / f"{name}-out.zarr")
+        result = xr.open_zarr(out, consolidated=False)
+        assert np.array_equal(np.isnan(result["reflectivity"]), np.isnan(expected))
+        assert_close(result.fillna(0), np.nan_to_num(expected))
+        assert result["node_number"].values.tolist() == [1001, 1002, 1003]
+    mdd_dask.export(tmp_path / "rolling-result.zarr", tmp_path / "out.su")
+    traces = np.fromfile(tmp_path / "out.su", "<f4").reshape(-1, 60 + expected.shape[2])
+    assert len(traces) == np.isfinite(expected[..., 0]).sum() < expected[..., 0].size
+
+
 @pytest.mark.parametrize("name", ["dense", "result"])
 def test_all_formats_have_a_report_and_become_segy(stored, name, tmp_path):
     folder, expected = stored
