@@ -155,7 +155,11 @@ class Gather:
     @cached_property
     def _spreading(self) -> np.ndarray:
         """The line that fits the logarithm of the first component's size to `_distance`."""
-        sizes, distance = np.linalg.norm(self.values[:, 0], axis=1), self._distance(self.known[0])
+        parts, distance = (
+            (self.values.real[:, 0], self.values.imag[:, 0]),
+            self._distance(self.known[0]),
+        )
+        sizes = np.sqrt(sum(np.einsum("sf,sf->s", each, each) for each in parts))
         weights = np.exp(-distance / 2) * (sizes > 0)
         design = np.vander(distance, 2) * weights[:, None]
         return np.linalg.lstsq(design, np.log(sizes + 1e-37) * weights, 1e-3)[0]

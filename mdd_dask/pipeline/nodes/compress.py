@@ -15,9 +15,10 @@ from mdd_dask.deconvolution.separation import Wavefields
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
 from mdd_dask.pipeline.nodes.job import Settings
-from mdd_dask.pipeline.nodes.traces import Traces
+from mdd_dask.pipeline.nodes.traces import BLOCK, Traces
 from mdd_dask.preprocessing import editing
 from mdd_dask.preprocessing.kriging import Gather
+from mdd_dask.survey.clusters import runs
 
 # The steepest waves, whose power stands for that of a frequency.
 _STEEP = 3
@@ -70,6 +71,13 @@ def _separated(
     return separation.extended(fields, chunk, shapes, depth, setup.gun_depth)
 
 
+def _moved_up(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the rising `rows` of `values`, in their place: a gather is too large to copy."""
+    for run in runs(len(rows), max(BLOCK // values[0].size, 1)):
+        values[run] = values[rows[run]]
+    return values[: len(rows)]
+
+
 def compress(
     traces: Traces,
     number: int,
@@ -108,14 +116,13 @@ def compress(
         Taper.of(seen.offsets[shots], setup.radius),
         factors * node.geophones,
     )
-    signature = np.zeros(len(k), complex)
+    signature, values = np.zeros(len(k), complex), _moved_up(seen.values, shots)
+    values[:, 1] *= factors.astype(np.complex64)
     numbered = {chunk: n for n, chunk in enumerate(basis.chunks)}
     for band, chunks in groupby(basis.chunks, attrgetter("band")):
         span, own = basis.bands[band], list(chunks)
-        gather = Gather(seen.values[shots, :, span], seen.offsets[shots], depth, k[span])
-        gather.values[:, 1] *= factors[span].astype(np.complex64)
+        gather = Gather(values[..., span], seen.offsets[shots], depth, k[span])
         field = regularised(gather, basis.covariances[band], own[0].rings, taper)
-        del gather
         for chunk in own:
             within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)
             found = _separated(field[..., within], chunk, node, taper, settings)

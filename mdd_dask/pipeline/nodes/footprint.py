@@ -39,7 +39,7 @@ def compression(survey: NodeSurvey, machine: Machine, held: int = 0) -> list[pla
     fold, count = int(folds.max()), len(basis.omega)
     pilots = 3 * len(survey.pilots) * min(fold, calibrate.PILOT_SHOTS) * _EXAMINED * 2 * _COMPLEX
     band = max(
-        (fold + len(chunk.rings.azimuths) * len(chunk.rings.radii)) * (span.stop - span.start)
+        len(chunk.rings.azimuths) * len(chunk.rings.radii) * (span.stop - span.start)
         for chunk in basis.chunks
         for span in [basis.bands[chunk.band]]
     )
