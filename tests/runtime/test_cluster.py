@@ -202,6 +202,22 @@ def test_two_workers_from_s3_to_s3_equal_the_local_run(s3, expected, monkeypatch
     assert not fs.find("survey/out.zarr.work")
 
 
+@pytest.mark.filterwarnings("ignore:The result is")
+def test_node_files_go_from_s3_to_s3_on_a_cluster(s3, cluster, tmp_path):
+    (fs, options), how = s3, {"fields": "pz", "gathers_at": "shots"}
+    shape = {"spacing": 70, "line_spacing": 70, "max_offset": 420, "water_depth": 100}
+    survey = synthetic.rolling_spread((3, 1), samples=48, dt=0.024, peak=4.5, **shape)
+    synthetic.write_segy(survey, folder := tmp_path / "nodes")
+    fs.put(str(folder), "survey/nodes", recursive=True)
+    local = mdd_dask.deconvolve(folder, **how)["reflectivity"].compute()
+    with Client(cluster):
+        mdd_dask.run("s3://survey/nodes", "s3://survey/n.zarr", storage_options=options, **how)
+    found = opened("s3://survey/n.zarr", storage_options=options)["reflectivity"]
+    assert np.array_equal(np.isnan(found), np.isnan(local))
+    assert decibels(found.fillna(0), local.fillna(0)) > 50
+    assert not fs.find("survey/n.zarr.work")
+
+
 def test_stages_on_s3_keep_credentials_out(s3, expected):
     fs, options = s3
     how = {"storage_options": options}

@@ -2,15 +2,16 @@
 
 import shutil
 import sys
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+import mdd_dask
 from benchmarks import plain_updown
-from benchmarks.field import solve
-from benchmarks.measure import COMMAND, process, row, timed
+from benchmarks.measure import COMMAND, process, row
 from mdd_dask import synthetic
 
 SMALL: dict[str, Any] = {"spacing": 70.0, "samples": 54, "dt": 0.032, "peak": 3.6}
@@ -48,19 +49,18 @@ def _surveys() -> dict[str, dict[str, Any]]:
 
 def accuracy(folder: Path, quick: bool) -> None:
     """whole / later in dB, over an earth with lateral structure"""
-    small = {"nodes": {"sources": (17, 17), "receivers": (3, 3), **SMALL}}
-    row("", "default", "updown", "at the shots", "updown", "time ratio")
+    small = {"nodes": {"sources": (17, 17), "receivers": (3, 3), "slope": 3, **SMALL}}
+    row("", "default", "updown", "at the shots", "updown")
     for name, arguments in (small if quick else _surveys()).items():
         survey = synthetic.node_survey(**arguments).drop_vars(["down", "up", "reflectivity"]).load()
-        cells, seconds = [], []
-        for at in ("nodes", "shots"):
-            for method in ("auto", "updown"):
-                options = {"fields": "pz", "method": method, "gathers_at": at}
-                took, result = timed(lambda: solve(survey["p"], survey["vz"], **options))  # noqa: B023
-                scores = synthetic.node_scores(result["reflectivity"], survey)
-                cells.append("{whole:.1f} / {later:.1f}".format(**scores))
-                seconds.append(took)
-        row(name, *cells, f"{seconds[0] / seconds[1]:.1f}")
+        rings, solution, cells = folder / "work/survey.zarr", folder / "work/solution.zarr", []
+        fields, quiet = (survey["p"], survey["vz"]), {"progress": False, "overwrite": True}
+        mdd_dask.run(*fields, folder / "out.zarr", fields="pz", work=folder / "work", **quiet)
+        for at, method in product(("nodes", "shots"), ("carpet", "updown")):
+            mdd_dask.solve(rings, solution, method=method, gathers_at=at, **quiet)
+            scores = synthetic.node_scores(mdd_dask.open_solution(solution)["reflectivity"], survey)
+            cells.append("{whole:.1f} / {later:.1f}".format(**scores))
+        row(name, *cells)
 
 
 def _run(folder: Path, survey: xr.Dataset, *flags: str) -> tuple[float, list[str]]:
