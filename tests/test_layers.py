@@ -9,7 +9,7 @@ import mdd_dask
 PACKAGE = Path(mdd_dask.__file__).parent
 LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.stores io.inputs io.traces
 io.arrays io.common io.location calibration deconvolution preprocessing conditioning quality methods
-solvers survey linalg options
+solvers linalg survey options
 errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}
 FRAMEWORKS = {"dask", "distributed", "xarray", "zarr", "fsspec", "h5py", "h5netcdf", "s3fs"}

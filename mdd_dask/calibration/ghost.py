@@ -17,7 +17,7 @@ import numpy as np
 from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised, rings_for
 from mdd_dask.preprocessing.kriging import Covariance, Gather
-from mdd_dask.survey.rings import Rings, ramp
+from mdd_dask.preprocessing.rings import Rings, ramp
 
 # The test reaches this many depths from the node, and at least so many mean wavelengths.
 _RADIUS = 2.2, 6.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.preprocessing.kriging import Covariance, Gather
-from mdd_dask.survey.rings import Rings, ramp
+from mdd_dask.preprocessing.rings import Rings, ramp
 
 # The top of a band over its bottom. Narrower bands undo more aliasing, and cost more.
 _RATIO = 1.6

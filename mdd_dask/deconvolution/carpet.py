@@ -28,7 +28,7 @@ from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Chunk, reach_of
 from mdd_dask.deconvolution.separation import Wavefields
 from mdd_dask.linalg import Array
-from mdd_dask.survey.rings import ramp
+from mdd_dask.preprocessing.rings import ramp
 
 # More steps than these gain nothing on any survey that was tried.
 STEPS = 2

@@ -7,7 +7,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.conditioning.model import direct_wave
 from mdd_dask.deconvolution.basis import Chunk, Taper
-from mdd_dask.survey.rings import ramp
+from mdd_dask.preprocessing.rings import ramp
 
 # Waves fade out over this much of the sine of their angle, from 60 degrees to the horizontal. A
 # wider fade dims the seabed's reflection, and a narrower one lets it ring.

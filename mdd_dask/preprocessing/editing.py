@@ -9,7 +9,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.preprocessing.kriging import Covariance, Gather
-from mdd_dask.survey.rings import mixed
+from mdd_dask.preprocessing.rings import mixed
 
 # A trace is bad if it is missed by this many times what is usual around it, which chance never
 # gives, and by this share of a usual trace's energy, which geology does not.

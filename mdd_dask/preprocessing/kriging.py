@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from mdd_dask import linalg
-from mdd_dask.survey.rings import Rings, mixed
+from mdd_dask.preprocessing.rings import Rings, mixed
 
 # In metres: a reflector 1 km down that dips by one degree shifts its circle by 35 m.
 _SHIFTS = 6.0, 25.0, 100.0

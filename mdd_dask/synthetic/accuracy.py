@@ -103,7 +103,9 @@ def node_scores(
     if not (labelled and "receiver_x" in estimate.coords and "gathers" in survey):
         raise InputError("Pass ['reflectivity'] of a result in time, and then its node_survey.")
     points, nodes = (positions_of(estimate, dim) for dim in _SPACE)
-    at_shots = nearest(points, positions_of(survey, "receiver"))[0].max() > 1
+    # Nodes may be stated a few metres off, but a result at the shots lies on them.
+    shots, stations = (nearest(points, positions_of(survey, d))[0] for d in ("source", "receiver"))
+    at_shots = shots.mean() < stations.mean()
     sides = "source" if at_shots else "receiver", "virtual_source"
     rows, columns = (
         nearest(each, positions_of(survey, side))[1]

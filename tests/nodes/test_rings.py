@@ -16,8 +16,8 @@ from mdd_dask.io.inputs.recordings import within
 from mdd_dask.options.part import Part
 from mdd_dask.preprocessing import editing, kriging
 from mdd_dask.preprocessing.kriging import Gather
+from mdd_dask.preprocessing.rings import Rings, bessel, ramp
 from mdd_dask.survey.recording import Packed
-from mdd_dask.survey.rings import Rings, bessel, ramp
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 

@@ -19,8 +19,8 @@ from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.nodes.compress import wavefields
 from mdd_dask.pipeline.nodes.job import Settings
+from mdd_dask.preprocessing.rings import ramp
 from mdd_dask.quality import reciprocity
-from mdd_dask.survey.rings import ramp
 
 # The least damping, as a share of the greatest power. The cut at the record's end and the rim of
 # the gather leak about that much into frequencies that have no signal.
