@@ -73,7 +73,7 @@ def _run(folder: Path, survey: xr.Dataset, *flags: str) -> tuple[float, list[str
     near = (
         np.hypot(*(middle[f"receiver_{a}"] - middle[f"virtual_source_{a}"][0] for a in "xy")) < 600
     )
-    later = synthetic.node_scores(middle[near.values].load(), survey)["later"]
+    later = synthetic.node_scores(middle[near.values].load(), survey, within=result)["later"]
     shutil.rmtree(out)
     return seconds, [f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{later:.1f} dB"]
 
