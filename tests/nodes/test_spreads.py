@@ -133,7 +133,7 @@ def test_segy_holds_the_recorded_traces_alone(folder, result, source, tmp_path):
 
 def test_a_result_with_missing_traces_is_drawn(result):
     assert plot.conditioning(result).axes[0].lines[0].get_ydata().tolist() == [*result["fold"]]
-    assert plot.gathers(result["reflectivity"]).axes[0].images
+    assert plot.gathers({"Node": result}).axes[0].images
     with pytest.raises(InputError, match="follows the noise"):
         plot.damping(result)
 
