@@ -45,7 +45,8 @@ def _gather(data: Any, gather: int | None, ricker: float | None) -> tuple[xr.Dat
     array = array.isel({dim: [middle(array, dim) if gather is None else gather]})
     if ricker is not None and dim == "virtual_source" and not data.attrs.get("shaped"):
         array = operators.shape(array, ricker=ricker)
-    return array.squeeze(dim).transpose("time", "receiver").compute(), dim
+    section = array.squeeze(dim).transpose("time", "receiver").compute()
+    return section.dropna("receiver", how="all"), dim
 
 
 def middle(array: xr.DataArray, dim: str) -> int:

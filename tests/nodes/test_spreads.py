@@ -133,7 +133,8 @@ def test_segy_holds_the_recorded_traces_alone(folder, result, source, tmp_path):
 
 def test_a_result_with_missing_traces_is_drawn(result):
     assert plot.conditioning(result).axes[0].lines[0].get_ydata().tolist() == [*result["fold"]]
-    assert plot.gathers({"Node": result}).axes[0].images
+    (mesh,) = plot.gathers({"Node": result}, gather=5).axes[0].collections
+    assert mesh.get_array().shape[1] == result["fold"][5] and mesh.get_clim()[1] > 0
     with pytest.raises(InputError, match="follows the noise"):
         plot.damping(result)
 
