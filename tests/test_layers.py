@@ -8,16 +8,15 @@ import mdd_dask
 
 PACKAGE = Path(mdd_dask.__file__).parent
 LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.stores io.inputs io.traces
-io.arrays io.common io.location calibration deconvolution preprocessing conditioning quality methods
-solvers linalg survey options
-errors"""
+io.arrays io.common io.location calibration deconvolution preprocessing conditioning
+calibration.model calibration.geophone calibration.optimiser calibration.acceptance quality methods
+solvers linalg survey options errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}
 FRAMEWORKS = {"dask", "distributed", "xarray", "zarr", "fsspec", "h5py", "h5netcdf", "s3fs"}
 
 
 def depth_of(module):
-    (layer,) = [each for each in DEPTH if f"{module}.".startswith(f"{each}.")]
-    return DEPTH[layer]
+    return DEPTH[max((each for each in DEPTH if f"{module}.".startswith(f"{each}.")), key=len)]
 
 
 def imports():

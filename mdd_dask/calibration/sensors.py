@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.calibration.ghost import GEOLOGY, Terms, power
-from mdd_dask.conditioning.examination import acts, chosen
 
 # Each kind of flaw, and the step that may correct it.
 _STEPS = {"gain": "geophone", "tilt": "leakage", "shear": "leakage"}

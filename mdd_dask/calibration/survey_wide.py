@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration import sensors
+from mdd_dask.calibration import geophone, sensors
+from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.calibration.ghost import GEOLOGY, Sounding, power
 from mdd_dask.calibration.model import Water
 from mdd_dask.calibration.water import Explanation, explain
 from mdd_dask.conditioning.acquisition import StatedWater
-from mdd_dask.conditioning.calibration import geophone, hypotheses
-from mdd_dask.conditioning.calibration.geophone import Geophone
+from mdd_dask.conditioning.calibration import hypotheses
 from mdd_dask.deconvolution.basis import Basis
 from mdd_dask.errors import InputError
 from mdd_dask.preprocessing import editing, kriging

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdd_dask.calibration import geophone
+from mdd_dask.calibration.acceptance import acts
+from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.calibration.ghost import GEOLOGY, Sounding, Terms, echo_free, echo_left, power
 from mdd_dask.conditioning.acquisition import StatedWater
-from mdd_dask.conditioning.calibration import geophone
-from mdd_dask.conditioning.calibration.geophone import Geophone
-from mdd_dask.conditioning.examination import acts
 
 # The share by which the direct wave may miss the depth of all, and of one beside the others.
 _FOCUS, _OWN_FOCUS = 0.15, 0.03

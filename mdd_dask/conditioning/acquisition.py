@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mdd_dask.calibration.model import Calibration
 from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.conditioning.regularisation.grid import MOST_RINGS, Grid
 from mdd_dask.conditioning.spread import Spread, halo, plane, reach_of, tiles
@@ -49,7 +50,7 @@ class Acquisition:
     """A survey of `sources` shots with signal up to at most `fmax` hertz.
 
     `steps` name what may be done. With `pz`, the fields are pressure and vertical velocity.
-    `grid` is the step in metres of a result on an even grid.
+    `grid` is the step in metres of a result on an even grid. A `prior` holds the user's tables.
     """
 
     geometry: Geometry
@@ -62,6 +63,7 @@ class Acquisition:
     grid: float | None = None
     in_time: bool = True
     leaf: int = 480
+    prior: Calibration | None = None
 
     @cached_property
     def shots(self) -> Spread | None:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mdd_dask.survey.positions import from_middle, line_order
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.wavefield import Geometry, Survey, Wavefield
 
 # The most shots of an excerpt.
@@ -50,7 +51,8 @@ class Source(Protocol):
 class Layout:
     """The (count, 2) positions of `nodes` and `shots`, and the `members`: each node's shots.
 
-    Nodes have `numbers`, and `depths` below the sea surface in `water_depths`, or NaN.
+    Nodes have `numbers`, and `depths` below the sea surface in `water_depths`, or NaN. The `log`
+    tells of the shots.
     """
 
     nodes: np.ndarray
@@ -59,6 +61,7 @@ class Layout:
     numbers: np.ndarray
     depths: np.ndarray
     water_depths: np.ndarray
+    log: ShotLog
 
     @property
     def folds(self) -> np.ndarray:
@@ -97,15 +100,14 @@ class Layout:
 class Recording:
     """The traces of a `layout`. The `source` knows its nodes and shots by their `ids`.
 
-    With `pz` they are pressure and vertical velocity, and otherwise down and up. `records` number
-    the shots. `numbered` says whether those, and the nodes' numbers, tell each from the others.
+    With `pz` they are pressure and vertical velocity, and otherwise down and up. `numbered` says
+    whether the nodes' numbers tell each from the others.
     """
 
     layout: Layout
     source: Source
     node_ids: np.ndarray
     shot_ids: np.ndarray
-    records: np.ndarray
     pz: bool
     gun_depth: float | None = None
     notes: tuple[str, ...] = ()
@@ -119,19 +121,18 @@ class Recording:
         layout, nodes, used = (
             self.layout,
             np.array(list(members)),
-            np.zeros(len(self.records), bool),
+            np.zeros(len(self.shot_ids), bool),
         )
         for each in members.values():
             used[each.values] = True
         places = np.cumsum(used) - 1
         kept = [Packed.of(places[each.values]) for each in members.values()]
-        own = (each[nodes] for each in (layout.numbers, layout.depths, layout.water_depths))
+        own = layout.numbers[nodes], layout.depths[nodes], layout.water_depths[nodes]
         return replace(
             self,
-            layout=Layout(layout.nodes[nodes], layout.shots[used], kept, *own),
+            layout=Layout(layout.nodes[nodes], layout.shots[used], kept, *own, layout.log[used]),
             node_ids=self.node_ids[nodes],
             shot_ids=self.shot_ids[used],
-            records=self.records[used],
         )
 
     def excerpt(self, most: int) -> Survey:

@@ -5,6 +5,8 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from mdd_dask.survey.shot_log import ShotLog
+
 Index = slice | np.ndarray
 ALL = slice(None)
 
@@ -81,13 +83,16 @@ class Geometry:
     """Where a survey's traces lie, as (count, 2) float64 positions in metres.
 
     `receivers` belong to `down` and `virtual_sources` to `up`. `weights` are the receivers'
-    integration weights. `sources` is None where only a receiver spacing was given.
+    integration weights. `sources` is None where only a receiver spacing was given. Trace headers
+    give the `log` of the shots, and the `numbers` of the receivers if each has its own.
     """
 
     sources: np.ndarray | None
     receivers: np.ndarray
     virtual_sources: np.ndarray
     weights: np.ndarray
+    log: ShotLog | None = None
+    numbers: np.ndarray | None = None
 
     @property
     def colocated(self) -> bool:

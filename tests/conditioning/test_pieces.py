@@ -5,10 +5,11 @@ import pytest
 import scipy.integrate
 from reference import decibels
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.calibration.gains import Roughness
 from mdd_dask.conditioning.editing import outliers, patch_loops, scattered, smoothest
 from mdd_dask.conditioning.editing.gaps import Filler
-from mdd_dask.conditioning.examination import acts, examined
+from mdd_dask.conditioning.examination import examined
 from mdd_dask.conditioning.model import plain
 from mdd_dask.conditioning.model.plain import Side
 from mdd_dask.conditioning.model.prediction import Plain, Predictor

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.calibration.patch import Patch
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate
 

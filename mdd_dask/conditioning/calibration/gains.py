@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, counted, empty
 from mdd_dask.conditioning.model.medium import hindrance
 from mdd_dask.conditioning.model.plain import CHECKING_NU, Side

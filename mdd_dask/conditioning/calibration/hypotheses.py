@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdd_dask.calibration import geophone
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import depths, geophone
+from mdd_dask.conditioning.calibration import depths
 from mdd_dask.conditioning.calibration.patch import Patch
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate
 from mdd_dask.conditioning.model.water import Layer
@@ -121,6 +122,23 @@ def explain(
 
     sea, stated = Layer(acquisition.water.speed, GUNS, decay=decay), acquisition.water.depths
     return best(patch, fits())
+
+
+def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[geophone.Geophone, Fitted]:
+    """Go from simple responses to rich ones, until a `free` factor is no clearly better."""
+    frequencies, decay = free.gathers[0].frequencies, free.estimate.layer.decay
+
+    def fit(response: geophone.Geophone) -> Fitted:
+        estimate = free.estimate.with_factors(response.factors(frequencies, decay))
+        return Fitted.of(free.gathers, estimate, rounds=2)
+
+    weights = 1 / np.sqrt(free.estimate.variances.sum(axis=1))
+    options = geophone.responses(frequencies, decay, free.estimate.factors, weights, impedance)
+    best = fit(chosen := next(options)).improved(refit)
+    while free.beats(best) and (response := next(options, None)):
+        if (fitted := fit(response)).beats(best):
+            chosen, best = response, fitted.improved(refit)
+    return chosen, best
 
 
 def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -> None:

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import leakage
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.leakage import Leakage
 from mdd_dask.conditioning.calibration.patch import Patch
 from mdd_dask.conditioning.calibration.positions import MOVES
-from mdd_dask.conditioning.examination import acts, chosen
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.calibration.patch import Patch
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.fitting import Fitted
 from mdd_dask.conditioning.model.leakage import Leak
 from mdd_dask.conditioning.model.likelihood import Gathers

@@ -3,9 +3,10 @@
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.calibration import geophone
+from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import gains, geophone, positions
-from mdd_dask.conditioning.calibration.geophone import Geophone
+from mdd_dask.conditioning.calibration import gains, positions
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.examination import Spectrum

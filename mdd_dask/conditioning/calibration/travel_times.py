@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdd_dask.conditioning.examination import chosen
+from mdd_dask.calibration.acceptance import chosen
 from mdd_dask.conditioning.model.direct_wave import powers
 
 DEPTH = 5

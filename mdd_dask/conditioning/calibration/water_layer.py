@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import geophone, hypotheses, instruments, positions
+from mdd_dask.conditioning.calibration import hypotheses, instruments, positions
 from mdd_dask.conditioning.calibration.clocks import Clocks
-from mdd_dask.conditioning.calibration.geophone import Geophone
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.patch import RECEIVERS, Patch
 from mdd_dask.conditioning.calibration.positions import Positions
@@ -76,7 +76,7 @@ def at_centre(
         free = shared | hypotheses.free_response(patch)
         fitted, leak = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
         impedance = water.impedance(fitted.estimate.layer.velocity)
-        response, fitted = geophone.simplest(fitted, impedance, shared | smooth)
+        response, fitted = hypotheses.simplest(fitted, impedance, shared | smooth)
     else:
         fitted, leak = instruments.refined(patch, fitted, acquisition, shared)
     estimate = fitted.estimate

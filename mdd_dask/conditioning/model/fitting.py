@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.positions import MOVES
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.likelihood import (
     Estimate,
     Fit,

@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration.positions import spread_of
-from mdd_dask.conditioning.examination import Spectrum, acts
+from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Entry, Findings, Values, empty
 from mdd_dask.conditioning.model.plain import Side, modes
 from mdd_dask.conditioning.spread import Spread, evenly

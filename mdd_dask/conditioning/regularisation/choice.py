@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.positions import spread_of
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.editing.outliers import Outliers
-from mdd_dask.conditioning.examination import Spectrum, acts
+from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.medium import GATHERS, Medium

@@ -6,7 +6,7 @@ half of it predicts the other, with an error that shows what the sum over the re
 
 import numpy as np
 
-from mdd_dask.conditioning.examination import acts
+from mdd_dask.calibration.acceptance import acts
 
 # Above this asymmetry the fields are not reciprocal, and the test says nothing.
 NOT_RECIPROCAL = 0.4

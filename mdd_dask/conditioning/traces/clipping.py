@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mdd_dask.conditioning.examination import acts
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.findings import Outcomes, Values
 from mdd_dask.survey.fourier import Sampling
 

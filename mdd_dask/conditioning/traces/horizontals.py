@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import evenly, tiles
 from mdd_dask.survey.fourier import Sampling

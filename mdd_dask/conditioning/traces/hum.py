@@ -6,7 +6,7 @@ A notch would cut the signal too. Here each trace's tones are fitted where it is
 import numpy as np
 import scipy.fft
 
-from mdd_dask.conditioning.examination import acts
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.findings import Outcomes, Values, counted
 
 _WINDOWS, _MOST_TONES, _PADDING = 16, 4, 8

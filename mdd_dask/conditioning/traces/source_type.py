@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, first_arrivals, hypotheses, water_layer
 from mdd_dask.conditioning.calibration.patch import RECEIVERS
 from mdd_dask.conditioning.editing import inspection
-from mdd_dask.conditioning.examination import Spectrum, acts, candidates
+from mdd_dask.conditioning.examination import Spectrum, candidates
 from mdd_dask.conditioning.findings import Findings, Values
 from mdd_dask.conditioning.model.fitting import Fitted
 from mdd_dask.conditioning.model.plain import distances

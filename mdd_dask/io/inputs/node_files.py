@@ -36,6 +36,7 @@ from mdd_dask.options.reading import HEADERS, Reading
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import line_order, sort_order
 from mdd_dask.survey.recording import Layout, Packed, Recording
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.strays import strays
 from mdd_dask.survey.wavefield import Wavefield
 
@@ -172,8 +173,15 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         members.append(Packed.of(np.sort(ranks[both[~astray[both]]])))
     numbers, depths, water = nodes.values[node_ids].T
     depths, water = (np.where(each > 0, each.round(3), np.nan) for each in (depths, water))
+    log = replace(ShotLog.blank(shots.values[shot_ids, 0].astype(int)), stated=True)
     layout = Layout(
-        nodes.points[node_ids], shots.points[shot_ids], members, numbers.astype(int), depths, water
+        nodes.points[node_ids],
+        shots.points[shot_ids],
+        members,
+        numbers.astype(int),
+        depths,
+        water,
+        log,
     )
     guns = shots.values[shots.values[:, 1] > 0, 1]
     dead = Stations("p", layout.nodes, layout.folds > 0)
@@ -195,7 +203,6 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         _Files(chosen),
         node_ids,
         shot_ids,
-        shots.values[shot_ids, 0].astype(int),
         pz=True,
         gun_depth=float(np.median(guns)) if len(guns) else None,
         notes=tuple(dict.fromkeys(notes)),

@@ -9,6 +9,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import option
 from mdd_dask.survey.recording import Layout, Packed, Recording
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.wavefield import Survey, Wavefield
 
 
@@ -39,11 +40,10 @@ def of_survey(survey: Survey) -> Recording:
     )
     node_ids, shot_ids = np.arange(len(nodes)), np.arange(len(shots))
     return Recording(
-        Layout(nodes, shots, members, node_ids + 1, depths, water),
+        Layout(nodes, shots, members, node_ids + 1, depths, water, ShotLog.blank(shot_ids + 1)),
         _Fixed(survey),
         node_ids,
         shot_ids,
-        shot_ids + 1,
         survey.pz,
         None if down.source_depths is None else float(np.median(down.source_depths)),
         tuple(note for note in survey.notes if note not in survey.gaps),
@@ -82,7 +82,7 @@ def part_of(recording: Recording, part: Part) -> Recording:
             f"{option('nodes')} needs a number of its own for each node, and bytes 13-16 repeat. "
             f"Say where the numbers lie with channel=BYTE in {option('headers')}."
         )
-    fired, members = _picked("shots", recording.records, part), {}
+    fired, members = _picked("shots", layout.log.records, part), {}
     for node in np.flatnonzero(_picked("nodes", layout.numbers, part)).tolist():
         shots = layout.members[node].values
         near = np.hypot(*(layout.shots[shots] - layout.nodes[node]).T) <= (

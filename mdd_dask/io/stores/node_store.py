@@ -22,6 +22,7 @@ from mdd_dask.io.stores.store import (
     write_group,
 )
 from mdd_dask.survey.recording import Layout
+from mdd_dask.survey.shot_log import ShotLog
 
 Notes = dict[str, np.ndarray]
 _OF_NODES = {"numbers": "node_number", "depths": "stated_depth", "water_depths": "stated_water"}
@@ -122,4 +123,6 @@ def layout_of(store: Store) -> Layout:
     places = [f"{dim}_{axis}" for dim in ("station", "source") for axis in "xy"]
     get = store.getter([*places, *ragged.NAMES, *_OF_NODES.values()])
     nodes, shots = (variables.read_positions(get, dim) for dim in ("station", "source"))
-    return Layout(nodes, shots, ragged.members(get), *map(get, _OF_NODES.values()))
+    log = ShotLog.blank(np.arange(len(shots)) + 1)
+    numbers, depths, water = map(get, _OF_NODES.values())
+    return Layout(nodes, shots, ragged.members(get), numbers, depths, water, log)

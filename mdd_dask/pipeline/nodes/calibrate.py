@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.calibration import first_breaks, survey_wide
+from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.calibration.model import Calibration, Nodes, Water
 from mdd_dask.calibration.survey_wide import Pilot, Probes, Shared
 from mdd_dask.conditioning import examination
 from mdd_dask.conditioning.calibration.first_arrivals import timed_shots
-from mdd_dask.conditioning.calibration.geophone import Geophone
 from mdd_dask.conditioning.spread import tiles
 from mdd_dask.deconvolution.carpet import seabed_dip
 from mdd_dask.errors import InputError

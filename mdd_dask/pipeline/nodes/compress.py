@@ -8,7 +8,7 @@ import numpy as np
 
 from mdd_dask.calibration import sensors, water
 from mdd_dask.calibration.ghost import Sounding, echo_left
-from mdd_dask.calibration.model import Nodes
+from mdd_dask.calibration.model import Nodes, nodes_of
 from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised
 from mdd_dask.deconvolution.separation import Wavefields
@@ -148,7 +148,7 @@ def joined(
     notes: list[Notes], settings: Settings, places: np.ndarray, near: tuple[np.ndarray, ...]
 ) -> Settings:
     """Return the settings with what each node's compression has found of it."""
-    nodes = Nodes(*(np.array([each[name] for each in notes]) for name in Nodes.__annotations__))
+    nodes = nodes_of({n: [e[n] for e in notes] for n in Nodes.__annotations__ if n in notes[0]})
     if settings.calibration.water.echoes:
         k = settings.basis.k.real[list(settings.probes.picks)]
         direct = np.array([each.get("direct", 0 * k) for each in notes])

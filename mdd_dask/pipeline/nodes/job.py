@@ -109,7 +109,8 @@ class Settings:
 class NodeSurvey:
     """A `layout` with its `setup`, known by the digest `job` of all that shapes its wavefields.
 
-    `attributes` go into the result, and the `record` tells of the inputs and the options.
+    `attributes` go into the result, and the `record` tells of the inputs and the options. A
+    `prior` holds the user's tables.
     """
 
     job: str
@@ -118,6 +119,7 @@ class NodeSurvey:
     attributes: dict[str, Any]
     record: dict[str, Any]
     notes: tuple[str, ...]
+    prior: Calibration | None = None
 
     @cached_property
     def neighbours(self) -> list[np.ndarray]:

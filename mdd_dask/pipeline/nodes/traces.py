@@ -7,8 +7,8 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask import linalg
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.calibration.model import Nodes
-from mdd_dask.conditioning.examination import acts
 from mdd_dask.conditioning.traces import edits, horizontals
 from mdd_dask.errors import InputError
 from mdd_dask.pipeline.nodes.job import Setup

@@ -4,26 +4,31 @@ With `s = 2 pi i f + decay`, that is `(a + b / s + c / s^2) exp(s delay + i phas
 has only `a`, an accelerometer only `b`, and a coil all three.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning.findings import Values, empty
-from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.errors import InputError
 
 # In seconds.
 _DELAYS = np.linspace(-0.02, 0.02, 801)
 # How many `responses` there are, and the place of a coil among them.
 KINDS, COIL = 8, 5
+# What one node's Vz may have beyond the response of all, in seconds, hertz and shares of critical
+# damping: a delay, a coil, a coil that it lacks, and a resonance on the seabed. 0 Hz is none.
+OWN = (
+    *("delay", "coil", "coil_damping", "lacking", "lacking_damping"),
+    *("resonance", "resonance_damping"),
+)
 
 
 @dataclass(frozen=True)
 class Geophone:
     """The `terms` a, b and c, the `delay` and the `phase`, and whether they were `fitted`."""
 
-    terms: np.ndarray = empty(3)
+    terms: np.ndarray = field(default_factory=lambda: np.zeros(3))
     delay: float = 0.0
     phase: float = 0.0
     fitted: bool = False
@@ -37,6 +42,16 @@ def _powers(s: np.ndarray) -> np.ndarray:
     # No sensor is restored below 1 Hz, where it has recorded nothing.
     inverse = s.conj() / np.maximum(abs(s), 2 * np.pi) ** 2
     return inverse[:, None] ** np.arange(3)
+
+
+def own_factors(responses: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """Return (..., frequency) what undoes the (..., OWN) `responses`, at `s = i omega`."""
+    delay, coil, h, lacking, g, resonance, zeta = np.moveaxis(responses, -1, 0)[..., None]
+    inverse = 2 * np.pi * _powers(s)[:, 1]
+    rocking = s / (2 * np.pi * np.where(resonance > 0, resonance, np.inf))
+    factors = np.exp(s * delay) * (1 + rocking**2 / (1 + 2 * zeta * rocking))
+    factors = factors * (1 + 2 * h * coil * inverse + (coil * inverse) ** 2)
+    return np.asarray(factors / (1 + 2 * g * lacking * inverse + (lacking * inverse) ** 2))
 
 
 def as_labelled(ratio: float, impedance: float) -> Geophone:
@@ -81,24 +96,7 @@ def responses(
         yield from (closest([0], _DELAYS, turned=True), closest([0, 1, 2], _DELAYS))
 
 
-def simplest(free: Fitted, impedance: float, refit: Unknowns) -> tuple[Geophone, Fitted]:
-    """Go from simple responses to rich ones, until a `free` factor is no clearly better."""
-    frequencies, decay = free.gathers[0].frequencies, free.estimate.layer.decay
-
-    def fit(response: Geophone) -> Fitted:
-        estimate = free.estimate.with_factors(response.factors(frequencies, decay))
-        return Fitted.of(free.gathers, estimate, rounds=2)
-
-    weights = 1 / np.sqrt(free.estimate.variances.sum(axis=1))
-    options = responses(frequencies, decay, free.estimate.factors, weights, impedance)
-    best = fit(chosen := next(options)).improved(refit)
-    while free.beats(best) and (response := next(options, None)):
-        if (fitted := fit(response)).beats(best):
-            chosen, best = response, fitted.improved(refit)
-    return chosen, best
-
-
-def describe(values: Values) -> str:
+def describe(values: Mapping[str, Any]) -> str:
     gains = values["geophone_gain"]
     size, coil = np.median(np.abs(gains)), values.get("geophone_frequency", 0)
     unit = "m/s^2" if coil == np.inf else "m/s"
