@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import summary
+from mdd_dask.calibration import geophone, summary
 from mdd_dask.conditioning.findings import decibels
 from mdd_dask.errors import warn
 from mdd_dask.io.stores import variables
@@ -60,6 +60,7 @@ _OF_PZ = {
     "geophone_gain": (_NODE, "m/s for a unit of Vz"),
     "geophone_tilt": (_NODE, "degrees from the vertical"),
     "shear_leakage": (_NODE, "RMS multiple of the horizontal motion in Vz, beyond that of tilt"),
+    **{name: (_NODE, meaning) for name, meaning in geophone.OWN_MEANINGS.items()},
     "geophone_fitted": ((), "1 if the response of Vz was fitted"),
     "geophone_frequency": ((), "hertz of a coil; infinite for an accelerometer"),
     "geophone_delay": ((), "seconds by which Vz lagged the pressure"),
@@ -158,6 +159,7 @@ def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
         * nodes.geophones,
         "geophone_tilt": np.degrees(np.arctan(np.hypot(*nodes.tilts.T))),
         "shear_leakage": np.sqrt(nodes.shear),
+        **geophone.own_variables(nodes.responses),
         "geophone_fitted": response.fitted,
         "geophone_frequency": np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf,
         "geophone_delay": response.delay,
