@@ -155,7 +155,7 @@ class Acquisition:
         places = spread.on_map(grid.points)
         closest = nearest(plane(grid.points), plane(spread.points))[1]
         weights = grid.steps.prod() * self.emphasis[closest]
-        return Geometry(self.geometry.sources, places, places, weights)
+        return Geometry(self.geometry.sources, places, places, weights, self.geometry.log)
 
     @cached_property
     def _asked(self) -> Grid | None:

@@ -32,8 +32,11 @@ HEADERS = {
     "gain": (121, "i2"),
     "initial_gain": (123, "i2"),
     "weighting": (169, "i2"),
+    "sail_line": (189, "i4"),
     "time_scalar": (215, "i2"),
 }
+# The types of the headers that have no usual place.
+_UNPLACED = {"gun": "i2"}
 LENGTHS = "m", "ft", "dm", "cm", "mm", "km"
 _TYPES = {"i2": 2, "i4": 4, "i8": 8, "u2": 2, "u4": 4, "f4": 4, "f8": 8, "ibm": 4, "u1": 1}
 _UNITS = {"dt": "seconds", "dr": "metres", "taper": "metres", "position_tolerance": "metres"}
@@ -170,12 +173,13 @@ class Reading(Access):
 
 
 def _place(name: str, value: int | str) -> tuple[int, str] | None:
-    if name not in HEADERS:
-        raise InputError(f"There is no trace header {name!r}. Choose from {', '.join(HEADERS)}.")
+    kinds = {each: kind for each, (_, kind) in HEADERS.items()} | _UNPLACED
+    if name not in kinds:
+        raise InputError(f"There is no trace header {name!r}. Choose from {', '.join(kinds)}.")
     if value == "none":
         return None
     byte, _, kind = str(value).partition(":")
-    kind = kind or HEADERS[name][1]
+    kind = kind or kinds[name]
     if not (byte.isdecimal() and kind in _TYPES and 1 <= int(byte) <= 241 - _TYPES[kind]):
         raise InputError(
             f"The header {name}={value} does not fit the 240-byte trace header. Give its first "

@@ -144,5 +144,8 @@ class Recording:
         shots = np.sort(shots[from_middle(layout.shots[shots], layout.nodes[nodes])[:_EXCERPT]])
         where = {"sources": layout.shots[shots], "receivers": layout.nodes[nodes]}
         down, up, *others = (replace(each, **where) for each in self.select(shots, nodes))  # type: ignore[arg-type]
-        geometry = Geometry(*where.values(), where["receivers"], np.ones(len(nodes)))  # type: ignore[call-arg]
+        places, numbers = layout.nodes[nodes], layout.numbers[nodes] if self.numbered else None
+        geometry = Geometry(
+            layout.shots[shots], places, places, np.ones(len(nodes)), layout.log[shots], numbers
+        )
         return Survey(down, up, geometry, self.notes, self.pz, tuple(others))

@@ -42,7 +42,8 @@ def excerpt(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisiti
         away = distances(sources, np.median(places, axis=0)[None])[:, 0].round(2)
         shots = np.sort(np.lexsort((acquisition.ranks[0], away))[: len(shots)])
         sources = sources[shots]
-    part = Geometry(sources, places, places, geometry.weights[columns])
+    log = geometry.log and geometry.log[shots]
+    part = Geometry(sources, places, places, geometry.weights[columns], log)
     water = replace(water, depths=None if water.depths is None else water.depths[columns])
     return shots, columns, replace(acquisition, geometry=part, sources=len(shots), water=water)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.wavefield import Wavefield
 
 
@@ -18,7 +19,8 @@ class Field(Wavefield):
     is what a code in its headers or the name of its variable says that it holds. `horizontals`
     opens the horizontal components that lie in the same input. `firings` are the field record
     numbers of the shots, and `gain` the dB at which the headers say that all were recorded.
-    `unit` is the one in which its coordinates were read.
+    `unit` is the one in which its coordinates were read. Trace headers give the `log` of the
+    shots, and the `numbers` of the receivers if each has its own.
     """
 
     label: str = ""
@@ -32,3 +34,5 @@ class Field(Wavefield):
     firings: np.ndarray | None = None
     gain: float | None = None
     unit: str = "m"
+    log: ShotLog | None = None
+    numbers: np.ndarray | None = None

@@ -32,11 +32,10 @@ from mdd_dask.io.traces.receiver_gathers import (
 from mdd_dask.io.traces.sample_formats import header_word
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
-from mdd_dask.options.reading import HEADERS, Reading
+from mdd_dask.options.reading import HEADERS, Reading, option
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import line_order, sort_order
 from mdd_dask.survey.recording import Layout, Packed, Recording
-from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.strays import strays
 from mdd_dask.survey.wavefield import Wavefield
 
@@ -129,6 +128,11 @@ def open_node_files(
     except NoNodeSurveyError:
         return None
     recording = _paired(indices[0], indices[-1], reading)
+    if recording and part.shots is not None and not recording.layout.log.stated:
+        raise InputError(
+            f"{option('shots')} needs the number of each shot, and bytes 9-12 do not hold it. Say "
+            f"where the numbers lie with record=BYTE in {option('headers')}."
+        )
     return recording and _checked(recording, reading, cleaning, lengths.notes)
 
 
@@ -173,7 +177,7 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         members.append(Packed.of(np.sort(ranks[both[~astray[both]]])))
     numbers, depths, water = nodes.values[node_ids].T
     depths, water = (np.where(each > 0, each.round(3), np.nan) for each in (depths, water))
-    log = replace(ShotLog.blank(shots.values[shot_ids, 0].astype(int)), stated=True)
+    log = acquired.logbook.log(first.label, shots.values[shot_ids, :4], reading)
     layout = Layout(
         nodes.points[node_ids],
         shots.points[shot_ids],
@@ -183,7 +187,7 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         water,
         log,
     )
-    guns = shots.values[shots.values[:, 1] > 0, 1]
+    guns = shots.values[shots.values[:, 4] > 0, 4]
     dead = Stations("p", layout.nodes, layout.folds > 0)
     far = strays(layout.nodes, len(members), 2500.0)
     notes += dead.note("receiver", ~dead.alive, "that lack P or Vz for every shot")

@@ -115,9 +115,10 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
     ]
     depths = down.receiver_depths if mapped else None
     weights = _weights(first.receivers, spread.down, depths, reading)
-    survey = Survey(
-        down, up, Geometry(sources, receivers, virtuals, weights), pz=reading.fields == "pz"
-    )
+    log = first.log and first.log[shots.down]
+    numbers = None if first.numbers is None else first.numbers[spread.down]
+    geometry = Geometry(sources, receivers, virtuals, weights, log, numbers)
+    survey = Survey(down, up, geometry, pz=reading.fields == "pz")
     if survey.pz and pairing.look_alike(survey):
         raise pairing.one_component(first.label)
     if survey.pz:

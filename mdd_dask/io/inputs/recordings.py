@@ -28,7 +28,7 @@ class _Fixed:
 
 
 def of_survey(survey: Survey) -> Recording:
-    """Return a `survey` with source positions. Its nodes and shots are numbered from 1."""
+    """Return a `survey` with source positions. Without numbers, stations count from 1."""
     down, nodes, shots = survey.down, survey.geometry.receivers, survey.geometry.sources
     assert shots is not None
     members = [Packed.of(np.arange(len(shots)))] * len(nodes)
@@ -39,8 +39,11 @@ def of_survey(survey: Survey) -> Recording:
         for each in (down.receiver_depths, down.water_depths)
     )
     node_ids, shot_ids = np.arange(len(nodes)), np.arange(len(shots))
+    numbers, log = survey.geometry.numbers, survey.geometry.log or ShotLog.blank(shot_ids + 1)
     return Recording(
-        Layout(nodes, shots, members, node_ids + 1, depths, water, ShotLog.blank(shot_ids + 1)),
+        Layout(
+            nodes, shots, members, node_ids + 1 if numbers is None else numbers, depths, water, log
+        ),
         _Fixed(survey),
         node_ids,
         shot_ids,

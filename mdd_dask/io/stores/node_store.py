@@ -22,7 +22,6 @@ from mdd_dask.io.stores.store import (
     write_group,
 )
 from mdd_dask.survey.recording import Layout
-from mdd_dask.survey.shot_log import ShotLog
 
 Notes = dict[str, np.ndarray]
 _OF_NODES = {"numbers": "node_number", "depths": "stated_depth", "water_depths": "stated_water"}
@@ -114,6 +113,7 @@ def begin(store: Store, job: str, layout: Layout, saved: dict[str, Any], later: 
     labels = variables.labelled_by(small)
     small |= ragged.variables(layout.members, "station")
     small |= {name: Variable(("station",), getattr(layout, own)) for own, name in _OF_NODES.items()}
+    small |= variables.shot_log(layout.log)
     new = store.claim(job, list(dict.fromkeys([FACTORS, *small, *later])), saved | labels)
     store.put(small, new)
     write_group(store.location / FACTORS, {})
@@ -121,8 +121,9 @@ def begin(store: Store, job: str, layout: Layout, saved: dict[str, Any], later: 
 
 def layout_of(store: Store) -> Layout:
     places = [f"{dim}_{axis}" for dim in ("station", "source") for axis in "xy"]
-    get = store.getter([*places, *ragged.NAMES, *_OF_NODES.values()])
+    logged = [name for name in store.open()["arrays"] if name in variables.LOG.values()]
+    get = store.getter([*places, *ragged.NAMES, *_OF_NODES.values(), *logged])
     nodes, shots = (variables.read_positions(get, dim) for dim in ("station", "source"))
-    log = ShotLog.blank(np.arange(len(shots)) + 1)
+    log = variables.read_shot_log(get, logged, len(shots))
     numbers, depths, water = map(get, _OF_NODES.values())
     return Layout(nodes, shots, ragged.members(get), numbers, depths, water, log)

@@ -15,7 +15,7 @@ from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared, write_changed
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FACTORS = "factors"
 LEARNT = f"{FACTORS}/learnt.npz"
 # The attributes that belong to a store, and not to what it holds.

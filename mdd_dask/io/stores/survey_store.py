@@ -72,9 +72,9 @@ def array_names(recording: dict[str, Any]) -> tuple[str, str]:
 def survey_job(survey: Survey, sampling: Sampling, recording: dict[str, Any]) -> str:
     """Identify the content of a survey store."""
     fields = [(f.samples.fingerprint(), f.samples.shape, f.t0) for f in (survey.down, survey.up)]
-    return job_id(
-        fields, sampling.to_json(), *vars(survey.geometry).values(), *[recording] * bool(recording)
-    )
+    geometry = survey.geometry
+    places = geometry.sources, geometry.receivers, geometry.virtual_sources, geometry.weights
+    return job_id(fields, sampling.to_json(), *places, *[recording] * bool(recording))
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,15 @@ class SurveyStore:
             for (name, dim), array in zip(FIELDS.items(), array_names(recording), strict=True)
         }
         down, up = (np.argsort(field.order) for field in fields.values())
+        logged = [name for name in saved["arrays"] if name in variables.LOG.values()]
+        log = variables.read_shot_log(get, logged, fields["down"].array.shape[2])
         geometry = Geometry(
             variables.read_positions(get, "source") if "source_x" in saved["arrays"] else None,
             variables.read_positions(get, "receiver")[down],
             variables.read_positions(get, "virtual_source")[up],
             get("weights")[down],
+            log if logged else None,
+            get("receiver_number")[down] if "receiver_number" in saved["arrays"] else None,
         )
         sampling = Sampling.from_json(saved["sampling"])
         more = tuple(saved["notes"]), fields, recording, saved.get("record", {})
@@ -125,7 +129,10 @@ class SurveyStore:
             "receiver_index": Variable(("receiver",), down, coordinate=True),
             "virtual_source_index": Variable(("virtual_source",), up, coordinate=True),
             "weights": Variable(("receiver",), geometry.weights[down]),
+            **variables.shot_log(geometry.log),
         }
+        if geometry.numbers is not None:
+            small["receiver_number"] = Variable(("receiver",), geometry.numbers[down])
         saved = {
             "sampling": self.sampling.to_json(),
             "notes": self.notes,

@@ -1,6 +1,7 @@
 """The coordinates and small variables that describe a survey or a result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,14 @@ from mdd_dask.methods.factors import Solved
 from mdd_dask.options.solving import Options
 from mdd_dask.solvers.damping import CANDIDATES, Calibration
 from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.shot_log import ShotLog
 
+LOG = {
+    "records": "source_record",
+    "times": "source_time",
+    "lines": "source_line",
+    "guns": "source_gun",
+}
 _BY_FREQUENCY = ("frequency",)
 # The first variables below are the first columns of `report_rows`.
 _COLUMNS = 5
@@ -47,6 +55,20 @@ def positions(dim: str, points: np.ndarray, with_y: bool = True) -> dict[str, Va
 def read_positions(get: Callable[[str], np.ndarray], dim: str) -> np.ndarray:
     """Undo `positions`."""
     return np.column_stack([get(f"{dim}_x"), get(f"{dim}_y")])
+
+
+def shot_log(log: ShotLog | None) -> dict[str, Variable]:
+    """Return what the headers said of the shots."""
+    if log is None:
+        return {}
+    said = {name: getattr(log, own) for own, name in LOG.items() if own != "records" or log.stated}
+    return {name: Variable(("source",), values) for name, values in said.items() if values.any()}
+
+
+def read_shot_log(get: Callable[[str], np.ndarray], arrays: list[str], count: int) -> ShotLog:
+    """Undo `shot_log`, for a store of `count` shots with these `arrays`."""
+    said: dict[str, Any] = {own: get(name) for own, name in LOG.items() if name in arrays}
+    return replace(ShotLog.blank(np.arange(count) + 1), **said, stated="records" in said)
 
 
 def axis(name: str, values: np.ndarray, units: str) -> dict[str, Variable]:

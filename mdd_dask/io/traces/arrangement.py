@@ -9,11 +9,13 @@ from mdd_dask.io.common.field import Field
 from mdd_dask.io.traces import gains
 from mdd_dask.io.traces.depths import station_depths
 from mdd_dask.io.traces.headers import Headers
+from mdd_dask.io.traces.logbook import Logbook
 from mdd_dask.io.traces.repeats import refired
 from mdd_dask.io.traces.samples import MISSING, TraceSamples
 from mdd_dask.io.traces.timing import interval, timing
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.positions import spell
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.stations import distinct, stations
 
 _LEAST_FILL = 0.1
@@ -78,9 +80,31 @@ def arrange(name: str, label: str, scans: list[Headers], reading: Reading) -> Fi
         notes=(*notes, *gained),
         silent=silent,
         firings=firings,
+        log=_log(label, scans, rows, reading),
+        numbers=_numbers(np.concatenate([s.channels for s in scans]), columns),
         gain=level,
         unit=reading.coordinate_unit or ("m" if scans[0].file.metres == 1 else "ft"),
     )
+
+
+def _log(label: str, scans: list[Headers], rows: np.ndarray, reading: Reading) -> ShotLog:
+    said = [np.concatenate(each) for each in zip(*(s.of_shots for s in scans), strict=True)]
+    entries, logbook = np.zeros((rows.max() + 1, len(said))), Logbook()
+    # Traces that only pad a gather may have no more in their headers than their positions.
+    live = np.concatenate([each.live for each in scans])
+    for entry, values in zip(entries.T, said, strict=True):
+        entry[rows] = values
+        entry[rows[live]] = values[live]
+    logbook.check([values[live] for values in said], rows[live], entries)
+    return logbook.log(label, entries, reading)
+
+
+def _numbers(channels: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """Return the receivers' numbers, if each has one of its own."""
+    numbers = np.zeros(columns.max() + 1, channels.dtype)
+    numbers[columns] = channels
+    own = (numbers[columns] == channels).all() and len(np.unique(numbers)) == len(numbers)
+    return numbers.astype(int) if own else None
 
 
 def _duplicates(

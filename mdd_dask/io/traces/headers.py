@@ -12,7 +12,16 @@ from mdd_dask.io.common.records import read_records
 from mdd_dask.io.common.selection import as_index, compact
 from mdd_dask.io.traces.layout import TRACE_HEADER, TraceFile
 from mdd_dask.io.traces.sample_formats import FORMATS, decode, header_word
-from mdd_dask.io.traces.words import BLANKS, COORDINATES, Depths, delays_of, depths_of, positions_of
+from mdd_dask.io.traces.words import (
+    BLANKS,
+    COORDINATES,
+    DATE,
+    Depths,
+    delays_of,
+    depths_of,
+    positions_of,
+    times_of,
+)
 from mdd_dask.options.reading import HEADERS, Reading, option
 
 # Where surveys often keep a sensor code. It only ever serves a hint.
@@ -44,6 +53,7 @@ class Headers:
     holds the coordinate words that may be floats, and `scaled` says that they have a scalar.
     `components` are the codes that tell the components, and `sensors` the word at `SENSOR_BYTE`.
     `gains` are the two gain words, and `gain_typed` says that all traces give a type for them.
+    `times`, `lines` and `guns` are those of each trace's shot, as in a `ShotLog`.
     """
 
     file: TraceFile
@@ -65,6 +75,14 @@ class Headers:
     sensors: np.ndarray
     gains: np.ndarray
     gain_typed: bool
+    times: np.ndarray
+    lines: np.ndarray
+    guns: np.ndarray
+
+    @property
+    def of_shots(self) -> list[np.ndarray]:
+        """What each trace says of its shot, for a `Logbook`."""
+        return [self.records, self.times, self.lines, self.guns]
 
     def take(self, kept: np.ndarray) -> "Headers":
         """Return the headers of the traces `kept` alone."""
@@ -121,8 +139,11 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
             f"number. Mend it, or say where the headers lie with {option('headers')}."
         )
     powers = words["weighting"]
+    logged = [
+        (n, place) for n, place in reading.header_places().items() if n in ("sail_line", "gun")
+    ]
     return Headers(
-        file,
+        replace(file, logged=tuple(sorted(logged))),
         numbers,
         places[:, :2],
         places[:, 2:],
@@ -141,6 +162,9 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
         words["sensor"],
         np.column_stack([words["gain"], words["initial_gain"]]),
         bool(np.isin(words["gain_type"], _GAIN_TYPES).all()),
+        times_of(words),
+        words["sail_line"],
+        words["gun"],
     )
 
 
@@ -159,7 +183,7 @@ def _aligned(words: dict[str, np.ndarray]) -> bool:
 
 def _words(file: TraceFile, reading: Reading) -> dict[str, np.ndarray]:
     """Return each header of interest, for all traces. One that is disregarded reads as 0."""
-    places: dict[str, tuple[int, str] | None] = {**HEADERS, **_FIXED}
+    places: dict[str, tuple[int, str] | None] = {**HEADERS, **_FIXED, **DATE, "gun": None}
     if file.kind == "su":
         places |= _SU
     if file.header > TRACE_HEADER:

@@ -19,7 +19,8 @@ class TraceFile:
     `interval` is that of the binary header in microseconds, and `metres` the unit of length. The
     samples have the format `code`, whatever the header's `stated_code`, and if `swapped` another
     byte order than the headers. `weighting` is the header of the factors to apply to them. `stale`
-    says that the binary header gives another number of samples.
+    says that the binary header gives another number of samples. `logged` are the headers of the
+    shots' log that the user placed.
     """
 
     location: Location
@@ -37,6 +38,7 @@ class TraceFile:
     swapped: bool = False
     weighting: tuple[int, str] | None = None
     stale: bool = False
+    logged: tuple[Any, ...] = ()
 
     @property
     def stride(self) -> int:
@@ -50,7 +52,7 @@ class TraceFile:
     def amendments(self) -> tuple[Any, ...]:
         """What the values depend on beside the file's bytes: nothing, if it is read as labelled."""
         amended = self.code != self.stated_code or self.swapped or self.weighting
-        return (self.code, self.swapped, self.weighting) if amended else ()
+        return ((self.code, self.swapped, self.weighting) if amended else ()) + self.logged
 
 
 def read_word(block: bytes, order: str, byte: int, kind: str) -> Any:

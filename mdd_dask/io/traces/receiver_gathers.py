@@ -18,6 +18,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.traces import gains
 from mdd_dask.io.traces.components import Components, with_code
 from mdd_dask.io.traces.headers import Headers
+from mdd_dask.io.traces.logbook import Logbook
 from mdd_dask.io.traces.samples import MISSING, Part, TraceSamples
 from mdd_dask.io.traces.scan import scan_files
 from mdd_dask.io.traces.timing import interval, timing
@@ -74,10 +75,11 @@ class Stations:
 
 
 class Acquired:
-    """The `shots`, with record number and depth, and the `nodes`, with number and two depths."""
+    """The `shots`, with a `logbook` entry and depth, and the `nodes`, with number and two depths."""
 
     def __init__(self, tolerance: float | None) -> None:
-        self.shots = Stations(_SAME_SHOT if tolerance is None else tolerance, 2)
+        self.shots = Stations(_SAME_SHOT if tolerance is None else tolerance, 5)
+        self.logbook = Logbook()
         self.nodes = Stations(_SAME_NODE if tolerance is None else tolerance, 3)
         self._refired: dict[tuple[int, int], int] = {}
 
@@ -87,7 +89,7 @@ class Acquired:
         def joined(take: Callable[[Headers], list[np.ndarray]]) -> np.ndarray:
             return np.concatenate([np.column_stack(take(each)) for each in scans])
 
-        fired = joined(lambda s: [s.records, s.depths.source])
+        fired = joined(lambda s: [*s.of_shots, s.depths.source])
         laid = joined(lambda s: [s.channels, s.depths.of_receivers, s.depths.water_at_receiver])
         shots = self.shots.number(joined(lambda s: [s.sources]), fired)
         nodes = self.nodes.number(joined(lambda s: [s.receivers]), laid)
@@ -101,6 +103,8 @@ class Acquired:
             if key not in self._refired:
                 self._refired[key] = self.shots.add(self.shots.points[[key[0]]], fired[[trace]])[0]
             shots[trace] = self._refired[key]
+        live = np.concatenate([each.live for each in scans])
+        self.logbook.check(list(fired[live, :4].T), shots[live], self.shots.values[:, :4])
         return shots, nodes
 
 

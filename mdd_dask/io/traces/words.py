@@ -10,6 +10,9 @@ from mdd_dask.options.reading import Reading
 
 COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"
 _DEPTHS = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"
+DATE = {
+    name: (157 + 2 * i, "u2") for i, name in enumerate(("year", "day", "hour", "minute", "second"))
+}
 _EXTENSION_NAMES = [b"SEG00001", "SEG00001".encode("cp037")]
 BLANKS = 0x2020, 0x4040
 _TIME_SCALARS = [sign * 10**power for sign in (1, -1) for power in range(5)]
@@ -55,6 +58,19 @@ def positions_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading
                 wide = words[f"wide_{name}"]
                 np.copyto(places[:, column], wide, where=extended & (wide != 0))
     return places if reading.coordinate_unit else places * file.metres
+
+
+def times_of(words: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the seconds since 1970 at which each trace was recorded, or 0 if that is no date."""
+    year, day, hour, minute, second = (words[name] for name in DATE)
+    if not day.any():
+        return np.zeros(len(day), np.uint32)
+    # Revision 0 left the year's digits open. Without a year, days still give the order.
+    year = np.where(year < 100, 1970 + (year.astype(int) - 70) % 100, year)
+    valid = (year >= 1970) & (year <= 2100) & (day >= 1) & (day <= 366)
+    valid &= (hour < 24) & (minute < 60) & (second <= 60)
+    days = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int) + day - 1
+    return (valid * (((days * 24 + hour) * 60 + minute) * 60 + second)).astype(np.uint32)
 
 
 def delays_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
