@@ -75,7 +75,7 @@ class Stations:
 
 
 class Acquired:
-    """The `shots`, with a `logbook` entry and depth, and the `nodes`, with number and two depths."""
+    """The `shots`, with a `logbook` entry and depth, and the `nodes`, with number and depths."""
 
     def __init__(self, tolerance: float | None) -> None:
         self.shots = Stations(_SAME_SHOT if tolerance is None else tolerance, 5)
