@@ -1,15 +1,15 @@
 """The downgoing and upgoing fields themselves, from pressure and vertical velocity."""
 
-import time
 from dataclasses import fields as fields_of
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from mdd_dask.api import stages
 from mdd_dask.api.deconvolution import open_zarr
 from mdd_dask.api.keywords import takes
+from mdd_dask.api.performing import Found, Outcome, Planning, Stage, output, output_of_pair, perform
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.destination import Destination
@@ -21,8 +21,9 @@ from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.pieces import InPieces
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.pipeline.separate import Records, without_solve
-from mdd_dask.pipeline.sharing import input_files, require_shared
-from mdd_dask.runtime import machine, plan, tally
+from mdd_dask.pipeline.sharing import input_files
+from mdd_dask.runtime import machine, plan
+from mdd_dask.runtime.machine import Machine
 
 
 def _request(request: Separate) -> Deconvolve:
@@ -71,43 +72,39 @@ def separate(request: Separate) -> xr.Dataset:
     return open_zarr(Location.of(request.out, request.storage_options))
 
 
-def write_separated(request: Separate) -> stages.Outcome:
+def write_separated(request: Separate) -> Outcome:
     """Write the fields to `out`, through stores beside it that go when it is finished."""
     assert request.out is not None
     inputs = request.p, request.vz
-    target = stages.output_of_pair(request, request.out, "fields", *inputs)
+    target = output_of_pair(request, request.out, "fields", *inputs)
     if target.suffix != ".zarr":
         raise InputError(f"The name of the output {target} must end in .zarr.")
     folder = target.beside(".work")
-    stores = [stages.output(request, (folder / n).url, *inputs) for n in ("survey.zarr", "pieces")]
-    with stages.claimed(request, target):
-        try:
-            return _write(request, target, stores)
-        finally:
-            if not request.dry_run:
-                folder.prune()
+    stores = [output(request, (folder / n).url, *inputs) for n in ("survey.zarr", "pieces")]
+    return perform(request, partial(_writing, request, target, stores), target, scratch=folder)
 
 
-def _write(request: Separate, target: Location, stores: list[Location]) -> stages.Outcome:
-    began = time.perf_counter()
+def _writing(request: Separate, target: Location, stores: list[Location]) -> Planning:
     survey, job, recording, _ = open_job(_as_recorded(_request(request)))
     job, records = without_solve(job), Records.of(job, survey)
-    with stages.connect(request) as here:
-        with plan.as_a_whole():
-            first = Ingest.of(
-                survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
-            )
-            keeping = InPieces(records, job, first, stores[1], here, request)
+
+    def planned(here: Machine) -> Stage:
+        first = Ingest.of(
+            survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
+        )
+        keeping = InPieces(records, job, first, stores[1], here, request)
         last = Destination.of(target, "fields", keeping.about.job, request.overwrite)
-        if request.dry_run:
-            return stages.outcome(keeping.steps, here, None, target, began)
-        require_shared(here, input_files(survey), target, *stores)
-        if worked := last.staged or not keeping.is_finished(last.store):
-            with tally.shown(here, keeping.steps):
+
+        def work() -> bool:
+            if lacking := last.staged or not keeping.is_finished(last.store):
                 keeping.write(line.fields(keeping), last.store)
-        last.publish()
-        first.destination.delete()
-        keeping.destination.delete()
-    names = [name for name in last.home.open()["arrays"] if name not in ("down", "up")]
-    found = job.attributes, last.home.variables(names)
-    return stages.outcome(keeping.steps, here, worked, target, began, found)
+            return lacking
+
+        def found() -> Found:
+            names = [name for name in last.home.open()["arrays"] if name not in ("down", "up")]
+            return job.attributes, last.home.variables(names)
+
+        files, spent = input_files(survey), [first.destination, keeping.destination]
+        return Stage(keeping.steps, work, files, [target, *stores], [last], spent, found)
+
+    return planned

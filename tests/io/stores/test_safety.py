@@ -245,7 +245,7 @@ def test_no_stage_succeeds_on_such_a_worker(apart, memory, tmp_path, monkeypatch
     mdd_dask.ingest(DOWN, UP, survey, fmax=30)
     mdd_dask.solve(survey, solution)
     if late:
-        monkeypatch.setattr("mdd_dask.api.stages.require_shared", lambda *_: None, raising=False)
+        monkeypatch.setattr("mdd_dask.api.performing.require_shared", lambda *_: None)
     stages = {mdd_dask.export: [solution], mdd_dask.solve: [survey], mdd_dask.ingest: [DOWN, UP]}
     with Client(apart):
         for stage, inputs in stages.items():
