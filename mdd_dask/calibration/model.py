@@ -25,6 +25,11 @@ class Water:
     echoes: bool = False
 
 
+def held(values: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    """Return the `values`, but those that a prior has `stated` where it is not NaN."""
+    return np.where(np.isnan(stated), values, stated)
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns of equal length."""
@@ -45,7 +50,7 @@ class Table:
         if prior is None:
             return self
         pairs = zip(vars(self).values(), vars(prior).values(), strict=True)
-        return type(self)(*(np.where(np.isnan(b), a, b).astype(a.dtype) for a, b in pairs))
+        return type(self)(*(held(a, b).astype(a.dtype) for a, b in pairs))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration
+from mdd_dask.calibration.geophone import Geophone
+from mdd_dask.calibration.model import Calibration, Nodes, Shots
 from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.conditioning.regularisation.grid import MOST_RINGS, Grid
 from mdd_dask.conditioning.spread import Spread, halo, plane, reach_of, tiles
@@ -66,8 +67,54 @@ class Acquisition:
     prior: Calibration | None = None
 
     @cached_property
-    def shots(self) -> Spread | None:
+    def stated_nodes(self) -> Nodes:
+        """What the prior says of each receiver, or NaN."""
+        if self.prior:
+            return self.prior.nodes
+        return Nodes.perfect(np.zeros(len(self.geometry.receivers))).unknown()
+
+    @cached_property
+    def stated_shots(self) -> Shots:
+        """What the prior says of each shot, or NaN."""
+        if self.prior and self.prior.firing:
+            return self.prior.firing.shots
+        return Shots.perfect(np.zeros(self.sources, int)).unknown()
+
+    @property
+    def stated_velocity(self) -> float | None:
+        """That of the water, from the option or else from the prior."""
+        known = self.prior and np.isfinite(self.prior.water.velocity)
+        return self.water.velocity or (self.prior.water.velocity if self.prior and known else None)
+
+    @property
+    def stated_response(self) -> Geophone | None:
+        known = self.prior and np.nan_to_num(self.prior.response.terms).any()
+        return self.prior.response if self.prior and known else None
+
+    @cached_property
+    def gun_shifts(self) -> np.ndarray:
+        """How far the prior moves each shot along the `frame`, with its sail line."""
+        shifts = np.nan_to_num(self.stated_shots.shifts)
+        if self.prior and (firing := self.prior.firing):
+            lines = np.nan_to_num(firing.shots.lines).astype(int)
+            return shifts + np.nan_to_num(firing.lines.shifts)[lines]
+        return shifts
+
+    @cached_property
+    def guns(self) -> np.ndarray | None:
+        """Where the shots were fired, on the map."""
+        stated = self.geometry.sources
+        return None if stated is None else stated + self.gun_shifts @ self.frame
+
+    @cached_property
+    def stated_spread(self) -> Spread | None:
+        """The shots where the input places them."""
         return Spread.of(self.geometry.sources)
+
+    @cached_property
+    def shots(self) -> Spread | None:
+        spread = self.stated_spread
+        return spread and spread.moved(self.gun_shifts @ self.frame)
 
     @cached_property
     def spreads(self) -> tuple[Spread | None, Spread | None]:
@@ -85,8 +132,14 @@ class Acquisition:
     @cached_property
     def axes(self) -> np.ndarray:
         """The directions on the map along which waves travel: one if all lies on a line."""
-        spread = self.spreads[0]
-        return spread.axes if spread and (not self.shots or self.shots.line) else np.eye(2)
+        spread, shots = self.spreads[0], self.stated_spread
+        return spread.axes if spread and (not shots or shots.line) else np.eye(2)
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The `axes`, and for a line the direction across it too."""
+        axes = self.axes
+        return axes if len(axes) == 2 else np.vstack([axes, axes[:, ::-1] * [-1, 1]])
 
     @property
     def tests_source(self) -> bool:

@@ -10,10 +10,13 @@ import numpy as np
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import (
     clocks,
+    corrections,
     first_arrivals,
     gains,
     positions,
+    responses,
     separation,
+    tables,
     vertical,
     water_layer,
 )
@@ -25,6 +28,7 @@ from mdd_dask.conditioning.tile import Source, Tile
 from mdd_dask.conditioning.traces import clipping, drift, hum, short_records, source_type, timing
 from mdd_dask.options.conditioning import STEPS
 
+calibration_of = tables.calibration_of
 # Separated fields stay on their receivers, and keep their whole records.
 _OF_THE_SOLVE = "records", "grid", "ends"
 _OF_NODES = clocks, positions, vertical
@@ -41,12 +45,13 @@ class Round:
     of_pz: bool = False
 
     def run(self, source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Any:
-        """Examine a tile, whose clocks are put right as far as they are known."""
-        source = clocks.on_time(source, tile.columns[0], acquisition, found)
+        """Examine a tile, whose clocks and sensors are put right as far as they are known."""
+        source = corrections.corrected(source, tile.columns[0], acquisition, found)
         return self.examine(source, tile, acquisition, found)
 
     def joined(self, seen: list[Any], acquisition: Acquisition, found: Findings) -> Findings:
-        return self.conclude(seen, acquisition, found) if self.conclude else seen[0]
+        found = self.conclude(seen, acquisition, found) if self.conclude else seen[0]
+        return tables.imposed(acquisition, found)
 
 
 def _centre(acquisition: Acquisition) -> list[Tile]:
@@ -86,6 +91,7 @@ def variables(
         virtual_nodes,
         gridding,
         separation,
+        responses,
         *_OF_NODES,
     ):
         entries |= step.variables(acquisition, found)

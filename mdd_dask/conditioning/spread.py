@@ -81,6 +81,12 @@ class Spread:
     def line(self) -> bool:
         return len(self.steps) == 1
 
+    def moved(self, shifts: np.ndarray) -> "Spread":
+        """Return it with each point moved by its `shifts` on the map."""
+        if not shifts.any():
+            return self
+        return replace(self, map=self.map + shifts, points=self.points + shifts @ self.axes.T)
+
     def on_map(self, points: np.ndarray) -> np.ndarray:
         """Return the map positions of `points`. A line goes straight on beyond its ends."""
         if not self.line:

@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.calibration import fixed_spread
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import clocks, patch, positions
+from mdd_dask.conditioning.calibration import corrections, patch, positions, tables
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.editing import edit, offset_limit, states
 from mdd_dask.conditioning.editing.gaps import Gaps
@@ -82,7 +82,7 @@ class Condition(Step):
         keeping, known = flow.keeping, self.acquisition
         job, peak = keeping.job, self.peak(keeping.job, keeping.machine)
         spans = keeping.examined_spans
-        found = keeping.derive("condition-start", _start, keeping.live, job.large)
+        found = keeping.derive("condition-start", _start, keeping.live, job.large, known)
         for turn in fixed_spread.rounds(known):
             if (turn.of_pz and not known.pz) or not (tiles := turn.tiles(known)):
                 continue
@@ -127,9 +127,9 @@ class Condition(Step):
 
     def apply(self, learnt: Learnt, stacks: list[Array], where: Where) -> list[Array]:
         known, found, frequencies = self.acquisition, Findings(learnt), where.frequencies
-        for stack, own in zip(stacks, where.columns, strict=True):
+        for which, (stack, own) in enumerate(zip(stacks, where.columns, strict=True)):
             if known.pz and stack is not None and own is not None:
-                clocks.correct(stack, frequencies, own, known, found)
+                corrections.correct(stack, frequencies, which, own, known, found)
         stacks = edit.edit_both(stacks, frequencies, where.columns, known, found, where.nodes)
         if where.nodes is None or not known.colocated:
             return stacks
@@ -161,9 +161,9 @@ def _velocity(known: Acquisition, found: Findings) -> float | None:
     return known.water.velocity or (1 / slowness if slowness > 2 / VELOCITY else None)
 
 
-def _start(live: Sampling, large: bool) -> Findings:
+def _start(live: Sampling, large: bool, known: Acquisition) -> Findings:
     frequencies = live.axis[examination.candidates(live.bins, large)]
-    return Findings().plus(Timing.of(live), Spectrum(frequencies))
+    return tables.imposed(known, Findings().plus(Timing.of(live), Spectrum(frequencies)))
 
 
 def _examine(
@@ -185,7 +185,7 @@ def _end(known: Acquisition, found: Findings) -> Learnt:
     if known.pz and not len(found[Spectrum].examined):
         raise InputError("The pressure is all zero in the band. Check the input, fmin and fmax.")
     values = {name: entry.values for name, entry in sequence.variables(known, found).items()}
-    for caution in sequence.cautions(values, known.steps):
+    for caution in sequence.cautions(values, known.steps) + tables.cautions(known):
         warn(caution)
     return found.arrays
 

@@ -1,24 +1,20 @@
 """The step `clocks`: each node's records are late by a time that may drift from shot to shot.
 
-A boat works its way across a survey, so drift is taken as linear in the position of the shot.
+A clock has an offset, a drift and a bow, in the order in which the shots were fired.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, empty
-from mdd_dask.conditioning.spread import plane
-from mdd_dask.conditioning.tile import Source
-from mdd_dask.conditioning.traces.timing import Timing
-from mdd_dask.linalg import Array, phasor
 from mdd_dask.survey.positions import spell
-from mdd_dask.survey.wavefield import ALL, Index
+from mdd_dask.survey.shot_log import clock_terms
+from mdd_dask.survey.wavefield import Index
 
-# The terms of a clock's error: at the middle of the survey, and its change along each of its axes.
-TERMS = "clock", "inline_drift", "crossline_drift"
+# The terms of a clock's error, as `clock_terms` gives them.
+TERMS = "clock", "drift", "bow"
 
 
 @dataclass(frozen=True)
@@ -38,44 +34,19 @@ class Clocks:
 
 def shares(acquisition: Acquisition) -> np.ndarray:
     """Return (term, shot) how much of each term a shot has."""
-    if acquisition.shots is None:
+    if acquisition.stated_spread is None:
         return np.eye(len(TERMS), 1).repeat(acquisition.sources, axis=1)
-    points = plane(acquisition.shots.points).T
-    points = points - (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2
-    widths = np.maximum(np.ptp(points, axis=1, keepdims=True), 1)
-    return np.vstack([np.ones(acquisition.sources), points / widths])
+    return clock_terms(acquisition.geometry.log, acquisition.stated_spread.points).T
 
 
-def correct(
-    stack: Array,
-    frequencies: np.ndarray,
-    columns: np.ndarray,
-    acquisition: Acquisition,
-    found: Findings,
-    shots: Index = ALL,
-) -> Array:
-    """Shift a stack of the receivers `columns` to true time, in place. Those left out are zero."""
-    own = found[Clocks]
-    late, live = own.of_all(acquisition)[columns], own.live(columns)[:, None]
-    if not late.any() and live.all():
-        return stack
-    seconds = late @ shares(acquisition)[:, shots] if late[:, 1:].any() else late[:, :1]
-    for field, frequency in zip(stack, frequencies.tolist(), strict=True):
-        advance = phasor((2j * np.pi * frequency + found[Timing].decay) * seconds)
-        field *= linalg.beside(stack, advance * live)
-    return stack
-
-
-def on_time(
-    source: Source, columns: np.ndarray, acquisition: Acquisition, found: Findings
-) -> Source:
-    """Return a source of the receivers `columns` whose clocks are put right."""
-
-    def read(frequencies: np.ndarray, which: int, shots: Index = ALL) -> np.ndarray:
-        stack = source(frequencies, which, shots)
-        return correct(stack, frequencies, columns, acquisition, found, shots)
-
-    return read if acquisition.pz else source
+def seconds(
+    acquisition: Acquisition, found: Findings, columns: np.ndarray, shots: Index
+) -> np.ndarray:
+    """Return by how much the (receiver, shot or 1) traces of some `columns` are late."""
+    late = found[Clocks].of_all(acquisition)[columns]
+    late = late @ shares(acquisition)[:, shots] if late[:, 1:].any() else late[:, :1]
+    fired = np.nan_to_num(acquisition.stated_shots.late[shots])
+    return late + fired if fired.any() else late
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
@@ -83,12 +54,14 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
         return {}
     own, station = found[Clocks], ("station",)
     late = own.of_all(acquisition)
-    drift = late[:, 1 + int(np.argmax(late[:, 1:].std(axis=0)))]
+    drift, bow = late[:, 1:].T
+    if shares(acquisition)[2].max() > 0:
+        # With no order of firing, an area has a drift along each axis in their place.
+        drift, bow = max(drift, bow, key=np.std), 0 * bow
     return {
         "clock_error": Entry(late[:, 0], "seconds late, at the middle of the shots", station),
-        "clock_drift": Entry(
-            drift, "seconds gained from one end of the shots to the other", station
-        ),
+        "clock_drift": Entry(drift, "seconds gained from the first shot to the last", station),
+        "clock_bow": Entry(bow, "seconds later halfway than at both ends", station),
         "node_left_out": Entry(~own.live(np.arange(len(late))), "1 if it was not used", station),
     }
 
@@ -108,6 +81,8 @@ def outcomes(values: Values) -> Outcomes:
         done.append(f"errors of up to {1e3 * late.max():.1f} ms corrected, the largest on {worst}")
     if (drift := np.abs(values["clock_drift"])).any():
         done.append(f"drift of up to {1e3 * drift.max():.1f} ms corrected")
+    if (bow := np.abs(values.get("clock_bow", 0))).any():
+        done.append(f"curved drift of up to {1e3 * bow.max():.1f} ms corrected")
     if len(left_out := np.flatnonzero(values["node_left_out"])):
         done.append(f"left out {_named(values, left_out)}")
     return {"clocks": ("; ".join(done), "")}

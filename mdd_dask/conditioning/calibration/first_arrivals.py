@@ -11,7 +11,7 @@ import numpy as np
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, travel_times
 from mdd_dask.conditioning.calibration.clocks import Clocks
-from mdd_dask.conditioning.calibration.positions import Positions
+from mdd_dask.conditioning.calibration.positions import Positions, on_map
 from mdd_dask.conditioning.calibration.travel_times import DEPTH, FARTHEST, LATEST, Delays
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
@@ -99,8 +99,8 @@ def levelled(values: np.ndarray) -> np.ndarray:
 
 def _read(source: Source, own: np.ndarray, acquisition: Acquisition, found: Findings) -> Gathers:
     guns, places, axes = (
-        acquisition.geometry.sources,
-        acquisition.geometry.receivers[own],
+        acquisition.guns,
+        on_map(acquisition, found)[own],
         acquisition.axes,
     )
     assert guns is not None

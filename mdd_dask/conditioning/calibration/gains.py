@@ -9,6 +9,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.calibration.acceptance import acts
+from mdd_dask.calibration.model import held
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, counted, empty
 from mdd_dask.conditioning.model.medium import hindrance
@@ -35,6 +36,17 @@ class Gains:
         if not len(self.receivers):
             return np.ones(counts[which])
         return np.split(self.receivers, counts[:1])[which]
+
+    def overruled(self, acquisition: Acquisition) -> "Gains":
+        """Return them as the prior states them. A stated geophone is not reversed again."""
+        if acquisition.prior is None:
+            return self
+        nodes, own = acquisition.stated_nodes, [self.of_receivers(acquisition, w) for w in (0, 1)]
+        of_p = held(own[0], nodes.gains)
+        of_vz = np.where(np.isnan(nodes.geophones), own[1] * abs(of_p / own[0]), of_p)
+        shots = held(self.shots if len(self.shots) else np.ones(1), acquisition.stated_shots.gains)
+        both = shots, np.append(of_p, of_vz)
+        return Gains(*(each if (each != 1).any() else each[:0] for each in both))
 
     def of_shots(self, shots: np.ndarray) -> "Gains":
         return replace(self, shots=self.shots[shots]) if len(self.shots) else self

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdd_dask.calibration import geophone
 from mdd_dask.calibration.acceptance import acts
+from mdd_dask.calibration.model import held
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import depths
 from mdd_dask.conditioning.calibration.patch import Patch
@@ -37,8 +38,9 @@ def free_response(patch: Patch) -> Unknowns:
 
 
 def start(patch: Patch, layer: Layer, depth: np.ndarray | float = DEEP) -> Estimate:
-    places = np.column_stack([patch.positions, np.broadcast_to(depth, len(patch.positions))])
-    return Estimate.of(layer, places, len(patch.across.frequencies))
+    places = np.column_stack([patch.positions, held(np.asarray(depth), patch.prior.depths)])
+    layer = replace(layer, velocity=patch.velocity or layer.velocity)
+    return replace(Estimate.of(layer, places, len(patch.across.frequencies)), held=patch.held)
 
 
 def ratios(patch: Patch) -> np.ndarray:
@@ -59,8 +61,12 @@ def seabeds(
     patch: Patch, first: Estimate, stated: np.ndarray | None, free: Unknowns
 ) -> Iterator[Fitted]:
     """Fit the depths as they are stated, and then as the data alone show them."""
-    if stated is not None:
-        placed = first.moved("depth", stated[patch.receivers] - first.nodes["depth"])
+    if np.isfinite(given := patch.prior.depths).all():
+        yield depths.directed(patch, depths.refined(patch, first, free), free)
+        return
+    if stated is not None or np.isfinite(given).any():
+        guess = np.nanmedian(given) if stated is None else stated[patch.receivers]
+        placed = first.moved("depth", guess - first.nodes["depth"])
         yield depths.directed(patch, depths.refined(patch, placed, free), free)
     placed = depths.focused(patch, first.moved("depth", patch.relief))
     placed = depths.by_the_ghost(patch, placed, free) if first.layer.surface else placed

@@ -82,8 +82,10 @@ def _groups(patch: Patch, steps: frozenset[str]) -> list[Group]:
     kinds: dict[str, list[Group]] = {"geophone": [("geophone",)], "gains": [("gain",)]}
     # Sparse nodes say nothing of each other, so their first arrivals have the last word.
     if not patch.alone:
-        kinds |= {"clocks": [(term,) for term in TERMS[: 1 + axes]], "positions": [MOVES[:axes]]}
-    return [("depth",), *(group for step, own in kinds.items() if step in steps for group in own)]
+        kinds |= {"clocks": [(term,) for term in TERMS], "positions": [MOVES[:axes]]}
+    groups = [("depth",), *(group for step, own in kinds.items() if step in steps for group in own)]
+    held = {name for name, each in patch.held.items() if each.all()}
+    return [group for group in groups if not held.issuperset(group)]
 
 
 def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unknowns) -> Fitted:
@@ -98,7 +100,8 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
 
     def unknowns(some: list[Group]) -> Unknowns:
         # What all nodes share is known already, and shows better where angles are told apart.
-        own = dict.fromkeys((name for group in some for name in group), np.eye(count) - 1 / count)
+        names = (name for group in some for name in group)
+        own = {name: np.eye(count) - (name not in patch.held) / count for name in names}
         if patch.alone or not own:
             return own
         # A bow in the seabed must not stand in for one in the clocks.
@@ -141,8 +144,9 @@ def refined(
     if not patch.alone:
         fitted = _own_values(patch, fitted, steps, free)
     smooth = free | {"depth": patch.surfaces(0 if patch.alone else 1)}
-    for _ in range(3 if "leakage" in steps else 0):
-        if not (cleaned := leakage.removed(patch, fitted, leak)):
+    stated = np.nan_to_num(patch.prior.tilts).any() or np.nan_to_num(patch.prior.shear).any()
+    for _ in range(3 if "leakage" in steps or stated else 0):
+        if not (cleaned := leakage.removed(patch, fitted, leak, "leakage" in steps)):
             break
         before = _uprightness(leak)
         patch, fitted, leak = cleaned

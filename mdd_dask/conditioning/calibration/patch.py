@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdd_dask.calibration.model import Nodes
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, positions
 from mdd_dask.conditioning.calibration.clocks import Clocks
@@ -35,8 +36,8 @@ def _dithered(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
 
 def nearest_shots(places: np.ndarray, among: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """Return the (node, shot) shots that make the gather of each lone node."""
-    assert acquisition.geometry.sources is not None
-    away = distances(places, acquisition.geometry.sources[among]).round(2)
+    assert acquisition.guns is not None
+    away = distances(places, acquisition.guns[among]).round(2)
     count = RECEIVERS // (3 - len(acquisition.axes))
     return among[np.argsort(away, axis=1, kind="stable")[:, :count]]
 
@@ -47,7 +48,8 @@ class Patch:
 
     Where they are too sparse to tell angles apart, the gathers of some nodes `alone` do that, out
     of those of `every_node`. The first arrivals have given the `relief` of the seabed, and have
-    corrected the nodes, which the values that are `stated` would undo.
+    corrected the nodes, which the values that are `stated` would undo. The `prior` has the user's
+    rows, and holds the water's `velocity` if it gives depths too.
     """
 
     receivers: np.ndarray
@@ -57,6 +59,8 @@ class Patch:
     across: Gathers
     alone: list[Gathers]
     every_node: list[Gathers]
+    prior: Nodes
+    velocity: float | None
 
     @classmethod
     def of(
@@ -64,7 +68,7 @@ class Patch:
     ) -> "Patch":
         """Read the receivers `own` of a tile."""
         receivers = own[np.argsort(acquisition.ranks[1][own])]
-        places, guns = positions.on_map(acquisition, found)[receivers], acquisition.geometry.sources
+        places, guns = positions.on_map(acquisition, found)[receivers], acquisition.guns
         examined, rank = found[Spectrum].examined, acquisition.ranks[0]
         live = np.argsort(rank)
         live = live[~np.isin(live, found[Outliers].shots)]
@@ -94,14 +98,25 @@ class Patch:
         alone = (
             [every_node[n] for n in evenly(np.arange(len(every_node)), NODES)] if every_node else []
         )
-        late = found[Clocks].of_all(acquisition)[receivers]
+        prior = acquisition.stated_nodes[receivers]
+        late = found[Clocks].of_all(acquisition)[receivers] * np.isnan(prior.late)
         moves = axes @ (acquisition.geometry.receivers[receivers] - places).T
-        stated = dict(zip(clocks.TERMS, -late.T, strict=True)) | dict(
-            zip(MOVES, moves, strict=False)
-        )
+        moves = moves * np.isnan(prior.shifts.T[: len(axes)])
+        stated = dict(zip((*clocks.TERMS, *MOVES), (*-late.T, *moves), strict=False))
+        velocity = acquisition.stated_velocity if np.isfinite(prior.depths).any() else None
         relief = found[Positions].relief
         relief = relief[receivers] if len(relief) else np.zeros(len(receivers))
-        return cls(receivers, places, relief, stated, across, alone, every_node)
+        return cls(receivers, places, relief, stated, across, alone, every_node, prior, velocity)
+
+    @property
+    def held(self) -> dict[str, np.ndarray]:
+        """The entries of an `Estimate` that the prior states."""
+        prior = self.prior
+        columns = *prior.late.T, *prior.shifts.T, prior.depths, prior.gains, prior.geophones
+        named = zip((*clocks.TERMS, *MOVES, "depth", "gain", "geophone"), columns, strict=True)
+        held = {name: np.isfinite(each) for name, each in named}
+        held["velocity"] = np.array([bool(self.velocity)])
+        return {name: each for name, each in held.items() if each.any()}
 
     @property
     def gathers(self) -> list[Gathers]:

@@ -1,6 +1,6 @@
 """The step `positions`: where the nodes lay, as against where the input places them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,9 +31,7 @@ def on_map(acquisition: Acquisition, found: Findings) -> np.ndarray:
 def spread_of(acquisition: Acquisition, found: Findings, which: int = 0) -> Spread | None:
     """Return the receivers of a field where they lay."""
     spread, shifts = acquisition.spreads[which], found[Positions].shifts
-    if spread is None or not shifts.any():
-        return spread
-    return replace(spread, map=spread.map + shifts, points=spread.points + shifts @ spread.axes.T)
+    return spread and spread.moved(shifts)
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:

@@ -8,6 +8,7 @@ from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import gains, positions
 from mdd_dask.conditioning.calibration.instruments import Instruments
+from mdd_dask.conditioning.calibration.responses import Responses
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Entry, Findings, Values, decibels
@@ -68,7 +69,7 @@ def model(
         variances[:, 1:] += found[Borrowing].error
     here, there = (_places(acquisition, found, each) for each in (known, wanted))
     fitted = own.layer(found[Timing].decay), found[Spectrum].examined, variances
-    return Separation(*fitted, acquisition.geometry.sources, here, there, acquisition.axes)
+    return Separation(*fitted, acquisition.guns, here, there, acquisition.axes)
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
@@ -79,7 +80,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     a, b, c = response.terms
     coil = np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf
     unit = (a or b) / acquisition.water.impedance(own.velocity)
-    noise = found[Noise].share
+    unit, noise = unit * found[Responses].of_all(acquisition).gains, found[Noise].share
     denoises = "denoise" in acquisition.steps
     placed, station = acquisition.geometry.sources is not None, ("station",)
     edits = gains.variables(acquisition, found)
@@ -96,7 +97,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
         "geophone_phase": Entry(np.degrees(response.phase), "degrees by which it lagged too"),
         "receiver_depth": Entry(nodes.depths * (placed or np.nan), "metres, as fitted", station),
         "water_speed": Entry(own.velocity, "m/s in the water"),
-        "water_measured": Entry(placed and not acquisition.water.velocity, "1 if that was fitted"),
+        "water_measured": Entry(placed and not acquisition.stated_velocity, "1 if that was fitted"),
         "water_speed_shown": Entry(own.shown, "m/s that fit the data best"),
         "sea_surface": Entry(own.surface, "1 if the records hold its ghost"),
         "ghost_fit": Entry(decibels(own.loose), "dB to which up explains the late down"),

@@ -24,7 +24,7 @@ def groups(steps: frozenset[str], count: int) -> list[tuple[int, ...]]:
     found: list[tuple[int, ...]] = []
     if "clocks" in steps:
         # A clock that drifts is not right at the middle of the survey either.
-        found += [(0,), *[(0, 1 + axis) for axis in axes]]
+        found += [(0,), (0, 1), (0, 2)]
     if "positions" in steps:
         found += [tuple(3 + axis for axis in axes), (DEPTH,)]
     return found

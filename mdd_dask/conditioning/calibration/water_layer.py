@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdd_dask.calibration.geophone import Geophone
+from mdd_dask.calibration.model import held
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import hypotheses, instruments, positions
 from mdd_dask.conditioning.calibration.clocks import Clocks
@@ -66,7 +67,9 @@ def at_centre(
     if patch.across.guns is None:
         return found.plus(*_without_guns(patch, acquisition, decay))
     shared, smooth = hypotheses.shared(), {"depth": patch.surfaces(1)}
-    if "geophone" not in acquisition.steps:
+    if acquisition.stated_response:
+        response = acquisition.stated_response
+    elif "geophone" not in acquisition.steps:
         response = hypotheses.as_labelled(patch, acquisition)
     fitted = hypotheses.explain(patch, acquisition, decay, shared, response)
     if not fitted.estimate.layer.surface:
@@ -81,10 +84,10 @@ def at_centre(
         fitted, leak = instruments.refined(patch, fitted, acquisition, shared)
     estimate = fitted.estimate
     shown = estimate.layer.velocity
-    if water.velocity:
+    if velocity := acquisition.stated_velocity:
         # A wrong value must not spoil the calibration too, so it comes last. Travel times stay.
-        estimate = estimate.moved("depth", estimate.nodes["depth"] * (water.velocity / shown - 1))
-        estimate = estimate.moved("velocity", water.velocity - shown)
+        estimate = estimate.moved("depth", estimate.nodes["depth"] * (velocity / shown - 1))
+        estimate = estimate.moved("velocity", velocity - shown)
     fitted = replace(fitted, estimate=estimate).loosened()
     estimate, layer = fitted.estimate, fitted.estimate.layer
     fields = layer.velocity, layer.gun_depth, layer.image, layer.surface, layer.degree, layer.loss
@@ -98,9 +101,10 @@ def _without_guns(
 ) -> tuple[WaterLayer, Geophone, Instruments]:
     """With no direct wave to fit, down is as random as up, and Vz is taken as it is labelled."""
     water, ones = acquisition.water, np.ones(len(acquisition.geometry.receivers))
-    response = hypotheses.as_labelled(patch, acquisition)
-    own = WaterLayer(water.speed, surface=False)
-    nodes = Instruments.perfect(ones * (hypotheses.DEEP if water.depths is None else water.depths))
+    response = acquisition.stated_response or hypotheses.as_labelled(patch, acquisition)
+    own = WaterLayer(acquisition.stated_velocity or water.speed, surface=False)
+    depths = ones * (hypotheses.DEEP if water.depths is None else water.depths)
+    nodes = Instruments.perfect(held(depths, acquisition.stated_nodes.depths))
     start = hypotheses.start(patch, own.layer(decay), nodes.depths[patch.receivers])
     start = start.with_factors(response.factors(patch.across.frequencies, decay))
     variances = Fitted.of(patch.gathers, start).loosened().estimate.variances
@@ -138,7 +142,9 @@ def join(seen: list[Instruments], acquisition: Acquisition, found: Findings) -> 
         Instruments.perfect(known.depths[fitted][nearest(places, places[fitted])[1]])
     )
     late = found[Clocks].of_all(acquisition) + known.late
-    clocks = replace(found[Clocks], late=late - np.median(late, axis=0))
+    # What all clocks share belongs to the source, unless some are stated.
+    usual = np.median(late, axis=0) * np.isnan(acquisition.stated_nodes.late).all(axis=0)
+    clocks = replace(found[Clocks], late=late - usual)
     # Where the water layer has undone a correction, rounding must not pass for one.
     shifts = (places + known.shifts - acquisition.geometry.receivers).round(3)
     return found.plus(known, clocks, Positions(shifts))

@@ -71,11 +71,13 @@ def join(tiles: list[Seen], acquisition: Acquisition, found: Findings) -> Findin
     orders = [np.argsort(np.concatenate([tile.own[w] for tile in bare])) for w in (0, 1)]
     bits = [np.concatenate([own[w] for _, own in tiles])[orders[w]] for w in (0, 1)]
     counts = np.sum([own[Gaps].counts for own in each], axis=0)
-    gains = [own[Gains].receivers for own in each if len(own[Gains].receivers)]
+    pairs = list(zip(each, bare, strict=True))
+    parts = [[f[Gains].of_receivers(acquisition, w)[t.own[w]] for f, t in pairs] for w in (0, 1)]
+    gains = np.concatenate([np.concatenate(parts[w])[orders[w]] for w in (0, 1)])
     return found.plus(
         Gaps.of(counts, bits, acquisition),
         Outliers.of(np.concatenate([own[Outliers].traces for own in each]), acquisition),
-        replace(found[Gains], receivers=np.prod(gains, axis=0) if gains else np.zeros(0)),
+        replace(found[Gains], receivers=gains if (gains != 1).any() else gains[:0]),
     )
 
 
@@ -243,6 +245,7 @@ class Inspection:
             for own, columns, each in zip(both, self.columns, new, strict=True):
                 own[columns] *= each
             gains = replace(gains, receivers=np.concatenate(both))
-        if gains is not old:
+        gains = gains.overruled(acquisition)
+        if changed := not all(map(np.array_equal, vars(gains).values(), vars(old).values())):
             self._edit(gains)
-        return gains is not old
+        return changed

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.calibration.model import held
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.editing.gaps import shot_tiles
 from mdd_dask.conditioning.findings import empty
@@ -47,6 +48,7 @@ class Outliers:
         for which, columns in enumerate(acquisition.everything):
             counts = np.bincount(traces[traces[:, 0] == which, 1], minlength=len(spoilt))
             spoilt |= counts > max(SMOOTH * len(columns), 2)
+        spoilt = held(~spoilt, acquisition.stated_shots.live) == 0
         return cls(traces[~spoilt[traces[:, 1]]].astype(np.int32), np.flatnonzero(spoilt))
 
     def of_field(self, which: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from mdd_dask.calibration.acceptance import acts
+from mdd_dask.calibration.optimiser import Quadratic, minimise
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.positions import MOVES
 from mdd_dask.conditioning.model.likelihood import (
@@ -23,18 +24,11 @@ from mdd_dask.linalg.threads import side_by_side
 # For each quantity of an `Estimate`, the (entry, unknown) matrix that gives its change.
 Unknowns = dict[str, np.ndarray]
 
-# The spread of each quantity before the data are seen, in its own unit. It bounds a step.
-_SPREADS = (
-    dict.fromkeys((*MOVES, "depth"), 20.0)
-    | dict.fromkeys(TERMS, 0.01)
-    | {
-        "velocity": 30.0,
-        "gun_depth": 5.0,
-        "loss": 0.1,
-    }
-)
-# In nats for each sample.
-_SETTLED = 3e-3
+# How far each quantity usually lies from its first guess, which also bounds a step. In metres, a
+# node dropped from a boat; in seconds, a clock after weeks; in m/s, the world's seas; in nepers,
+# the ghost under a rough sea, and by default a gain or a phase.
+_SPREADS = dict.fromkeys((*MOVES, "depth"), 20.0) | dict.fromkeys(TERMS, 0.01)
+_SPREADS |= {"velocity": 30.0, "gun_depth": 5.0, "loss": 0.1}
 # The `loose` of a good fit. It may rise no further while anything else is fitted: otherwise the
 # likeliest Vz is one that hides the seabed's reflection, and leaves its ghost unexplained.
 GOOD = 0.01
@@ -121,23 +115,23 @@ class Fitted:
         factors[self.numbers] *= [likeliest_response(own) for own in self.fits]
         return self.estimate.with_factors(factors)
 
-    def _normal_equations(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-        def of(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    def quadratic(self, unknowns: Unknowns) -> Quadratic:
+        """Return the misfit of all samples near the estimate."""
+        held = self.estimate.held
+        unknowns = {n: d * ~held[n][:, None] if n in held else d for n, d in unknowns.items()}
+
+        def of(fit: Fit) -> Quadratic:
             sensors = np.tile(fit.gathers.nodes, 2)
             entries = dict.fromkeys(self.estimate.nodes, sensors)
             entries |= dict.fromkeys(self.estimate.response, 0 * sensors + fit.number)
             designs = {n: d[entries.get(n, 0 * sensors)].astype("f4") for n, d in unknowns.items()}
-            return fit.normal_equations(designs)
+            return Quadratic(*(each.astype(float) for each in fit.normal_equations(designs)))
 
-        precision = _spreads(unknowns) ** -2
-        matrix, gradient = np.diag(precision), np.zeros(len(precision))
-        for part, slope in side_by_side(of, [fit for own in self.fits for fit in own]):
-            matrix, gradient = matrix + part, gradient + slope
-        return matrix, gradient
+        return reduce(Quadratic.plus, side_by_side(of, [fit for own in self.fits for fit in own]))
 
     def _step(self, unknowns: Unknowns) -> np.ndarray:
-        step = -np.linalg.solve(*self._normal_equations(unknowns))
-        return step / max(1, np.abs(step / _spreads(unknowns)).max())
+        step = self.quadratic(unknowns).step(spreads := _spreads(unknowns))
+        return step / max(1, np.abs(step / spreads).max())
 
     def forecast(self, unknowns: Unknowns) -> Callable[[Unknowns], float]:
         """Return what tells, for some of the `unknowns`, what a step would leave of the errors.
@@ -145,14 +139,13 @@ class Fitted:
         It is taken at half of the frequencies, and judged at the others.
         """
         halves = [self.at(self.numbers[start::2]) for start in (0, 1)]
-        (matrix, gradient), (other, slope) = (each._normal_equations(unknowns) for each in halves)
+        fitted, held_out = (each.quadratic(unknowns) for each in halves)
         samples = sum(fit.rows.size for own in halves[1].fits for fit in own)
         names = np.repeat(list(unknowns), [design.shape[1] for design in unknowns.values()])
 
         def missed(some: Unknowns) -> float:
-            own = np.isin(names, list(some))
-            step = -np.linalg.solve(matrix[own][:, own], gradient[own])
-            return 1 + step @ (2 * slope[own] + other[own][:, own] @ step) / samples
+            step = fitted.step(_spreads(unknowns) * np.isin(names, list(some)))
+            return 1 + held_out.change(step) / samples
 
         return missed
 
@@ -164,14 +157,10 @@ class Fitted:
 
     def improved(self, unknowns: Unknowns, most: int = 12) -> "Fitted":
         """Step until the likelihood has settled."""
-        best = self
-        for _ in range(most if unknowns else 0):
-            step = best._step(unknowns)
-            new = best._after(unknowns, step)
-            if not new.cost < best.cost:
-                new = best._after(unknowns, step / 4)
-            gain = best.cost - new.cost
-            best = new if gain > 0 else best
-            if not gain > _SETTLED:
-                break
-        return best
+        return minimise(
+            self,
+            lambda each: each.cost,
+            lambda each: each._step(unknowns),
+            lambda each, step: each._after(unknowns, step),
+            most if unknowns else 0,
+        )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.calibration.optimiser import Quadratic
 from mdd_dask.conditioning.calibration.positions import MOVES
 from mdd_dask.conditioning.model.likelihood import Fit
 
@@ -42,13 +43,21 @@ class Leak:
         evidence = (np.tile(fit.weighed[:, count:] * weights, axes) * wide.conj()).sum(axis=0)
         return cls(fit, motion, nodes, design.T @ matrix @ design, evidence @ design)
 
+    @property
+    def tilted(self) -> Quadratic:
+        """The misfit, for multiples that are real."""
+        return Quadratic(self.matrix.real.astype(float), -self.evidence.real.astype(float))
+
     def multiples(self, usual: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Return the (axis, node) multiples, which vary about `usual` ones by these `variances`."""
-        precision = np.broadcast_to(1 / variances, usual.shape).ravel()
-        matrix = self.matrix + np.diag(precision)
-        return np.linalg.solve(matrix, self.evidence + precision * usual.ravel()).reshape(
-            usual.shape
+        real, imaginary = self.matrix.real.astype(float), self.matrix.imag
+        misfit = Quadratic(
+            np.block([[real, -imaginary], [imaginary, real]]),
+            -np.append(self.evidence.real, self.evidence.imag),
         )
+        spreads = np.tile(np.broadcast_to(np.sqrt(variances), usual.shape).ravel(), 2)
+        parts = misfit.step(spreads, -np.append(usual.real, usual.imag)).reshape(2, *usual.shape)
+        return np.asarray(parts[0] + 1j * parts[1])
 
     def of_vz(self, multiples: np.ndarray) -> np.ndarray:
         """Return the (shot, column) part of the recorded Vz that these `multiples` make."""

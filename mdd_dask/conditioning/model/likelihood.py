@@ -76,12 +76,14 @@ class Estimate:
     For each node: `x`, `y` and `depth`, its `MOVES` from there, and the `TERMS` of its clock; the
     logarithms of what multiplies both sensors, `gain`, and Vz alone, `geophone`. For each
     frequency: the logarithm `amplitude + i phase` of what multiplies Vz, and the `variances`.
+    The entries of a quantity that are `held` stay as they are.
     """
 
     layer: Layer
     nodes: dict[str, np.ndarray]
     response: dict[str, np.ndarray]
     variances: np.ndarray = field(repr=False)
+    held: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, layer: Layer, places: np.ndarray, frequencies: int) -> "Estimate":
@@ -104,6 +106,8 @@ class Estimate:
         return replace(self, response={"amplitude": logs.real, "phase": logs.imag})
 
     def moved(self, name: str, change: np.ndarray | float) -> "Estimate":
+        if name in self.held:
+            change = change * ~self.held[name]
         if name in self.nodes:
             values = self.nodes[name] + change
             values = np.maximum(values, 1) if name == "depth" else values

@@ -11,7 +11,13 @@ import scipy.fft
 
 from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import clocks, first_arrivals, hypotheses, water_layer
+from mdd_dask.conditioning.calibration import (
+    corrections,
+    first_arrivals,
+    hypotheses,
+    tables,
+    water_layer,
+)
 from mdd_dask.conditioning.calibration.patch import RECEIVERS
 from mdd_dask.conditioning.editing import inspection
 from mdd_dask.conditioning.examination import Spectrum, candidates
@@ -45,7 +51,10 @@ def excerpt(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisiti
     log = geometry.log and geometry.log[shots]
     part = Geometry(sources, places, places, geometry.weights[columns], log)
     water = replace(water, depths=None if water.depths is None else water.depths[columns])
-    return shots, columns, replace(acquisition, geometry=part, sources=len(shots), water=water)
+    if prior := acquisition.prior:
+        prior = replace(prior.of(columns), firing=prior.firing and prior.firing.of(shots))
+    few = replace(acquisition, geometry=part, sources=len(shots), water=water, prior=prior)
+    return shots, columns, few
 
 
 def shot_time(traces: np.ndarray, start: float, dt: float, acquisition: Acquisition) -> float:
@@ -107,9 +116,11 @@ def are_points(
     found = inspection.band(sources[0], tile, acquisition, found)
     if not len(examined := found[Spectrum].examined):
         return False
-    timed = first_arrivals.in_tile(sources[0], tile, acquisition, found)
-    found = first_arrivals.join([timed], acquisition, found)
-    sources = [clocks.on_time(each, tile.columns[0], acquisition, found) for each in sources]
+    found = tables.imposed(acquisition, found)
+    first = corrections.corrected(sources[0], tile.columns[0], acquisition, found)
+    timed = first_arrivals.in_tile(first, tile, acquisition, found)
+    found = tables.imposed(acquisition, first_arrivals.join([timed], acquisition, found))
+    sources = [corrections.corrected(each, tile.columns[0], acquisition, found) for each in sources]
     found = inspection.at_centre(sources[0], tile, acquisition, found)
     found = found.plus(replace(found[Spectrum], examined=examined[::2]))
     seen = inspection.in_tile(sources[0], tile, acquisition, found)

@@ -1,0 +1,38 @@
+"""The response that one node's Vz has beyond that of all: another make, or poor coupling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdd_dask.calibration import geophone
+from mdd_dask.calibration.geophone import OWN
+from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.findings import Entry, Findings, empty
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The `gains` that multiply each receiver's Vz, and its (receiver, OWN) response, `own`."""
+
+    gains: np.ndarray = empty()
+    own: np.ndarray = empty(0, len(OWN))
+
+    @classmethod
+    def alike(cls, count: int) -> "Responses":
+        return cls(np.ones(count), np.zeros((count, len(OWN))))
+
+    def of_all(self, acquisition: Acquisition) -> "Responses":
+        return self if len(self.gains) else self.alike(len(acquisition.geometry.receivers))
+
+    def factors(self, s: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """Return (frequency, receiver) what multiplies Vz, at `s = i omega`."""
+        if not (own := self.own[receivers]).any():
+            return np.broadcast_to(self.gains[receivers], (len(s), len(own)))
+        return self.gains[receivers] * geophone.own_factors(own, s).T
+
+
+def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
+    if not acquisition.pz:
+        return {}
+    values = geophone.own_variables(found[Responses].of_all(acquisition).own)
+    return {n: Entry(values[n], words, ("station",)) for n, words in geophone.OWN_MEANINGS.items()}
