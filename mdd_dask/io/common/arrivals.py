@@ -7,6 +7,8 @@ from mdd_dask.survey.wavefield import Wavefield
 # An arrival begins where the envelope reaches this share of its peak. Head waves stay below it.
 _ONSET = 0.5
 _LEAST_SAMPLES = 32
+# In m/s: the usual speed of sound in the sea.
+WATER = 1500.0
 
 
 def can_pick(field: Wavefield) -> bool:

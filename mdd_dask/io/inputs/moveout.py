@@ -17,12 +17,11 @@ from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.clusters import spread
 
-_WATER = 1500.0
 # Water is this close to its usual velocity, and within this factor no other unit is likelier.
 _NEAR, _FACTOR = np.linspace(0.92, 1.08, 9), 2.0
 # Beyond this factor from a stated velocity, the solve would ask for absurd amounts of memory.
 _ABSURD = 8.0
-_VELOCITIES = _WATER * np.geomspace(1e-6, 1e5, 500)
+_VELOCITIES = arrivals.WATER * np.geomspace(1e-6, 1e5, 500)
 _NODES, _LEAST_PICKS = 5, 6
 # In samples: picks are no finer than this.
 _LEAST_MOVEOUT = 0.1
@@ -50,7 +49,7 @@ class _Gather(NamedTuple):
 
 def check(p: Field, reading: Reading, cleaning: Cleaning) -> list[str]:
     """Refuse a moveout that is clearly not that of the water. What the user states earns a note."""
-    water = cleaning.water_velocity or _WATER
+    water = cleaning.water_velocity or arrivals.WATER
     gathers = _gathers(p, cleaning.receiver_depth)
     scatter = sum(float(_deviation(each.times)) for each in gathers)
     samples = scatter / (len(gathers) * p.dt) if gathers and p.dt else 0

@@ -22,6 +22,7 @@ from mdd_dask.io.traces import components, order
 from mdd_dask.io.traces.components import Components
 from mdd_dask.io.traces.field import doubts
 from mdd_dask.io.traces.file import open_trace_file
+from mdd_dask.io.traces.lags import judged
 from mdd_dask.io.traces.layout import TRACE_HEADER
 from mdd_dask.io.traces.receiver_gathers import (
     Acquired,
@@ -30,6 +31,7 @@ from mdd_dask.io.traces.receiver_gathers import (
     batches,
 )
 from mdd_dask.io.traces.sample_formats import header_word
+from mdd_dask.io.traces.timing import coarsest
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import HEADERS, Reading, option
@@ -53,16 +55,17 @@ class _Files:
     """P, Vz and any horizontals: each a name, what it holds, an index and its code there."""
 
     chosen: list[tuple[str, str | None, ReceiverGathers, float]]
+    dt: float
 
     def field(self, name: str, gathers: ReceiverGathers, code: float, *picks: np.ndarray) -> Field:
         both = [index.components[own] for *_, index, own in self.chosen[:2]]
         window = min(each.start for each in both), max(each.end for each in both)
         level = gathers.components[code].level if both[0].level is None else both[0].level
-        samples = gathers.samples(code, *picks, window, level)  # type: ignore[call-arg, arg-type]
+        samples = gathers.samples(code, *picks, window, self.dt, level)  # type: ignore[call-arg, arg-type]
         unit = gathers.reading.coordinate_unit or (
             "m" if gathers.parts[0].file.metres == 1 else "ft"
         )
-        return Field(name, samples, dt=gathers.dt, t0=window[0], label=gathers.label, unit=unit)
+        return Field(name, samples, dt=self.dt, t0=window[0], label=gathers.label, unit=unit)
 
     def select(self, shots: np.ndarray, nodes: np.ndarray) -> list[Wavefield]:
         return [
@@ -128,12 +131,20 @@ def open_node_files(
     except NoNodeSurveyError:
         return None
     recording = _paired(indices[0], indices[-1], reading)
-    if recording and part.shots is not None and not recording.layout.log.stated:
+    if recording is None:
+        return None
+    assert isinstance(recording.source, _Files)
+    lags = [index.components[code].lags for *_, index, code in recording.source.chosen[:2]]
+    lagged, notes = judged(indices[0].label, lags, reading)
+    if lagged is not reading:
+        recording = open_node_files(inputs, lagged, cleaning, part, progress)
+        return recording and replace(recording, notes=(*notes, *recording.notes))
+    if part.shots is not None and not recording.layout.log.stated:
         raise InputError(
             f"{option('shots')} needs the number of each shot, and bytes 9-12 do not hold it. Say "
             f"where the numbers lie with record=BYTE in {option('headers')}."
         )
-    return recording and _checked(recording, reading, cleaning, lengths.notes)
+    return _checked(recording, reading, cleaning, notes + lengths.notes)
 
 
 def _one_line(shots: np.ndarray, nodes: np.ndarray) -> bool:
@@ -162,8 +173,12 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         ]
     acquired = first.acquired
     shots, nodes = acquired.shots, acquired.nodes
-    if first.dt != second.dt or len(shots.points) < 3 or line_order(shots.points) is not None:
+    if len(shots.points) < 3 or line_order(shots.points) is not None:
         return None
+    dt, resampled = coarsest(
+        [f for *_, index, code in chosen for f in index.components[code].files]
+    )
+    notes += resampled
     chosen += [(f"component {code:g}", None, second, code) for code in found.horizontal()]
     node_ids = np.arange(1) if len(nodes.points) == 1 else sort_order(nodes.points)
     shot_ids = sort_order(shots.points, scattered=False)
@@ -204,7 +219,7 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         )
     recording = Recording(
         layout,
-        _Files(chosen),
+        _Files(chosen, dt),
         node_ids,
         shot_ids,
         pz=True,

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from mdd_dask.io.arrays.field import VARIABLE_OPTIONS, open_dataset, open_object, open_variable
@@ -12,7 +13,9 @@ from mdd_dask.io.inputs import pairing
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.location import Location
 from mdd_dask.io.traces.field import Traces
+from mdd_dask.io.traces.lags import Lags, judged
 from mdd_dask.io.traces.samples import TraceSamples
+from mdd_dask.io.traces.timing import coarsest, interval
 from mdd_dask.options.reading import Reading
 
 
@@ -30,14 +33,20 @@ class Opener:
 
     def __init__(self, reading: Reading) -> None:
         self.reading, self.lengths = reading, Lengths(reading.coordinate_unit)
-        self._traces: Traces | None = None
+        self._traces: dict[str, Traces] = {}
+        self._dt: float | None = None
+        if reading.fields != "pz":
+            reading.refuse(("components",), "the fields are separated, unless you pass --fields pz")
 
     def pair(self, first: Any, second: Any) -> tuple[Field, Field]:
         """Open both fields. Without a `second` input, the `first` must hold them."""
         if pz := self.reading.fields == "pz":
             self.reading.refuse(("up_receivers",), "p and vz lie on the same receivers")
         names, once = ("p", "vz") if pz else ("down", "up"), second is None
-        down, up = map(self.open, names, (first, first if once else second))
+        inputs = first, first if once else second
+        notes = self._agree(names, inputs)
+        down, up = map(self.open, names, inputs)
+        down = replace(down, notes=(*notes, *down.notes))
         alike = down.label == up.label and down.component == up.component
         if once and (alike or not _holds_fields(first)):
             raise pairing.lone_input(down.label, self.reading)
@@ -46,23 +55,45 @@ class Opener:
             raise pairing.one_component("the array")
         return down, up
 
+    def _agree(self, names: tuple[str, str], inputs: tuple[Any, Any]) -> list[str]:
+        """Settle the lag times and the interval that two fields in trace files must share."""
+        both = [self._scanned(name, given) for name, given in zip(names, inputs, strict=True)]
+        if not (both[0] and both[1]):
+            return []
+        scans = [both[0].of(names[0]), both[1].of(names[1])]
+        files = [(each.file, interval(each, self.reading.dt)) for each in chain(*scans)]
+        self._dt, notes = coarsest(files)
+        # The upgoing field has no direct wave.
+        found = [Lags().add(each, self.reading) for each in scans[: 1 + (names[0] == "p")]]
+        reading, lagged = judged(both[0].label, found, self.reading)
+        if reading is not self.reading:
+            self.reading, self._traces = reading, {}
+        return notes + lagged
+
+    def _scanned(self, name: str, given: Any) -> Traces | None:
+        """Return the input of the field `name`, if it is trace files."""
+        if not isinstance(given, str | os.PathLike):
+            return None
+        location = Location.of(given, self.reading.storage_options)
+        if location.url not in self._traces:
+            kind, files = identify(location)
+            if kind != TRACES:
+                return None
+            self._traces[location.url] = Traces(str(location), files, self.reading, self.lengths)
+        self.reading.refuse((VARIABLE_OPTIONS[name], "frequencies"), f"{location} holds traces")
+        return self._traces[location.url]
+
     def open(self, name: str, given: Any) -> Field:
         reading, variable = self.reading, (VARIABLE_OPTIONS[name],)
-        if reading.fields != "pz":
-            reading.refuse(("components",), "the fields are separated, unless you pass --fields pz")
         if not _holds_fields(given):
             reading.refuse(variable, f"{name} is not a file")
             return self._in_metres(open_object(name, given, reading))
         if is_a(given, "xarray", "Dataset"):
             return self._in_metres(open_dataset(name, given, reading))
-        location = Location.of(given, reading.storage_options)
-        kind, files = identify(location)
-        if kind != TRACES:
-            return self._in_metres(open_variable(name, kind, files[0], reading))
-        reading.refuse((*variable, "frequencies"), f"{location} holds traces")
-        if self._traces is None or self._traces.files != files:
-            self._traces = Traces(str(location), files, reading, self.lengths)
-        return self._traces.open(name)
+        if traces := self._scanned(name, given):
+            return traces.open(name, self._dt)
+        kind, files = identify(Location.of(given, reading.storage_options))
+        return self._in_metres(open_variable(name, kind, files[0], reading))
 
     def _in_metres(self, field: Field) -> Field:
         """Convert the coordinates of an array. Those of traces are converted as they are read."""

@@ -12,7 +12,7 @@ from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.logbook import Logbook
 from mdd_dask.io.traces.repeats import refired
 from mdd_dask.io.traces.samples import MISSING, TraceSamples
-from mdd_dask.io.traces.timing import interval, timing
+from mdd_dask.io.traces.timing import coarsest, interval, timing
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.positions import spell
 from mdd_dask.survey.shot_log import ShotLog
@@ -27,10 +27,12 @@ class DuplicatesError(InputError):
     """Several traces have one source and receiver, which components would explain."""
 
 
-def arrange(name: str, label: str, scans: list[Headers], reading: Reading) -> Field:
-    """Return the traces of `scans` as the field `name`."""
-    dt = interval(scans, reading.dt)
-    t0, length, parts, shifts, notes = timing(label, scans, dt)
+def arrange(
+    name: str, label: str, scans: list[Headers], reading: Reading, dt: float | None = None
+) -> Field:
+    """Return the traces of `scans` as the field `name`, at the interval `dt` or their coarsest."""
+    dt = dt or coarsest([(each.file, interval(each, reading.dt)) for each in scans])[0]
+    t0, length, parts, shifts, notes = timing(label, scans, dt, reading.dt)
     (sources, rows), (receivers, columns) = locate(scans, reading)
     _check_located(label, scans, receivers, reading)
     if sources is None and not rows.any():

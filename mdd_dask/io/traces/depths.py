@@ -5,19 +5,53 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.io.traces.headers import Headers
-from mdd_dask.io.traces.words import COORDINATES
+from mdd_dask.io.traces.words import COORDINATES, Depths
 from mdd_dask.options.reading import HEADERS, Reading, option
 from mdd_dask.survey.positions import nearest
 
 # In metres: no air gun is towed deeper, and a node lies at least this far below the guns.
 _DEEPEST_GUN, _LEAST_DROP = 30.0, 10.0
 _ON_THE_SEABED = 0.2
+_JUDGED = "source", "receiver", "by_source_elevation", "water_at_source", "water_at_receiver"
 
 
 def _typical(values: list[np.ndarray]) -> float:
     """Return the median of the values that are set, judged on a few of each file, or else 0."""
     some = np.concatenate([each[:: 1 + len(each) // 999] for each in values])
     return float(np.median(some[some != 0])) if some.any() else 0.0
+
+
+def elevations_as_depths(
+    label: str, scans: list[Headers], reading: Reading
+) -> tuple[list[Headers], list[str]]:
+    """Read the two words for elevation as depths, if only so they show guns above nodes."""
+    source, receiver, surface, *water = (
+        _typical([getattr(each.depths, name) for each in scans]) for name in _JUDGED
+    )
+    if (reading.headers or {}).get("source_depth") == "none":
+        return scans, []
+    # Beside a receiver below the datum, a small elevation of the source is the tide.
+    borrowed = not source and (receiver < 0 or abs(surface) > _DEEPEST_GUN)
+    gun, node = sorted([abs(surface) if borrowed else source, abs(receiver)])
+    seabed = max(water) or node
+    marine = 0 < gun <= min(_DEEPEST_GUN, node - _LEAST_DROP)
+    # The positive elevation of a node may be its height above the seabed.
+    height = 0 < -receiver == gun and not borrowed and node <= _DEEPEST_GUN
+    if not (marine and (borrowed or receiver < 0)) or height:
+        return scans, []
+    if abs(node - seabed) > _ON_THE_SEABED * seabed:
+        return scans, []
+
+    def read(depths: Depths) -> Depths:
+        source = np.abs(depths.by_source_elevation) if borrowed else depths.source
+        return depths._replace(source=source, receiver=np.abs(depths.receiver))
+
+    note = (
+        f"The elevations of {label} were read as depths, whatever their sign, since they then put "
+        f"the guns {gun:g} m and the nodes {node:g} m below the surface. If they are not, pass "
+        f"source_depth=none in {option('headers')}."
+    )
+    return [replace(each, depths=read(each.depths)) for each in scans], [note]
 
 
 def nodes_as_receivers(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.field import Field
@@ -36,25 +36,32 @@ class Traces:
             )
         self.found = Components.of(self.scans, reading)
 
-    def open(self, name: str) -> Field:
-        """Open the field `name`."""
+    def of(self, name: str) -> list[Headers]:
+        """Return the traces of the field `name`."""
+        code = components.choose(name, self.label, self.found, self.reading)[0]
+        return self.scans if code is None else with_code(self.scans, code)
+
+    def open(self, name: str, dt: float | None = None) -> Field:
+        """Open the field `name`, at the interval `dt` or its coarsest."""
         code, component, chosen = components.choose(name, self.label, self.found, self.reading)
-        scans = self.scans if code is None else with_code(self.scans, code)
+        scans = self.of(name)
         try:
-            field = arrange(name, self.label, scans, self.reading)
+            field = arrange(name, self.label, scans, self.reading, dt)
         except DuplicatesError:
             self._explain_twins(scans)
             raise
         if code is not None:
             chosen += doubts(name, code, self.label, self.found, lambda: self._likely, self.reading)
         notes = *self.notes, *chosen, *field.notes
-        return replace(field, notes=notes, component=component, horizontals=self._horizontals)
+        horizontals = partial(self._horizontals, field.dt)
+        return replace(field, notes=notes, component=component, horizontals=horizontals)
 
-    def _component(self, code: float) -> Field:
-        return arrange(f"component {code:g}", self.label, with_code(self.scans, code), self.reading)
+    def _component(self, code: float, dt: float | None = None) -> Field:
+        scans = with_code(self.scans, code)
+        return arrange(f"component {code:g}", self.label, scans, self.reading, dt)
 
-    def _horizontals(self) -> list[Field]:
-        return [self._component(code) for code in self.found.horizontal()]
+    def _horizontals(self, dt: float | None) -> list[Field]:
+        return [self._component(code, dt) for code in self.found.horizontal()]
 
     @cached_property
     def _likely(self) -> order.Order | None:

@@ -49,6 +49,7 @@ class Headers:
     """The seismic traces of a file: those with the 0-based `numbers`.
 
     `delays` are in seconds, as are the `intervals`, which hold only the distinct, valid values.
+    The two `lags` of each trace are not yet part of its delay.
     `live` traces are not all zero, and `powers` are the N of the weighting factors 2^-N. `floats`
     holds the coordinate words that may be floats, and `scaled` says that they have a scalar.
     `components` are the codes that tell the components, and `sensors` the word at `SENSOR_BYTE`.
@@ -64,6 +65,7 @@ class Headers:
     channels: np.ndarray
     intervals: list[float]
     delays: np.ndarray
+    lags: np.ndarray
     angular: bool
     depths: Depths
     live: np.ndarray
@@ -131,7 +133,7 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
             "again with one length."
         )
     with np.errstate(all="ignore"):
-        places, delays = positions_of(file, words, reading), delays_of(file, words, reading)
+        places, (delays, lags) = positions_of(file, words, reading), delays_of(file, words, reading)
         depths = depths_of(file, words, reading)
     if len(odd := np.flatnonzero(~((np.abs(places) < _FARTHEST).all(1) & np.isfinite(delays)))):
         raise InputError(
@@ -151,6 +153,7 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
         words["channel"],
         [value / 1e6 for value in np.unique(words["interval"]).tolist() if 0 < value < np.inf],
         delays,
+        lags,
         not reading.coordinate_unit and bool(np.isin(words["coordinate_units"], _ANGULAR).any()),
         depths,
         words["live"],

@@ -18,10 +18,12 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.traces import gains
 from mdd_dask.io.traces.components import Components, with_code
 from mdd_dask.io.traces.headers import Headers
+from mdd_dask.io.traces.lags import Lags
+from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.io.traces.logbook import Logbook
 from mdd_dask.io.traces.samples import MISSING, Part, TraceSamples
 from mdd_dask.io.traces.scan import scan_files
-from mdd_dask.io.traces.timing import interval, timing
+from mdd_dask.io.traces.timing import interval, step, timing
 from mdd_dask.options.reading import Reading
 from mdd_dask.survey.recording import Packed
 from mdd_dask.survey.stations import distinct, stations
@@ -119,13 +121,18 @@ class _Piece(NamedTuple):
 
 @dataclass
 class Component:
-    """The traces of one component, by node. They last from `start` to `end` seconds."""
+    """The traces of one component, by node. They last from `start` to `end` seconds.
+
+    `files` hold them, each at its own sample interval.
+    """
 
     pieces: dict[int, list[_Piece]] = field(default_factory=lambda: defaultdict(list))
     start: float = np.inf
     end: float = -np.inf
     level: float | None = None
     notes: list[str] = field(default_factory=list)
+    files: list[tuple[TraceFile, float]] = field(default_factory=list)
+    lags: Lags = field(default_factory=Lags)
 
     def shots(self, node: int) -> np.ndarray:
         return np.concatenate(
@@ -142,8 +149,9 @@ class ReceiverGathers:
         self.counts: Counter[float] = Counter()
         self.parts: list[Part] = []
         self.notes: list[str] = []
-        self.marked, self.dt = 0, 0.0
-        self._timed: list[Headers] = []
+        self.marked = 0
+        self._intervals: list[float] = []
+        self._stepped: dict[float, tuple[Part, ...]] = {}
 
     def add(self, files: list[Location]) -> None:
         """Scan some more files."""
@@ -154,8 +162,7 @@ class ReceiverGathers:
             return
         if any(each.angular for each in scans):
             raise NoNodeSurveyError
-        self.dt = interval(self._timed + scans, self.reading.dt)
-        self._timed = [scans[0].take(np.arange(1))]
+        self._intervals += [interval(each, self.reading.dt) for each in scans]
         firsts = {}
         for each in scans:
             firsts[each.file.location.url] = (
@@ -172,13 +179,16 @@ class ReceiverGathers:
 
     def _add(self, to: Component, code: float, scans: list[Headers], firsts: list[int]) -> None:
         shots, nodes = self.acquired.locate(scans)
-        t0, length, parts, _, notes = timing(self.label, scans, self.dt)
+        to.files += (files := [(each.file, interval(each, self.reading.dt)) for each in scans])
+        to.lags.add(scans, self.reading)
+        dt = max(own for _, own in files)
+        t0, length, parts, _, notes = timing(self.label, scans, dt, self.reading.dt)
         numbers = np.concatenate([s.numbers + p.first for s, p in zip(scans, parts, strict=True)])
         listed = TraceSamples(parts, numbers[None], range(length))
         level, scales, gained = gains.find(
             f"code {code:g}", self.label, scans, listed, self.reading
         )
-        to.start, to.end = min(to.start, t0), max(to.end, t0 + length * self.dt)
+        to.start, to.end = min(to.start, t0), max(to.end, t0 + length * dt)
         to.level = level if to.level is None else to.level
         to.notes += [note for note in (*notes, *gained) if note not in to.notes][
             : 2 - len(to.notes)
@@ -202,9 +212,13 @@ class ReceiverGathers:
         shots: np.ndarray,
         nodes: np.ndarray,
         window: tuple[float, float],
+        dt: float,
         level: float | None,
     ) -> TraceSamples:
-        """Return some traces of a component, within the seconds `window`, at a gain `level`."""
+        """Return some traces of a component, every `dt` s of a `window`, at a gain `level`."""
+        if dt not in self._stepped:
+            pairs = zip(self.parts, self._intervals, strict=True)
+            self._stepped[dt] = tuple(part._replace(step=step(own, dt)) for part, own in pairs)
         index, order = np.full((len(shots), len(nodes)), MISSING), np.argsort(shots)
         shifts, scales = np.zeros(index.shape, np.float32), np.ones(index.shape, np.float32)
         for column, node in enumerate(nodes.tolist()):
@@ -212,14 +226,14 @@ class ReceiverGathers:
                 own = piece.shots.values
                 rows = order[np.searchsorted(shots[order], own).clip(max=len(shots) - 1)]
                 wanted = shots[rows] == own
-                late = np.round((piece.starts - window[0]) / self.dt, 3)
+                late = np.round((piece.starts - window[0]) / dt, 3)
                 gain = 0 if level is None or piece.gains is None else level - piece.gains
                 values = piece.traces.values, late, 10 ** (gain / 20)
                 for table, each in zip((index, shifts, scales), values, strict=True):
                     table[rows[wanted], column] = np.broadcast_to(each, own.shape)[wanted]
-        band = range(round((window[1] - window[0]) / self.dt))
+        band = range(round((window[1] - window[0]) / dt))
         amended = (scales if (scales != 1).any() else None), (shifts if shifts.any() else None)
-        return TraceSamples(tuple(self.parts), index, band, 1.0, *amended)
+        return TraceSamples(self._stepped[dt], index, band, 1.0, *amended)
 
     def fingerprint(self) -> str:
         files = [(stamp(part.file.location), *part.file.amendments) for part in self.parts]

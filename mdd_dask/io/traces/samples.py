@@ -1,6 +1,8 @@
 """`Samples` that lie as traces, in any order, in one or many SEG-Y or SU files."""
 
+import math
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +11,7 @@ from mdd_dask.io.common.records import map_records, read_records, stamp
 from mdd_dask.io.common.selection import as_index, compact, digest, narrow, outer
 from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.io.traces.sample_formats import FORMATS, IEEE, decode, header_word
-from mdd_dask.io.traces.shifting import shifted
+from mdd_dask.io.traces.shifting import resampled, shifted
 from mdd_dask.survey.wavefield import ALL, Index
 
 MISSING = -1
@@ -18,11 +20,23 @@ _SHIFTED_AT_ONCE = 2**17
 
 
 class Part(NamedTuple):
-    """A file whose traces are numbered from `first` and start `lead` samples into the record."""
+    """A file whose traces are numbered from `first` and start `lead` samples into the record.
+
+    The record takes a sample at every `step` of the file's own.
+    """
 
     file: TraceFile
     first: int
     lead: int
+    step: Fraction = Fraction(1)
+
+    @property
+    def samples(self) -> int:
+        return math.ceil(self.file.samples / self.step)
+
+    @property
+    def amendments(self) -> tuple[Any, ...]:
+        return self.file.amendments + (() if self.step == 1 else (str(self.step),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +84,10 @@ class TraceSamples:
         if not (numbers.size and self.band) or numbers[0] == MISSING or self.band.step != 1:
             return None
         first, last = self._owners(numbers[[0, -1]])
-        file, offset, lead = self.parts[first]
+        file, offset, lead, step = self.parts[first]
         plain = file.code == IEEE and np.dtype(file.sample_order + "f4").isnative
         inside = first == last and lead <= self.band.start and self.band.stop <= lead + file.samples
-        if not (plain and inside and file.location.local) or file.weighting:
+        if not (plain and inside and file.location.local) or file.weighting or step != 1:
             return None
         if (np.diff(numbers) != 1).any():
             return None
@@ -92,14 +106,16 @@ class TraceSamples:
         for owner, rows in zip(owners, np.split(order, starts[1:]), strict=False):
             if owner == MISSING:
                 continue
-            file, first, lead = self.parts[owner]
-            if self.shifts is None:
+            file, first, lead, step = self.parts[owner]
+            if self.shifts is None and step == 1:
                 _fill(out, rows, file, numbers[rows] - first, low - lead)
                 continue
             for some in np.array_split(rows, 1 + len(rows) * file.samples // _SHIFTED_AT_ONCE):
                 whole = np.zeros((len(some), file.samples), np.float32)
                 _fill(whole, np.arange(len(some)), file, numbers[some] - first, 0)
-                out[some] = shifted(whole, self.shifts.flat[some], high)[:, low:]
+                shifts = np.full(len(some), lead) if self.shifts is None else self.shifts.flat[some]
+                whole = whole if step == 1 else resampled(whole, step)
+                out[some] = shifted(whole, shifts, high)[:, low:]
         if self.scales is not None:
             out *= self.scales.reshape(-1, 1)
         if self.scale != 1:
@@ -114,10 +130,7 @@ class TraceSamples:
         return f"trace {number - part.first + 1} of {part.file.location}"
 
     def fingerprint(self) -> str:
-        files = [
-            (stamp(file.location), first, lead, *file.amendments)
-            for file, first, lead in self.parts
-        ]
+        files = [(stamp(p.file.location), p.first, p.lead, *p.amendments) for p in self.parts]
         return digest(files, self.index, self.band, *self._amendments)
 
     def as_dask(self) -> Any:

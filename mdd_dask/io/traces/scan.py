@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.location import Location
-from mdd_dask.io.traces.depths import nodes_as_receivers
+from mdd_dask.io.traces.depths import elevations_as_depths, nodes_as_receivers
 from mdd_dask.io.traces.encoding import still_weighted, true_encoding
 from mdd_dask.io.traces.file import open_trace_file
 from mdd_dask.io.traces.floats import float_coordinates
@@ -38,8 +38,9 @@ def scan_files(
         scans = [
             replace(s, sources=metres(s.sources), receivers=metres(s.receivers)) for s in scans
         ]
+    scans, depths = elevations_as_depths(label, scans, reading)
     scans, nodes = nodes_as_receivers(label, scans, reading)
-    return scans, [*_mended(label, scans, reading), *notes, *weighting, *nodes]
+    return scans, [*_mended(label, scans, reading), *notes, *weighting, *depths, *nodes]
 
 
 def _scan_all(

@@ -1,6 +1,24 @@
-"""Move traces in time by any number of samples."""
+"""Move traces in time by any number of samples, and take them to another sample interval."""
+
+from fractions import Fraction
 
 import numpy as np
+
+# The anti-alias filter reaches so many coarse samples each way, under a Kaiser window of this
+# shape. It is then flat up to 0.9 of the Nyquist frequency, and 80 dB down from there on.
+_REACH, _KAISER, _CUTOFF = 50, 8.0, 0.95
+
+
+def resampled(traces: np.ndarray, step: Fraction) -> np.ndarray:
+    """Return (trace, sample) `traces` at `step` times their interval, from the same first time."""
+    import scipy.signal
+
+    down, up = step.numerator, step.denominator
+    most = max(down, up)
+    taps = scipy.signal.firwin(2 * _REACH * most + 1, _CUTOFF / most, window=("kaiser", _KAISER))
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = scipy.signal.resample_poly(traces, up, down, 1, taps.astype("f4"), "line")
+    return np.asarray(found, np.float32)
 
 
 def shifted(traces: np.ndarray, shifts: np.ndarray, length: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from mdd_dask.options.reading import Reading
 
 COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"
 _DEPTHS = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"
+LAGS = "lag_a", "lag_b"
 DATE = {
     name: (157 + 2 * i, "u2") for i, name in enumerate(("year", "day", "hour", "minute", "second"))
 }
@@ -25,9 +26,15 @@ class Depths(NamedTuple):
     receiver: np.ndarray
     water_at_source: np.ndarray
     water_at_receiver: np.ndarray
+    by_source_elevation: np.ndarray
 
     def exchanged(self) -> "Depths":
-        return Depths(self.receiver, self.source, self.water_at_receiver, self.water_at_source)
+        return self._replace(
+            source=self.receiver,
+            receiver=self.source,
+            water_at_source=self.water_at_receiver,
+            water_at_receiver=self.water_at_source,
+        )
 
     @property
     def of_receivers(self) -> np.ndarray:
@@ -39,7 +46,8 @@ def depths_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -
     stated = reading.unit_of_depths
     unit = _scaled(np.array(METRES[stated] if stated else file.metres), words["elevation_scalar"])
     source, elevation, *water = ((words[name] * unit).astype(np.float32) for name in _DEPTHS)
-    return Depths(source, 0 - elevation, *water)
+    surface = (words["source_elevation"] * unit).astype(np.float32)
+    return Depths(source, 0 - elevation, water[0], water[1], 0 - surface)
 
 
 def _scaled(values: np.ndarray, scalars: np.ndarray) -> np.ndarray:
@@ -73,7 +81,13 @@ def times_of(words: dict[str, np.ndarray]) -> np.ndarray:
     return (valid * (((days * 24 + hour) * 60 + minute) * 60 + second)).astype(np.uint32)
 
 
-def delays_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -> np.ndarray:
+def delays_of(
+    file: TraceFile, words: dict[str, np.ndarray], reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time of each first sample, and the (trace, 2) lag times that are yet to be judged.
+
+    Those that the user names are taken off.
+    """
     scalars = np.where(np.isin(words["time_scalar"], BLANKS), 0, words["time_scalar"])
     if file.revision == 0:
         # These bytes were free before revision 1, and may hold anything.
@@ -84,4 +98,10 @@ def delays_of(file: TraceFile, words: dict[str, np.ndarray], reading: Reading) -
         native = (words["d1"] > 0) & (np.abs(words["d1"] * 1e6 - words["interval"]) < 1)
         origins = np.round(words["f1"].astype(np.float64), 6)
         delays = np.where(native & (delays == 0), origins, delays)
-    return delays
+    if not any(words[name].any() for name in LAGS):
+        return delays, np.broadcast_to(np.float32(0), (len(delays), 2))
+    lags = np.column_stack([_scaled(words[name], scalars) / 1e3 for name in LAGS])
+    # A delay that undoes the lags says the same thing twice.
+    lags[np.isclose(lags.sum(axis=1), -delays) & (delays != 0)] = 0
+    named = np.array([name in (reading.headers or {}) for name in LAGS])
+    return delays - lags[:, named].sum(axis=1), (lags * ~named).astype(np.float32)

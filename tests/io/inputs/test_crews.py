@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.store import Store
 from mdd_dask.io.stores.survey_store import SurveyStore
+from mdd_dask.io.traces.shifting import resampled
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading
@@ -38,10 +40,10 @@ LOGGED = DATES | {189: ("i4", LINES), 201: ("i2", GUNS)}
 
 
 def waves(node, component, time):
-    """Return (shot, time) pulses of about 20 Hz, whose value is known at any time."""
+    """Return (shot, time) direct waves of about 20 Hz, whose value is known at any time."""
     rng = np.random.default_rng([node, component])
-    late = 60 * (time - rng.uniform(0.15, 0.3, (len(SHOTS), 1)))
-    return rng.standard_normal((len(SHOTS), 1)) * (1 - 2 * late**2) * np.exp(-(late**2))
+    late = 60 * (time - np.hypot(np.hypot(*(SHOTS - NODES[node]).T), 150)[:, None] / 1500)
+    return rng.uniform(1, 2, (len(SHOTS), 1)) * (1 - 2 * late**2) * np.exp(-(late**2))
 
 
 def write(folder, words=lambda node: {}, timing=lambda node, component: (0, DT), turn=lambda t: t):
@@ -123,3 +125,105 @@ def test_stores_keep_the_log(tmp_path):
     node_store.begin(rings, "job", by_node(folder, headers={"gun": 201}).layout, {}, [])
     rings.mark(complete=True)
     assert_logged(node_store.layout_of(rings).log)
+
+
+def assert_on_time(recording, tolerance=1e-6):
+    for component, field in enumerate(recording.select(np.arange(20), np.arange(4))):
+        traces = field.samples.read()
+        time = field.t0 + field.dt * np.arange(traces.shape[2])
+        for node in range(4):
+            assert abs(traces[:, node] - waves(node, component, time)).max() < tolerance
+    return " ".join(recording.notes)
+
+
+LAGS = np.array([0, 100, 0, 42])
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        lambda node: {105: ("i2", LAGS[node])},
+        lambda node: {105: ("i2", 300 * node), 107: ("i2", LAGS[node])},
+        lambda node: {
+            105: ("i2", 30 * LAGS[node]),
+            107: ("i2", -20 * LAGS[node]),
+            215: ("i2", -10),
+        },
+    ],
+)
+def test_lag_times_that_the_arrivals_show_are_taken_off(read, tmp_path, words):
+    write(tmp_path, words, lambda node, _: (-LAGS[node] / 1e3, DT))
+    assert "lag times of 0 to 100 ms before the shot" in assert_on_time(read(tmp_path), 1e-4)
+    kept = read(tmp_path, headers={"lag_a": "none", "lag_b": "none"})
+    assert kept.select(np.arange(20), np.arange(4))[0].t0 == 0 and not kept.notes
+
+
+def test_lag_times_that_the_delay_repeats_count_once(read, tmp_path):
+    words = lambda node: {105: ("i2", LAGS[node]), 109: ("i2", -LAGS[node])}  # noqa: E731
+    write(tmp_path, words, lambda node, _: (-LAGS[node] / 1e3, DT))
+    for headers in ({}, {"lag_a": 105}):
+        assert "lag times" not in assert_on_time(read(tmp_path, headers=headers), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("junk", "noted"),
+    [(LAGS, True), (np.arange(80).reshape(4, 20) % 7, True), ([0x4040] * 4, False)],
+)
+def test_lag_times_that_the_arrivals_deny_are_left_alone(read, tmp_path, junk, noted):
+    write(tmp_path, lambda node: {105: ("i2", junk[node])})
+    assert ("do not show" in assert_on_time(read(tmp_path))) == noted
+
+
+def test_named_lag_times_are_applied_wherever_they_lie(read, tmp_path):
+    write(tmp_path, lambda node: {233: ("i2", 60)}, lambda *_: (-0.06, DT))
+    assert not assert_on_time(read(tmp_path, headers={"lag_a": 233}))
+
+
+@pytest.mark.parametrize(
+    "interval", [lambda node, _: (0.004, 0.001, 0.003, 0.004)[node], lambda _, z: 0.002 + 0.002 * z]
+)
+def test_files_are_resampled_to_the_coarsest_interval(read, tmp_path, interval):
+    recording = read(write(tmp_path, timing=lambda *which: (0, interval(*which))))
+    assert "Resampled 4 file(s)" in assert_on_time(recording, 1e-3)
+    assert recording.select(np.arange(1), np.arange(1))[0].samples.shape[2] == SAMPLES
+
+
+def test_resampling_keeps_the_band_and_lets_nothing_alias():
+    hertz = np.array([[10], [149], [167], [240]])
+    found = resampled(np.sin(2 * np.pi * hertz * 0.002 * np.arange(900)), Fraction(3, 2))
+    expected = np.sin(2 * np.pi * hertz * 0.003 * np.arange(600)) * (hertz < 150)
+    assert abs(found - expected)[:, 60:-60].max() < 3e-4
+
+
+def test_an_interval_that_changes_the_length_of_the_record_is_doubted(read, tmp_path):
+    write(tmp_path, turn=lambda t: replace(t, dt=0.008) if t.channels[0] == 1002 else t)
+    with pytest.raises(InputError, match="both have 120 samples"):
+        read(tmp_path)
+
+
+def exchanged(t):
+    return replace(
+        t, sources=t.receivers, receivers=t.sources, records=t.channels, channels=t.records
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "turned", "depths"),
+    [
+        ({41: 150, 45: 8}, False, (8, 150)),
+        ({41: 8, 45: 150}, True, (8, 150)),
+        ({41: -8, 45: -150}, True, (8, 150)),
+        ({41: 8, 49: 150, 61: 151}, True, (8, 150)),
+        ({41: 150, 49: 8}, False, (8, 150)),
+        # A tide, a lake above the datum, and two heights above the seabed.
+        ({41: -150, 45: 1}, False, (None, 150)),
+        ({41: 250, 45: 400}, False, (None, np.nan)),
+        ({41: 1, 49: 12}, False, (12, np.nan)),
+        ({41: 40, 49: 8, 65: 150}, False, (8, 150)),
+    ],
+)
+def test_elevations_are_depths_if_they_put_guns_above_nodes(read, tmp_path, words, turned, depths):
+    words = {byte: ("i4", value) for byte, value in words.items()}
+    recording = read(write(tmp_path, lambda node: words, turn=exchanged if turned else replace))
+    assert np.array_equal(recording.layout.nodes, NODES) and recording.gun_depth == depths[0]
+    np.testing.assert_array_equal(recording.layout.depths, depths[1])
