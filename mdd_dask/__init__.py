@@ -11,6 +11,7 @@ from mdd_dask.errors import BudgetError, InputError, MddError, MddWarning, Store
 
 if TYPE_CHECKING:
     from mdd_dask import plot, synthetic
+    from mdd_dask.api.calibration import calibrate
     from mdd_dask.api.convolution import operator
     from mdd_dask.api.deconvolution import compute, deconvolve, open_solution
     from mdd_dask.api.operators import convolve, correlate, point_spread, shape, singular_values
@@ -26,6 +27,7 @@ __all__ = [
     "MddError",
     "MddWarning",
     "StoreError",
+    "calibrate",
     "compute",
     "convolve",
     "correlate",
@@ -47,7 +49,10 @@ __all__ = [
 ]
 
 # The modules of `api` that hold those names, with the quickest to import first.
-_HOMES = "stages", "summary", "deconvolution", "operators", "separation", "convolution", "reporting"
+_HOMES = (
+    *("stages", "summary", "calibration", "deconvolution"),
+    *("operators", "separation", "convolution", "reporting"),
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,8 @@ from pathlib import Path
 import mdd_dask
 
 PACKAGE = Path(mdd_dask.__file__).parent
-LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.stores io.inputs io.traces
+LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.calibration
+io.stores io.inputs io.traces
 io.arrays io.common io.location calibration deconvolution preprocessing conditioning
 calibration.model calibration.geophone calibration.optimiser calibration.acceptance quality methods
 solvers linalg survey options errors"""

@@ -14,6 +14,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER
+from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Deconvolve, Separate
 from mdd_dask.pipeline import lazy, line
 from mdd_dask.pipeline.ingest import Ingest
@@ -41,6 +42,11 @@ def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
     """Return `request` with the options of conditioning that made `result`, if it tells them."""
     if "conditioning" not in (saved := getattr(result, "attrs", {})):
         return request
+    if ("calibration" in saved) != (request.calibration is not None):
+        raise InputError(
+            f"This result was made {'with' if 'calibration' in saved else 'without'} tables, and "
+            f"{option('calibration')} must be given as it was then."
+        )
     known = {name: saved[name] for name in (*WATER, "fields", "source_type") if name in saved}
     skip = set(STEPS) - {*saved["conditioning"].split(), "geophone"}
     return replace(request, skip=skip - set(() if "fields" in known else OF_PZ), **known)

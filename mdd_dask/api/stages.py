@@ -77,6 +77,11 @@ def _ingesting(request: requests.Ingest, target: Location) -> Planning:
         band = nodes.padded(
             band, Sampling.of(opened, band), layout, request.water_velocity or VELOCITY
         )
+    if request.calibration is not None:
+        raise InputError(
+            f"{option('calibration')} acts in the solve: this survey is stored as it was recorded. "
+            "Pass it to solve."
+        )
     sampling, recording = Sampling.of(opened, band), recording_of(opened, request)
     sources = opened.down.samples.shape[0]
     known = acquisition_of(request, opened.geometry, sources, sampling, recording)

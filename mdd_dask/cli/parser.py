@@ -21,6 +21,7 @@ _STAGES: dict[str, tuple[type[Group], str]] = {
     "solve": (requests.Solve, "solve a survey store, and keep the solution factored"),
     "export": (requests.Export, "assemble gathers"),
     "separate": (requests.Separate, "split pressure and vertical velocity into down and up"),
+    "calibrate": (requests.Calibrate, "write the calibration of nodes and shots as CSV tables"),
 }
 PLOTS = (
     "gathers",

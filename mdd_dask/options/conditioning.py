@@ -1,12 +1,13 @@
 """The options that say what may be done to the fields before they are solved."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 from mdd_dask.errors import InputError
 from mdd_dask.options.group import Group, flag
 from mdd_dask.options.reading import option
-from mdd_dask.options.values import check_number
+from mdd_dask.options.values import PathLike, check_number
 
 # These act on traces in time, and so while a survey is ingested.
 IN_TIME = ("clipping", "drift", "hum", "records")
@@ -43,7 +44,13 @@ class Cleaning(Group):
         None, "on a line (default: from the data for pz, and otherwise line)", "point|line"
     )
 
+    calibration: PathLike | None = flag(
+        None, "pz: apply the tables in this folder, and fit only what they lack", "FOLDER"
+    )
+
     def check(self) -> None:
+        if not isinstance(self.calibration, str | os.PathLike | None):
+            raise InputError(f"{option('calibration')} must name a folder of tables.")
         if self.source_type not in (None, "point", "line"):
             raise InputError(
                 f"{option('source_type')} must be point or line, not {self.source_type!r}."
@@ -66,7 +73,8 @@ class Cleaning(Group):
     def steps(self, pz: bool) -> frozenset[str]:
         """Return the steps that may act, and refuse the options that cannot."""
         if not pz:
-            idle = [name for name in WATER[bool(self.conditioning) :] if getattr(self, name)]
+            names = *WATER[bool(self.conditioning) :], "calibration"
+            idle = [name for name in names if getattr(self, name) is not None]
             for name in idle or ["skip"] * any(step in self.skipped for step in OF_PZ):
                 raise InputError(
                     f"{option(name)} does not apply to fields that are separated already. Leave it "

@@ -25,6 +25,8 @@ _DOWN = {
 _UP = {"help": "upgoing field, likewise; or (source, time), for one virtual source"}
 _OPTIONAL = {"optional": True}
 _ONCE = ". Leave it out if the first input holds both"
+_P = _DOWN | {"help": _DOWN["help"].replace("downgoing field", "pressure")}
+_VZ = {"help": f"vertical velocity, likewise{_ONCE}"} | _OPTIONAL
 _OUT = {"help": "gathers to write: a name ending in .zarr, .sgy, .segy or .su"}
 
 
@@ -126,10 +128,8 @@ class OpenSolution(Assembling, Times, Budget, Access):
 
 @dataclass(frozen=True)
 class Separate(Reading, Cleaning, Band, Running):
-    p: Any = field(metadata=_DOWN | {"help": _DOWN["help"].replace("downgoing field", "pressure")})
-    vz: Any = field(
-        default=None, metadata={"help": f"vertical velocity, likewise{_ONCE}"} | _OPTIONAL
-    )
+    p: Any = field(metadata=_P)
+    vz: Any = field(default=None, metadata=_VZ)
     out: PathLike | None = field(
         default=None, metadata={"help": "store to write, such as fields.zarr, which `run` reads"}
     )
@@ -138,3 +138,25 @@ class Separate(Reading, Cleaning, Band, Running):
         for name in ("workers", "scheduler", "overwrite", "dry_run") if self.out is None else ():
             if getattr(self, name):
                 raise InputError(f"{name} applies only to a store. Pass out, or leave it out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route(Group):
+    title = "solving"
+    method: str = like(Options, "method")
+
+
+@dataclass(frozen=True)
+class Calibrate(Reading, Part, Cleaning, Band, Route, Running):
+    p: Any = field(metadata=_P)
+    vz: Any = field(default=None, metadata=_VZ)
+    out: Any = field(default=None, metadata={"help": "folder to write the CSV tables to"})
+    _: KW_ONLY
+    fields: str = flag("pz", "always pz: pressure and vertical velocity", "pz")
+
+    def check(self) -> None:
+        if self.fields != "pz":
+            raise InputError(
+                "Only pressure and vertical velocity are calibrated. Leave out fields."
+            )
+        take_output(self, "vz", "out")

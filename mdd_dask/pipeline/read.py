@@ -17,7 +17,7 @@ from mdd_dask.options.conditioning import DEEPEST, STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.requests import Deconvolve, Fields, Solve
 from mdd_dask.pipeline import preview as previewing
-from mdd_dask.pipeline import record, transform
+from mdd_dask.pipeline import prior, record, transform
 from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.footprint import is_large
@@ -172,6 +172,9 @@ def job_of(
     """Resolve the options for a survey, as it was opened or ingested."""
     known = acquisition_of(request, geometry, sources, sampling, recording)
     attributes = attributes_of(request, known, recording, sampling)
+    if request.calibration is not None:
+        tables, told = prior.read(request, prior.of_acquisition(known))
+        known, attributes = replace(known, prior=tables), attributes | told
     acquisition = known if request.conditioning or known.pz else None
     width = acquisition.width if acquisition else len(geometry.receivers)
     options = request.resolve(width, geometry.colocated)

@@ -15,6 +15,7 @@ from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.options.solving import OVER_SHOTS, Options, Virtuals
+from mdd_dask.pipeline import prior
 from mdd_dask.pipeline.read import read_survey
 from mdd_dask.runtime.execute import bar
 from mdd_dask.survey.positions import nearest
@@ -125,6 +126,7 @@ def _node_files(request: Any) -> Recording | None:
 def open_input(request: Any) -> Recording | Survey:
     """Open the input: as a recording if it is to be solved over its shots."""
     request.steps(pz := request.fields == "pz")
+    prior.require_tables(request)
     possible = _asked(request) or (pz and _is_open(request))
     recording = _node_files(request) if possible else None
     if not (recording and over_shots(request, recording.layout, pz)):

@@ -76,11 +76,17 @@ def _lines(location: Location) -> list[str]:
     if not location.exists() or location.is_folder():
         raise InputError(f"The table {location} does not exist as a file. Check the path.")
     size = file_size(location)
-    data = read_bytes(location, 0, size) if 0 < size <= _LARGEST else b""
-    if b"\0" in data or size > _LARGEST:
+    if size > _LARGEST:
+        raise InputError(f"{location} is too large for a text table in UTF-8. Check the path.")
+    return decoded(location, read_bytes(location, 0, size) if size else b"").splitlines()
+
+
+def decoded(location: Location, data: bytes) -> str:
+    """Return the text of a table."""
+    if b"\0" in data:
         raise InputError(f"{location} is not a text table in UTF-8. Save it as CSV (UTF-8).")
     # Numbers are ASCII in every code page, so undecodable bytes can only spoil a label.
-    return data.decode("utf-8-sig", "replace").splitlines()
+    return data.decode("utf-8-sig", "replace")
 
 
 def _rows(location: Location) -> tuple[list[Row], list[str], str]:

@@ -18,7 +18,7 @@ from mdd_dask.io.stores.survey_store import StoredField, SurveyStore
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.solving import Options, Virtuals
-from mdd_dask.pipeline import preview, record
+from mdd_dask.pipeline import preview, prior, record
 from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Setup
 from mdd_dask.pipeline.read import attributes_of, known_of, recording_of
@@ -61,6 +61,7 @@ def padded(band: Band, sampling: Sampling, layout: Layout, speed: float) -> Band
 
 
 def _survey(
+    request: Any,
     recording: Recording,
     known: Any,
     sampling: Sampling,
@@ -73,9 +74,13 @@ def _survey(
         raise InputError("A solve over the shots needs rising frequencies. Sort them.")
     radius, guns = _radius(layout, sampling, stated.speed), recording.gun_depth or GUNS
     setup = Setup(sampling, known.steps, recording.pz, stated, len(layout.axes) == 1, radius, guns)
+    tables = None
+    if request.calibration is not None:
+        tables, told = prior.read(request, prior.of_layout(layout, stated.velocity))
+        attributes = attributes | told
     content = [each.data.hex() for each in layout.members], layout.nodes, layout.shots
     job = digest and job_id(recording.source.fingerprint(), *content, setup.to_json(), attributes)
-    return NodeSurvey(job or "", layout, setup, attributes, made, recording.notes)
+    return NodeSurvey(job or "", layout, setup, attributes, made, recording.notes, tables)
 
 
 def open_nodes(request: Any, recording: Recording, lazily: bool = False) -> Opened:
@@ -100,7 +105,7 @@ def open_nodes(request: Any, recording: Recording, lazily: bool = False) -> Open
         sampling = preview.settle(excerpt, sampling, band, known)
     made = record.of_request(request) | {"start": excerpt.up.t0}
     about = sampling, attributes_of(cleaning, known, stated), made
-    return Opened(_survey(recording, known, *about, digest=not lazily), recording, later)
+    return Opened(_survey(request, recording, known, *about, digest=not lazily), recording, later)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +170,9 @@ def open_ingested(
     cleaning, stated = request.part(Cleaning), stored.recording
     known = known_of(cleaning, stored.geometry, len(recording.layout.shots), sampling, stated)
     attributes = attributes_of(cleaning, known, stated, sampling)
-    return Opened(_survey(recording, known, sampling, attributes, stored.record), recording)
+    return Opened(
+        _survey(request, recording, known, sampling, attributes, stored.record), recording
+    )
 
 
 def job_of(request: Any, survey: NodeSurvey, given: dict[str, str] | None = None) -> NodeJob:

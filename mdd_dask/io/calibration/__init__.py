@@ -1,0 +1,1 @@
+"""A calibration as CSV tables, which users check, edit and bring."""

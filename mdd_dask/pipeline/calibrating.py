@@ -1,0 +1,106 @@
+"""Plan the way from an input to its calibration alone, by either route."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdd_dask.calibration.model import Calibration, Firing
+from mdd_dask.conditioning.calibration.tables import calibration_of
+from mdd_dask.conditioning.findings import Findings
+from mdd_dask.io.calibration.register import Register
+from mdd_dask.io.location import Location
+from mdd_dask.io.stores.destination import Destination
+from mdd_dask.options.requests import Run
+from mdd_dask.pipeline import line, planning, prior
+from mdd_dask.pipeline.ingest import Ingest
+from mdd_dask.pipeline.keeping import InMemory
+from mdd_dask.pipeline.read import open_job
+from mdd_dask.pipeline.separate import without_solve
+from mdd_dask.pipeline.stored import InStores
+from mdd_dask.runtime import plan
+from mdd_dask.runtime.execute import local_progress
+from mdd_dask.runtime.machine import Machine
+from mdd_dask.survey.recording import Recording
+from mdd_dask.survey.wavefield import Survey
+
+
+class Calibrating(NamedTuple):
+    """The `steps` of the `job` with this digest, and the stores that they leave to be deleted.
+
+    `run` returns the calibration of the `register`, and the variables that a result would have of
+    it beside the `attributes`.
+    """
+
+    job: str
+    steps: list[plan.Step]
+    run: Callable[[], tuple[Calibration, dict[str, Any]]]
+    register: Register
+    attributes: dict[str, Any]
+    destinations: list[Destination]
+
+
+def planner(
+    request: Run, opened: Recording | Survey, folder: Location
+) -> Callable[[Machine], Calibrating]:
+    """Resolve the options for an `opened` input, which may keep stores in a `folder` meanwhile."""
+    if isinstance(opened, Recording):
+        return _over_shots(request, opened, folder)
+    return _over_receivers(request, opened, folder)
+
+
+def _over_shots(
+    request: Run, recording: Recording, folder: Location
+) -> Callable[[Machine], Calibrating]:
+    raise NotImplementedError
+
+
+class _Unsolved(InStores):
+    """Examines the spectra of a survey store, and keeps nothing."""
+
+    def planned(self, problem: Any) -> plan.Step:
+        return plan.Step("calibrate", 0, 0, 1)
+
+
+def _over_receivers(
+    request: Run, opened: Survey, folder: Location
+) -> Callable[[Machine], Calibrating]:
+    survey, job, recording, _ = open_job(request, opened)
+    job, known = without_solve(job), job.acquisition
+    assert known is not None
+    register = prior.of_acquisition(known)
+
+    def planned(here: Machine) -> Calibrating:
+        destinations, keeping = [], None
+        if not (here.client or request.workers or folder.exists()):
+            keeping = planning.in_memory(job, survey, recording, here)
+        if keeping is None:
+            made = survey, job.sampling, recording, job.record, folder / "survey.zarr"
+            first = Ingest.of(*made, here, request.overwrite)
+            keeping = _Unsolved(job, first, job.everything[1], folder / "unsolved", here, request)
+            destinations = [first.destination]
+        tasks = len(known.tiles)
+        last = plan.fit("calibrate", tasks, job.steps[0].peak(job, keeping.machine), here)
+
+        def run() -> tuple[Calibration, dict[str, Any]]:
+            flow = line.fields(keeping)
+            learnt, values = flow.learnt[0], flow.findings()
+            if isinstance(keeping, InMemory):
+                with local_progress("calibrate", request.progress):
+                    learnt, values = keeping.graph.compute([learnt, values])
+            return _by_line(calibration_of(known, Findings(learnt)), register), values
+
+        steps = [*keeping.steps[:-1], last]
+        return Calibrating(keeping.about.job, steps, run, register, job.attributes, destinations)
+
+    return planned
+
+
+def _by_line(found: Calibration, register: Register) -> Calibration:
+    """Give the shots their sail lines. The sea is left open: this route does not look at it."""
+    assert found.firing is not None
+    bare = Firing.perfect(register.lines)
+    unknown = np.full(len(bare.lines.numbers), np.nan)
+    lines = replace(bare.lines, tides=unknown, faster=unknown)
+    return replace(found, firing=Firing(replace(found.firing.shots, lines=bare.shots.lines), lines))
