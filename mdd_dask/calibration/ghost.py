@@ -8,12 +8,14 @@ That holds where the ground changes little over the gather. The gather's rim bre
 tested near the node alone. Each node has its own wavelet, and so its own clock and gain.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mdd_dask.conditioning.model.water import VELOCITY
 from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised, rings_for
 from mdd_dask.preprocessing.kriging import Covariance, Gather
@@ -28,6 +30,11 @@ _FLATTEST, _ORDERS = 0.92, 8
 _TANGENT = np.tan(np.arcsin(_FLATTEST))
 # The share of the pressure that changes of the ground leave unexplained, and that flaws may mimic.
 GEOLOGY = 1e-2
+# As shares of Vz: the ground errs an echo as strong as the direct wave by the first, and changes
+# its own impedance with frequency by the second.
+_ECHO_ERROR, _GROUND = 0.02, 0.07
+# In seconds: how far Vz leads the pressure at a sensor a metre or two above the seabed.
+_HEIGHT = 1e-3
 
 
 def power(values: np.ndarray) -> np.ndarray:
@@ -39,7 +46,8 @@ class Terms(NamedTuple):
 
     They are those of `p`, of `vz`, and with a first axis those of the horizontal motion, `leaks`.
     `echo` is the ghost of the direct wave alone, which no geology is in. `array` is the way in
-    which a gun array, or guns at another depth, would shape the direct wave.
+    which a gun array, or guns at another depth, would shape the direct wave. The `admittance`
+    is that of the `Sounding`.
     """
 
     p: np.ndarray
@@ -47,18 +55,27 @@ class Terms(NamedTuple):
     echo: np.ndarray
     array: np.ndarray
     leaks: np.ndarray
+    admittance: np.ndarray
 
     def rest(self, factors: np.ndarray) -> np.ndarray:
         """Return what is unexplained once Vz is multiplied by `factors` at each frequency."""
         rest = self.p + self.vz * factors.astype("c8")[:, None]
         return rest - self.array * (rest * self.array.conj()).real.sum(axis=1, keepdims=True)
 
-    def sealed(self) -> "Terms":
-        """Return them less all that the `leaks` can explain at each frequency."""
+    def leaked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the multiples of the `leaks` that suit `values` at each frequency, and the rest."""
         leaks = np.moveaxis(self.leaks, 0, 2).astype(complex)
-        both = np.stack([self.p, self.vz], axis=2)
-        both -= leaks @ (np.linalg.pinv(leaks) @ both)
-        return self._replace(p=both[..., 0], vz=both[..., 1])
+        multiples = np.linalg.pinv(leaks) @ values[..., None]
+        return multiples[..., 0], values - (leaks @ multiples)[..., 0]
+
+    def sealed(self) -> "Terms":
+        """Return them less all that the `leaks` can explain."""
+        return self._replace(p=self.leaked(self.p)[1], vz=self.leaked(self.vz)[1])
+
+    def scaled(self, factors: np.ndarray) -> "Terms":
+        return self._replace(
+            vz=self.vz * factors.astype("c8")[:, None], admittance=self.admittance * factors
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +115,22 @@ class Sounding:
         return (self.p * self.vz.conj() * self.rings.cells[:, None]).sum(axis=(0, 1))
 
     @cached_property
+    def admittance(self) -> np.ndarray:
+        """`Vz / (P cos)` of the steep waves, at each frequency.
+
+        The seabed makes it real and much the same at all of them, whatever the depth of the water.
+        """
+        chunk = Chunk(0, slice(0), self.rings, self.omega / VELOCITY)
+        probe = self.p.conj() * (
+            ramp(3 * (1 - chunk.sines / _FLATTEST)) * self.rings.cells[:, None]
+        )
+        p, vz = (
+            (probe * each).sum(axis=(0, 1))
+            for each in (self.p, self.vz * separation.secants(chunk))
+        )
+        return np.asarray(vz / (p.real + 1e-300))
+
+    @cached_property
     def _view(self) -> np.ndarray:
         """The weight of each ring that is tested."""
         radii = self.rings.radii / (_INNER * self.taper.end)
@@ -125,22 +158,36 @@ class Sounding:
         echo = (seen[4] - array * (seen[4] * array.conj()).sum(axis=1, keepdims=True)) / sizes[0]
         # Each frequency counts alike, and in the phase of its own wavelet.
         seen *= np.exp(-1j * np.angle(shares[2])).astype(np.complex64) / sizes[2]
-        return Terms(seen[2], seen[3], echo, array, seen[5:])
+        return Terms(seen[2], seen[3], echo, array, seen[5:], self.admittance)
 
 
-def echo_free(terms: list[Terms]) -> tuple[np.ndarray, np.ndarray]:
-    """Return what must multiply Vz at each frequency to leave no echo, and how well that is known.
+def free_factors(terms: Sequence[Terms], omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what must multiply Vz at each frequency, and one over its relative error.
 
-    Least squares would shrink Vz, to be rid of the geology in it too.
+    It must leave no echo: least squares would shrink Vz, to be rid of the geology in it too. Where
+    the echo is as broad as the direct wave it tells little, and the `admittance` gives the shape.
     """
-    p, vz = (
-        np.sum([(each[n] * each.echo.conj()).sum(axis=1) for each in terms], axis=0) for n in (0, 1)
-    )
-    return -p / (vz + 1e-30), np.sqrt(np.sum([power(each.echo) for each in terms], axis=0))
+    p, vz = (sum((each[n] * each.echo.conj()).sum(axis=1) for each in terms) for n in (0, 1))
+    echo = -p / (vz + 1e-30) + 1e-30
+    certainty = np.mean([power(each.echo) for each in terms], axis=0) / _ECHO_ERROR**2
+    apart = np.log(echo * np.mean([each.admittance for each in terms], axis=0) + 1e-30)
+    both, omega = 1 / (1 / (certainty + 1e-30) + _GROUND**2), omega.real
+    # The two differ by the seabed's impedance, and by the delay of the sensor's height.
+    delay = (both * omega) @ apart.imag / (both @ omega**2 + _HEIGHT**-2)
+    apart -= both @ apart.real / both.sum() + 1j * omega * delay
+    return echo * np.exp(-apart / (1 + certainty * _GROUND**2)), np.sqrt(certainty + _GROUND**-2)
 
 
-def echo_left(terms: list[Terms], factors: np.ndarray) -> float:
+def echo_left(terms: Sequence[Terms], factors: np.ndarray) -> float:
     """Return the share of the echo in P that Vz times `factors` does not take out."""
     left = np.sum([(each.rest(factors) * each.echo.conj()).sum(axis=1) for each in terms], axis=0)
     whole = np.sum([(each.p * each.echo.conj()).sum(axis=1) for each in terms], axis=0)
     return float(power(left) / (power(whole) + 1e-60))
+
+
+def unexplained(terms: Sequence[Terms], factors: np.ndarray) -> float:
+    """Return the share of P that Vz times `factors` leaves, and add that of the echo.
+
+    Noise on Vz would mislead the first alone.
+    """
+    return float(np.mean([power(each.rest(factors)) for each in terms])) + echo_left(terms, factors)

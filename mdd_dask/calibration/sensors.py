@@ -1,78 +1,139 @@
-"""The gain of each node's vertical geophone, and the horizontal motion that leaks into it."""
+"""One node's vertical geophone: its gain, its own response, and the horizontal motion in it."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
+from mdd_dask.calibration import geophone, water
 from mdd_dask.calibration.acceptance import acts, chosen
-from mdd_dask.calibration.ghost import GEOLOGY, Terms, power
+from mdd_dask.calibration.ghost import GEOLOGY, Terms, echo_left, free_factors, power
+from mdd_dask.calibration.model import Nodes
+from mdd_dask.calibration.optimiser import Quadratic
+from mdd_dask.calibration.water import Seabed
 
-# Each kind of flaw, and the step that may correct it.
-_STEPS = {"gain": "geophone", "tilt": "leakage", "shear": "leakage"}
+# Each kind of flaw, with the step that may correct it and its column of `Nodes`.
+_KINDS = {
+    "gain": ("geophone", "geophones"),
+    "tilt": ("leakage", "tilts"),
+    "shear": ("leakage", "shear"),
+}
 # The ground under one node mimics a flaw this many times more than that under several does.
 _ALONE = 5
+# How far a gain usually lies from 1, and the tangents of a tilt along x and y from 0.
+_SPREADS = np.array([0.3, 0.3, 0.3])
+# A gain beyond this factor is another make's, and would mislead the fit of the depth.
+_OTHER_MAKE = 1.4
 
 
-class Sensor(NamedTuple):
-    """What multiplies Vz, the tangents of its `tilt` along x and y, and the variance of `shear`.
-
-    That is the multiple of the horizontal motion that differs from one frequency to the next.
-    """
-
-    gain: float = 1.0
-    tilt: tuple[float, float] = (0.0, 0.0)
-    shear: float = 0.0
-
-
-def _fitted(terms: Terms, kinds: list[str], some: slice) -> tuple[Sensor, np.ndarray]:
-    """Fit a gain or a tilt on `some` frequencies. Return what is left at all of them."""
-    rest, columns, probes = terms.rest(np.ones(len(terms.p))), [], []
-    if "gain" in kinds:
-        columns, probes = [terms.vz], [terms.echo]
-    if "tilt" in kinds:
-        columns, probes = [*columns, *-terms.leaks], [*probes, *-terms.leaks]
-    if not columns:
-        return Sensor(), rest
-    design, adjoint = np.stack(columns, axis=2), np.stack(probes, axis=1)[some].conj()
-    normal, slope = ((adjoint @ a[some]).sum(axis=0).real for a in (design, rest[..., None]))
-    values = -(np.linalg.pinv(normal.astype(float)) @ slope)[:, 0]
-    gain, x, y = np.pad(values, (int("gain" not in kinds), 2))[:3].tolist()
-    return Sensor(float(np.clip(1 + gain, 0.2, 5)), (x, y)), rest + design @ values
-
-
-def _shear(terms: Terms, left: np.ndarray) -> tuple[float, float, float]:
-    """Return its variance, and the power that is `left` with it and without it."""
-    leaks = np.moveaxis(terms.leaks, 0, 2).astype(complex)
-    multiples = np.linalg.pinv(leaks) @ left[..., None]
-    before, after = (power(each).mean() for each in (left, left - (leaks @ multiples)[..., 0]))
-    return float(np.square(abs(multiples)).mean()), before, after
+def _fitted(terms: Terms, kinds: list[str], some: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Fit what adds to the gain, and a tilt, on `some` frequencies. Return what is left at all."""
+    rest, count = terms.rest(np.ones(len(terms.p))), 1 + len(terms.leaks)
+    design = np.stack([terms.vz, *-terms.leaks], axis=2)
+    # The echo stands in for Vz, whose own noise would shrink the gain.
+    share = np.vdot(terms.echo[some], terms.vz[some]).real / (power(terms.echo[some]).sum() + 1e-30)
+    adjoint = np.stack([share * terms.echo, *-terms.leaks], axis=1)[some].conj()
+    noise = power(rest[some]).sum() / water.INDEPENDENT + 1e-12
+    normal, slope = (
+        (adjoint @ a[some]).sum(axis=0).real / noise for a in (design, rest[..., None])
+    )
+    free = np.array([kind in kinds for kind in ("gain", "tilt", "tilt")])
+    values = Quadratic(normal, slope[:, 0]).step((_SPREADS * free)[:count])
+    return np.pad(values, (0, 3 - count)), rest + design @ values
 
 
 def flaws(
-    nodes: list[Terms], steps: Collection[str], known: Collection[str] = (), floor: float = GEOLOGY
+    nodes: list[Terms], kinds: Collection[str], known: Collection[str] = (), floor: float = GEOLOGY
 ) -> tuple[str, ...]:
-    """Return the `known` kinds of flaw, and those whose fit to half the frequencies suits the rest.
+    """Return the `kinds` of flaw that are `known`, or whose fit to half the frequencies suits the rest.
 
     What the ground leaves unexplained, the `floor`, is no evidence of any.
     """
 
-    def missed(kinds: list[str]) -> float:
+    def missed(some: list[str]) -> float:
         halves = [(slice(half, None, 2), slice(1 - half, None, 2)) for half in (0, 1)]
-        rests = (_fitted(each, kinds, own)[1][other] for each in nodes for own, other in halves)
+        rests = (_fitted(each, some, own)[1][other] for each in nodes for own, other in halves)
         return float(np.mean([power(each).mean() for each in rests])) + floor
 
-    able = [kind for kind in ("gain", "tilt") if _STEPS[kind] in steps]
-    kinds = chosen(able, missed, [kind for kind in able if kind in known])
-    _, before, after = np.mean(
-        [_shear(e, _fitted(e, kinds, slice(None))[1]) for e in nodes], axis=0
+    able = [kind for kind in ("gain", "tilt") if kind in kinds]
+    found = chosen(able, missed, [kind for kind in able if kind in known])
+    rests = [(each, _fitted(each, found, slice(None))[1]) for each in nodes]
+    before, after = np.mean(
+        [[power(r), power(each.leaked(r)[1])] for each, r in rests], axis=(0, 2)
     )
-    sheared = "shear" in known or (_STEPS["shear"] in steps and acts(before + floor, after + floor))
-    return (*kinds, *["shear"] * sheared)
+    sheared = "shear" in kinds and ("shear" in known or acts(before + floor, after + floor))
+    return (*found, *["shear"] * sheared)
 
 
-def fit(terms: Terms, steps: Collection[str], common: Collection[str]) -> Sensor:
-    """Fit to one node the flaws that are `common` in its survey, and any that it clearly has."""
-    kinds = list(flaws([terms], steps, common, _ALONE * GEOLOGY))
-    sensor, left = _fitted(terms, kinds, slice(None))
-    return sensor._replace(shear=_shear(terms, left)[0]) if "shear" in kinds else sensor
+def allowed(steps: Collection[str]) -> list[str]:
+    """Return the kinds of flaw that these `steps` correct."""
+    return [kind for kind, (step, _) in _KINDS.items() if step in steps]
+
+
+def _free(seabed: Seabed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    omega = seabed.soundings[0].omega
+    return 1j * omega, *free_factors(seabed.terms, omega)
+
+
+def _missed(seabed: Seabed, most: int) -> list[float]:
+    """Return how far the first few `own_responses` miss frequencies that they were not fitted on."""
+    (s, factors, weights), errors = _free(seabed), []
+    for own, other in ((slice(n, None, 2), slice(1 - n, None, 2)) for n in (0, 1)):
+        fits = islice(geophone.own_responses(s[own], factors[own], weights[own]), most)
+        shapes = [gain * geophone.own_factors(each, s) for gain, each in fits]
+        errors.append([power((weights * (each / factors - 1))[other]) for each in shapes])
+    return [sum(pair) / power(weights) + _ALONE * GEOLOGY for pair in zip(*errors, strict=False)]
+
+
+def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] | None:
+    """Return a gain, a response and their seabed, if they beat a gain alone on its `plain` one."""
+    least, best = _missed(plain, 1)[0], 0
+    if not acts(least, _ALONE * GEOLOGY):
+        return None
+    for kind, missed in enumerate(_missed(guess, len(geophone.OWN) ** 2)):
+        if kind and acts(least, missed):
+            least, best = missed, kind
+    if not best:
+        return None
+    gain, responses = next(islice(geophone.own_responses(*_free(guess)), best, None))
+    factors = gain * geophone.own_factors(responses, _free(guess)[0])
+    return gain, responses, water.under_node(guess, factors)
+
+
+def fit(
+    guess: Seabed, node: Nodes, prior: Nodes, steps: Collection[str], common: Collection[str]
+) -> tuple[Nodes, float]:
+    """Return a `node` with its seabed and its sensor, and the share of its echo that they leave.
+
+    It gets the flaws that are `common` in its survey, and any that it clearly has. All that the
+    `prior` states is held, and its Vz has been multiplied by that already.
+    """
+    (sounding,), gain, responses = guess.soundings, 1.0, np.zeros_like(node.responses)
+    ones = np.ones(len(sounding.omega))
+    kinds = [k for k in allowed(steps) if np.isnan(getattr(prior, _KINDS[k][1])).any()]
+    if "gain" in kinds:
+        _, factors, weights = _free(guess)
+        size = float(np.exp(np.average(np.log(abs(factors)), weights=weights**2)))
+        gain = size if abs(np.log(size)) > np.log(_OTHER_MAKE) else 1.0
+    seabed = water.under_node(guess, gain * ones)
+    if (
+        "geophone" in steps
+        and np.isnan(prior.responses).all()
+        and (own := _response(guess, seabed))
+    ):
+        gain, responses, seabed = own
+        gain = gain if abs(np.log(abs(gain))) > np.log(_OTHER_MAKE) / 2 else np.sign(gain)
+        gain = gain if "gain" in kinds else 1.0
+    depth, *dips = seabed.nodes[0]
+    terms = sounding.terms(seabed.velocity, depth, np.array(dips), leaks=True)
+    terms = terms.scaled(gain * geophone.own_factors(responses, 1j * sounding.omega))
+    stated = np.nan_to_num(prior.tilts)[: len(terms.leaks)].astype("f4")
+    terms = terms._replace(p=terms.p - np.tensordot(stated, terms.leaks, 1))
+    found = list(flaws([terms], kinds, common, _ALONE * GEOLOGY))
+    values, left = _fitted(terms, found, slice(None))
+    shear = np.square(abs(terms.leaked(left)[0])).mean() * ("shear" in found)
+    own = {"geophones": node.geophones * gain * (1 + values[0]), "responses": responses}
+    own |= {"tilts": values[1:], "shear": shear, "depths": depth, "dips": dips}
+    node = replace(node, **{name: np.array(each) for name, each in own.items()})
+    return node, echo_left([terms], ones + values[0])

@@ -210,11 +210,9 @@ def water_layer(
 ) -> Shared:
     """Return what is `explained`. With no ghost to hold it, Vz is taken as it is labelled."""
     if best := explained(pilots, probes, stated, free := "geophone" in steps, line, guns):
-        shown, common = best.seabed.velocity, sensors.flaws(best.terms(), steps)
-        first = np.array([each.node[0] for each in pilots])
-        deeper = float(np.median(best.seabed.nodes[:, 0] - first * shown / stated.speed))
+        shown, common = best.seabed.velocity, sensors.flaws(best.terms(), sensors.allowed(steps))
         water = Water(stated.velocity or shown, shown, True, True)
-        return Shared(water, best.response, common, deeper)
+        return Shared(water, best.response, common, best.deeper)
     near = [np.argsort(np.hypot(*each.gather.offsets.T))[:_PROBES] for each in pilots]
     p, vz = np.concatenate(
         [

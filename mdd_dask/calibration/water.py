@@ -1,8 +1,8 @@
 """Fit the water's velocity, the seabed under some nodes and the response of Vz to their ghosts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,7 +11,16 @@ import numpy as np
 from mdd_dask.calibration import geophone
 from mdd_dask.calibration.acceptance import acts
 from mdd_dask.calibration.geophone import Geophone
-from mdd_dask.calibration.ghost import GEOLOGY, Sounding, Terms, echo_free, echo_left, power
+from mdd_dask.calibration.ghost import (
+    GEOLOGY,
+    Sounding,
+    Terms,
+    echo_left,
+    free_factors,
+    power,
+    unexplained,
+)
+from mdd_dask.calibration.optimiser import Quadratic, minimise
 from mdd_dask.conditioning.acquisition import StatedWater
 
 # The share by which the direct wave may miss the depth of all, and of one beside the others.
@@ -20,7 +29,7 @@ _FOCUS, _OWN_FOCUS = 0.15, 0.03
 # velocity in m/s, depth in metres, and the two gradients of the seabed.
 _STEPS, _SPREADS = np.array([0.3, 0.1, 3e-4, 3e-4]), np.array([25.0, 50.0, 0.05, 0.05])
 # What is left unexplained counts as noise on this many values: neighbours see the same ground.
-_INDEPENDENT = 10
+INDEPENDENT = 10
 # Another cycle of the ghost must leave this share of what the first guess does, or less.
 _CLEARLY = 0.7
 # While this much is left unexplained, even responses that are richer than a coil are tried.
@@ -30,11 +39,15 @@ _SHALLOWEST, _ROUNDS, _SWEEPS = 6.0, 4, 4
 
 @dataclass(frozen=True, eq=False)
 class Seabed:
-    """The `soundings` of nodes in water of `velocity`, with (node, 3) depths and `gradients`."""
+    """The `soundings` of nodes in water of `velocity`, with (node, 3) depths and `gradients`.
+
+    Depths that are `held` do not move.
+    """
 
     soundings: list[Sounding]
     velocity: float
     nodes: np.ndarray
+    held: bool = False
 
     @cached_property
     def terms(self) -> list[Terms]:
@@ -44,17 +57,13 @@ class Seabed:
     def moved(self, velocity: float, nodes: np.ndarray) -> "Seabed":
         nodes = self.nodes + nodes
         nodes[:, 0] = np.maximum(nodes[:, 0], _SHALLOWEST)
-        return Seabed(self.soundings, self.velocity + velocity, nodes)
+        return replace(self, velocity=self.velocity + velocity, nodes=nodes)
 
     def rests(self, factors: np.ndarray) -> list[np.ndarray]:
         return [each.rest(factors).ravel().view(np.float32) for each in self.terms]
 
     def cost(self, factors: np.ndarray) -> float:
         return float(np.mean([power(each) for each in self.rests(factors)])) / len(factors)
-
-    def misfit(self, factors: np.ndarray) -> float:
-        """Add the share of the echo that is left. Noise on Vz would mislead the `cost` alone."""
-        return echo_left(self.terms, factors) + self.cost(factors)
 
     @property
     def _cycle(self) -> float:
@@ -72,39 +81,71 @@ class Seabed:
         self, tried: list["Seabed"], factors: Callable[["Seabed"], np.ndarray]
     ) -> "Seabed":
         """Shift all depths as in the best of those `tried`, with the `factors` that suit each."""
-        costs = np.array([each.misfit(factors(each)) for each in tried])
+        costs = np.array([unexplained(each.terms, factors(each)) for each in tried])
         costs[0] *= _CLEARLY
         return self.moved(0, tried[costs.argmin()].nodes[0] - self.nodes[0])
 
-    def stepped(self, factors: np.ndarray, about: float | None = None) -> "Seabed":
-        """Take a step of Gauss and Newton. The velocity is free if it lies `about` some value."""
-        free = [*[0] * bool(about), 1, 2, *[3] * (not self.soundings[0].rings.line)]
-        rests, count = self.rests(factors), len(self.nodes)
-        tried = [self.moved(step[0], step[1:]).rests(factors) for step in np.diag(_STEPS)[free]]
-        normal, slope = np.zeros((1 + 3 * count, 1 + 3 * count)), np.zeros(1 + 3 * count)
-        for n, rest in enumerate(rests):
-            design = np.array([each[n] - rest for each in tried], float) / _STEPS[free, None]
-            own = [each and 3 * n + each for each in free]
-            normal[np.ix_(own, own)] += design @ design.T
-            slope[own] += design @ rest
-        noise = self.cost(factors) * len(factors) * count / _INDEPENDENT + 1e-12
-        prior = noise / np.append(_SPREADS[0], np.tile(_SPREADS[1:], count)) ** 2
-        slope[0] += prior[0] * (self.velocity - (about or self.velocity))
-        step = -np.linalg.solve(normal + np.diag(prior), slope)
+    def _step(self, factors: "Factors", about: float | None) -> np.ndarray:
+        """Return the likeliest change of the velocity, and then of each node's three values."""
+        free = [
+            *[0] * bool(about),
+            *[1] * (not self.held),
+            2,
+            *[3] * (not self.soundings[0].rings.line),
+        ]
+        held, count = factors(self), len(self.nodes)
+        rests = self.rests(held)
+        design = [np.zeros((1 + 3 * count, len(each))) for each in rests]
+        for which in free:
+            small = _STEPS * (np.arange(len(_STEPS)) == which)
+            tried = self.moved(small[0], small[1:])
+            # A response mimics what all depths share, so its own change belongs in the derivative.
+            pairs = tried.rests(held), tried.rests(factors(tried) if which < 2 else held)
+            for n, (alone, refitted) in enumerate(zip(*pairs, strict=True)):
+                design[n][which and 3 * n + which] += (alone - rests[n]) / small[which]
+                shared = slice(which, None, 3) if which else slice(1)
+                design[n][shared] += (refitted - alone) / (small[which] * (count if which else 1))
+        noise = self.cost(held) * len(held) * count / INDEPENDENT + 1e-12
+        slopes, rest = np.hstack(design), np.concatenate(rests).astype(float)
+        near = Quadratic(slopes @ slopes.T / noise, slopes @ rest / noise)
+        spreads = np.append(_SPREADS[0], np.tile(_SPREADS[1:], count))
+        step = near.step(
+            spreads, (self.velocity - (about or self.velocity)) * np.eye(len(spreads))[0]
+        )
         most = [self._cycle + abs(step[0]) * self.nodes[:, 0].max() / self.velocity, 0.03, 0.03]
-        return self.moved(float(step[0]), np.clip(step[1:].reshape(-1, 3), np.negative(most), most))
+        return np.append(step[0], step[1:].reshape(-1, 3).clip(np.negative(most), most))
+
+    def fitted(self, factors: "Factors", most: int, about: float | None = None) -> "Seabed":
+        """Take at `most` so many steps. The velocity is free if it lies `about` some value."""
+
+        def misfit(seabed: Seabed) -> float:
+            doubt = ((seabed.velocity - (about or seabed.velocity)) / _SPREADS[0]) ** 2
+            return float(np.log(seabed.cost(factors(seabed)) + 1e-12) + doubt / INDEPENDENT)
+
+        def moved(seabed: Seabed, step: np.ndarray) -> Seabed:
+            return seabed.moved(float(step[0]), step[1:].reshape(-1, 3))
+
+        return minimise(self, misfit, lambda each: each._step(factors, about), moved, most)
+
+
+# What multiplies Vz at each frequency, to suit a seabed.
+Factors = Callable[[Seabed], np.ndarray]
 
 
 class Explanation(NamedTuple):
     """The `misfit` that a `response` leaves over a `seabed`.
 
-    The response multiplies the Vz of its soundings by `factors`.
+    The response multiplies the Vz of its soundings by `factors`. Each node is `missed` by so much
+    more than it need be, when the response is fitted to the others. The nodes lie `deeper` by so
+    many metres than their direct waves would put them in this water.
     """
 
     misfit: float
+    missed: float
     response: Geophone
     seabed: Seabed
     factors: np.ndarray
+    deeper: float
 
     def terms(self) -> list[Terms]:
         """Return those of each node with its Vz calibrated, and with what may leak into that."""
@@ -112,19 +153,16 @@ class Explanation(NamedTuple):
             zip(self.seabed.soundings, self.seabed.nodes, strict=True),
             self.seabed.velocity,
         )
-        return [
-            each.scaled(self.factors).terms(velocity, n[0], n[1:], leaks=True) for each, n in pairs
-        ]
+        return [each.terms(velocity, n[0], n[1:], True).scaled(self.factors) for each, n in pairs]
 
     def sealed(self) -> "Explanation":
         """Return it with the misfit that no leak of horizontal motion accounts for."""
-        terms, ones = [each.sealed() for each in self.terms()], np.ones(len(self.factors))
-        cost = np.mean([power(each.rest(ones)) for each in terms])
-        return self._replace(misfit=echo_left(terms, ones) + float(cost))
+        terms = [each.sealed() for each in self.terms()]
+        return self._replace(misfit=unexplained(terms, np.ones(len(self.factors))))
 
     def beats(self, other: "Explanation") -> bool:
         """Return whether it leaves less than a patchy seabed could account for."""
-        return acts(other.misfit + 2 * GEOLOGY, self.misfit + 2 * GEOLOGY)
+        return acts(*(each.misfit + each.missed + 2 * GEOLOGY for each in (other, self)))
 
 
 @dataclass(frozen=True)
@@ -136,14 +174,14 @@ class _Search:
     stated: StatedWater
     free: bool
 
-    def nearest(self, seabed: Seabed, kind: int) -> tuple[Geophone, np.ndarray]:
-        """Return the response of one `kind` that suits a seabed, and its factors."""
+    def nearest(
+        self, terms: list[Terms], velocity: float, kind: int
+    ) -> tuple[Geophone, np.ndarray]:
+        """Return the response of one `kind` that suits some nodes, and its factors."""
         hertz, decay = self.omega.real / (2 * np.pi), float(-self.omega[0].imag)
-        impedance, (factors, weights) = (
-            self.stated.impedance(seabed.velocity),
-            echo_free(seabed.terms),
-        )
+        impedance = self.stated.impedance(velocity)
         if self.free:
+            factors, weights = free_factors(terms, self.omega)
             seen = hertz, decay, self.ratio * factors, weights, impedance
             response = next(islice(geophone.responses(*seen), kind, None))
         else:
@@ -151,16 +189,32 @@ class _Search:
         return response, response.factors(hertz, decay) / self.ratio
 
     def fitted(self, seabed: Seabed, tried: list[Seabed], kind: int) -> Explanation:
-        seabed = seabed.in_cycle(tried, lambda each: self.nearest(each, kind)[1])
-        for _ in range(_ROUNDS):
-            seabed = seabed.stepped(self.nearest(seabed, kind)[1], self.stated.speed)
-        response, factors = self.nearest(seabed, kind)
-        return Explanation(seabed.misfit(factors), response, seabed, factors)
+        suited = cache(lambda each: self.nearest(each.terms, each.velocity, kind)[1])
+        times = seabed.nodes[:, 0] / seabed.velocity
+        seabed = seabed.in_cycle(tried, suited).fitted(suited, _ROUNDS, self.stated.speed)
+        terms, missed = seabed.terms, 0.0
+        response, factors = self.nearest(terms, seabed.velocity, kind)
+        for n, own in enumerate(terms if len(terms) > 1 else ()):
+            others = self.nearest(terms[:n] + terms[n + 1 :], seabed.velocity, kind)[1]
+            missed += max(echo_left([own], others) - echo_left([own], factors), 0) / len(terms)
+        deeper = float(np.median(seabed.nodes[:, 0] - times * seabed.velocity))
+        return Explanation(unexplained(terms, factors), missed, response, seabed, factors, deeper)
 
 
 def upright(sounding: Sounding, factors: np.ndarray) -> float:
     """Return -1 if energy flows up at a node whose Vz is multiplied by `factors`, or else 1."""
     return -1.0 if (factors.conj() @ sounding.flow).real < 0 else 1.0
+
+
+def _alike(soundings: list[Sounding]) -> list[int]:
+    """Return those whose Vz responds as that of the most usual one: a fleet may hold two makes."""
+    seen = np.array([each.admittance for each in soundings]) + 1e-30
+    apart = np.log(seen[:, None] / seen)
+    gains = apart.real.mean(axis=2)
+    # Seabeds differ more in their impedance than in its change with frequency.
+    apart = power(apart - gains[..., None]) / seen.shape[1] + (gains / 3) ** 2
+    apart = apart[np.median(apart, axis=1).argmin()]
+    return np.flatnonzero(apart < np.median(apart) + GEOLOGY).tolist()
 
 
 def explain(
@@ -170,12 +224,15 @@ def explain(
 
     `nodes` are first guesses, as in `Seabed`. The `unit` of their Vz is that multiple of P's.
     """
-    sizes = np.median([[power(each.p.ravel()), power(each.vz.ravel())] for each in soundings], 0)
-    ratio = float(np.sqrt(sizes[0] / (sizes[1] + 1e-300)))
     usual = np.exp(1j * np.angle(sum(each.flow / (abs(each.flow) + 1e-300) for each in soundings)))
-    alike = [each.scaled(ratio * upright(each, usual)) for each in soundings]
+    soundings = [each.scaled(upright(each, usual)) for each in soundings]
+    some = _alike(soundings)
+    sizes = np.median(
+        [[power(soundings[n].p.ravel()), power(soundings[n].vz.ravel())] for n in some], 0
+    )
+    ratio = float(np.sqrt(sizes[0] / (sizes[1] + 1e-300)))
     search = _Search(soundings[0].omega, ratio / unit, stated, free)
-    seabed = Seabed(alike, stated.speed, nodes)
+    seabed = Seabed([soundings[n].scaled(ratio) for n in some], stated.speed, nodes[some])
     tried = seabed.around(_FOCUS)
     best = plain = search.fitted(seabed, tried, 0)
     if not free or best.misfit < GEOLOGY:
@@ -190,13 +247,11 @@ def explain(
     return best if best is plain or best.sealed().beats(plain.sealed()) else plain
 
 
-def under_node(sounding: Sounding, velocity: float, node: np.ndarray) -> np.ndarray:
-    """Return the depth and the gradients of a node whose Vz is calibrated, from a first guess."""
-    ones, seabed = np.ones(len(sounding.omega)), Seabed([sounding], velocity, node[None])
-    seabed = seabed.in_cycle(seabed.around(_OWN_FOCUS), lambda _: ones)
-    for _ in range(2):
-        seabed = seabed.stepped(ones)
-    return seabed.nodes[0]
+def under_node(guess: Seabed, factors: np.ndarray) -> Seabed:
+    """Return the seabed under one node whose Vz is calibrated by `factors`."""
+    if not guess.held:
+        guess = guess.in_cycle(guess.around(_OWN_FOCUS), lambda _: factors)
+    return guess.fitted(lambda _: factors, 2)
 
 
 def levelled(

@@ -112,7 +112,7 @@ def test_the_ghost_gives_the_water_the_depth_and_the_gain(seed):
     assert found.seabed.velocity == pytest.approx(velocity, abs=3)
     assert found.seabed.nodes[0] == pytest.approx([depth, 0, 0], rel=0.005, abs=0.003)
     assert found.response.terms == pytest.approx([1 / gain, 0, 0], rel=0.02)
-    assert not sensors.flaws(found.terms(), {"geophone", "leakage"})
+    assert not sensors.flaws(found.terms(), sensors.allowed({"geophone", "leakage"}))
 
 
 @SEEDS

@@ -7,7 +7,8 @@ from operator import attrgetter
 import numpy as np
 
 from mdd_dask.calibration import sensors, water
-from mdd_dask.calibration.ghost import Sounding, echo_left
+from mdd_dask.calibration.geophone import own_factors
+from mdd_dask.calibration.ghost import Sounding
 from mdd_dask.calibration.model import Nodes, nodes_of
 from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised
@@ -32,24 +33,32 @@ def wavefields(shelf: AnyShelf, number: int, chunk: Chunk, with_up: bool) -> Wav
 
 
 def _sounded(
-    gather: Gather, factors: np.ndarray, node: Nodes, settings: Settings
+    gather: Gather, factors: np.ndarray, node: Nodes, settings: Settings, prior: Nodes | None = None
 ) -> tuple[Nodes, float]:
-    """Return the node's row with what its own ghost shows, and the share of the echo left."""
+    """Return the node's row with what its own ghost shows, and the share of the echo left.
+
+    All that its `prior` states is held.
+    """
     setup, sea, picks = settings.setup, settings.calibration.water, list(settings.probes.picks)
+    node, prior = node.overruled(prior), prior or node.unknown()
     known = settings.probes.covariance, setup.omega[picks], setup.line, setup.gun_depth
-    sounding, ones = Sounding.of(gather, *known).scaled(factors[picks]), np.ones(len(picks))
-    sign = water.upright(sounding, ones) if "geophone" in setup.steps else 1.0
+    sounding = Sounding.of(gather, *known).scaled((factors * _own(node, settings))[picks])
+    if "geophone" in setup.steps and np.isnan(prior.geophones):
+        sign = water.upright(sounding, np.ones(len(picks)))
+        node, sounding = replace(node, geophones=sign * node.geophones), sounding.scaled(sign)
     if not sea.echoes:
-        return replace(node, geophones=np.array(sign)), np.nan
-    sounding, slower = sounding.scaled(sign), sea.velocity / sea.shown
-    found = water.under_node(sounding, sea.shown, np.append(node.depths / slower, node.dips))
-    terms = sounding.terms(sea.shown, found[0], found[1:], leaks=True)
-    sensor = sensors.fit(terms, setup.steps, settings.flaws)
-    own = {"geophones": sign * sensor.gain, "tilts": sensor.tilt, "shear": sensor.shear}
-    own |= {"depths": found[0] * slower, "dips": found[1:]}
-    return replace(node, **{n: np.array(v) for n, v in own.items()}), echo_left(
-        [terms], sensor.gain * ones
+        return node, np.nan
+    slower, held = sea.velocity / sea.shown, bool(np.isfinite(prior.depths))
+    guess = water.Seabed(
+        [sounding], sea.shown, np.append(node.depths / slower, node.dips)[None], held
     )
+    found, echo = sensors.fit(guess, node, prior, setup.steps, settings.flaws)
+    return replace(found, depths=found.depths * slower).overruled(prior), echo
+
+
+def _own(node: Nodes, settings: Settings) -> np.ndarray:
+    """Return what multiplies the Vz of one `node` at each frequency, beyond that of all."""
+    return np.asarray(node.geophones * own_factors(node.responses, 1j * settings.setup.omega))
 
 
 def _separated(
@@ -114,7 +123,7 @@ def compress(
     shots, power = shots[edits.live], np.zeros(len(k))
     taper, factors = (
         Taper.of(seen.offsets[shots], setup.radius),
-        factors * node.geophones,
+        factors * _own(node, settings),
     )
     signature, values = np.zeros(len(k), complex), _moved_up(seen.values, shots)
     values[:, 1] *= factors.astype(np.complex64)
