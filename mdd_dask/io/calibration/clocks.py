@@ -6,13 +6,15 @@ evaluated at the survey's shots and fitted with its own, so a part's tables serv
 
 import numpy as np
 
-from mdd_dask.io.calibration.columns import CLOCK_TERMS, MS, SPANS
+from mdd_dask.io.calibration.columns import CLOCK_TERMS, LATEST, MS, SPANS
 from mdd_dask.io.calibration.register import Register
 from mdd_dask.io.calibration.sheets import Sheet
 from mdd_dask.survey.clusters import spread
 
 # So many shots settle three terms.
 _SHOTS = 2000
+# In seconds. Times count from a day, since a spreadsheet may not keep ten digits.
+_DAY = 86400
 
 
 def _conversion(register: Register, kind: str, span: np.ndarray, area: bool) -> np.ndarray:
@@ -47,6 +49,11 @@ def columns_of(late: np.ndarray, register: Register) -> dict[str, np.ndarray]:
     names = "clock_ms", *CLOCK_TERMS[2 * area :][:2]
     # Rounding errors of the conversion would pass for drifts.
     columns = dict(zip(names, MS.written(values).round(9).T, strict=True))
+    if kind == "time":
+        columns["clock_day"], span = (
+            np.full(len(late), span[0] // _DAY),
+            span - span[0] // _DAY * _DAY,
+        )
     return columns | {n: np.full(len(late), v) for n, v in zip(SPANS[kind], span, strict=True)}
 
 
@@ -61,6 +68,7 @@ def late_of(sheet: Sheet, register: Register) -> np.ndarray:
     known = register.timed, register.log.stated, np.isfinite(register.shots).all()
     for (kind, names), usable in zip(SPANS.items(), known, strict=True):
         spans = sheet.together(*names)
+        spans += _DAY * np.nan_to_num(sheet["clock_day"])[:, None] * (kind == "time")
         rows = waiting & np.isfinite(spans[:, 0]) & (~areas | (kind == "map"))
         what = {"time": "times", "record": "record numbers", "map": "positions"}[kind]
         sheet.refuse(
@@ -80,5 +88,10 @@ def late_of(sheet: Sheet, register: Register) -> np.ndarray:
         "has a drift, but does not say from where to where. Add clock_from_record and "
         "clock_to_record, or clock_from_s and clock_to_s in seconds since 1970. A drift along x or "
         f"y needs {', '.join(SPANS['map'])}.",
+    )
+    sheet.refuse(
+        MS.written(abs(values)).max(axis=1) > LATEST,
+        f"has a drift that grows beyond {LATEST:.0f} ms over this survey. Check its span, or blank "
+        "the drift and the bow to have them fitted.",
     )
     return np.where(np.isnan(late), np.nan, values.round(12))

@@ -45,10 +45,12 @@ def _within(most: float) -> tuple[float, float]:
 
 
 # The limits lie beyond any survey, and catch a wrong unit or a slipped decimal mark.
-# In metres, as is a tide, and in m/s: no node lies farther from its stated position.
-FARTHEST, _TIDE, _VELOCITY = 1000.0, _within(20), (1000, 2000)
-# In milliseconds, in degrees, in hertz, and as a share of critical damping.
-_LATE, _STEEPEST, _HERTZ, _DAMPING = _within(1e4), _within(89), (0, 1e4), (0, 10)
+# In metres from a stated position, and in milliseconds.
+FARTHEST, LATEST = 1000.0, 1e4
+# In metres, m/s and degrees.
+_TIDE, _VELOCITY, _STEEPEST = _within(20), (1000, 2000), _within(89)
+# In milliseconds, in hertz, and as a share of critical damping.
+_LATE, _HERTZ, _DAMPING = _within(LATEST), (0, 1e4), (0, 10)
 
 _WHOLE, _TEXT = Column(kind="whole", form=".0f"), Column(kind="text")
 _METRES, _LIVE = Column(form=".3f"), Column((0, 1), "flag", "live")
@@ -96,6 +98,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "depth_m": Column((0, DEEPEST), field="depths"),
         **_pair("dip_{}_deg", Column(_STEEPEST, field="dips", unit=_SLOPE)),
         **dict.fromkeys(("clock_ms", *CLOCK_TERMS), Column(_LATE)),
+        "clock_day": _WHOLE,
         **dict.fromkeys(SPANS["time"] + SPANS["map"], _METRES),
         **dict.fromkeys(SPANS["record"], _WHOLE),
         "gain": Column(kind="gain", field="gains"),

@@ -22,6 +22,8 @@ T = TypeVar("T", bound=Table)
 _ROUNDED = 10.0
 # In m/s, likewise.
 _SAME_VELOCITY = 0.5
+# In seconds: just over the time from high to low water. Across a longer gap, a gauge tells nothing.
+_LONGEST_GAP = 7 * 3600
 
 
 class Matched(NamedTuple):
@@ -193,6 +195,8 @@ def _gauged(sheet: Sheet, labels: np.ndarray, register: Register) -> np.ndarray:
     rows = [row for row in times.argsort() if np.isfinite(sheet["tide_m"][row])]
     wanted = register.line_times(labels)
     tides = np.interp(wanted, times[rows], sheet["tide_m"][rows], np.nan, np.nan)
+    after = np.searchsorted(times[rows], wanted).clip(max=len(rows) - 1)
+    tides[np.diff(times[rows], prepend=times[rows[0]])[after] > _LONGEST_GAP] = np.nan
     first, last = wanted[[wanted.argmin(), wanted.argmax()]].astype("datetime64[s]")
     told = f"The sail lines were shot from {first} to {last}, and {sheet.location} covers"
     if np.isnan(tides).all():

@@ -23,8 +23,10 @@ _BLANK = "", "nan", "na", "n/a"
 # A spreadsheet spells these in the language of its user.
 _TRUE = "true", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sann"
 _FALSE = "false", "no", "n", "falsch", "faux", "falso", "onwaar", "usann"
-_DATES = "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"
+_DATES = "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d %b %Y", "%d-%b-%Y"
 _TIMES = "%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACED = re.compile(r"(?<=\d)[\s'](?=\d{3}\b)")
 GUN = re.compile(r"gun_(\d{1,9})")
 
 
@@ -144,7 +146,9 @@ def _headings(location: Location, text: str, table: str) -> tuple[int, str]:
 def _blocks(location: Location, text: str, table: str) -> Iterator[tuple[list[int], np.ndarray]]:
     """Yield the lines and the (row, column) cells of some rows. The headings are the first."""
     (titles, mark), stream = _headings(location, text, table), io.StringIO(text, None)
-    reader = csv.reader(islice(stream, titles, None), delimiter=mark, skipinitialspace=True)
+    # Unless it is strict, a quotation mark that is not closed swallows the rows below.
+    body = islice(stream, titles, None)
+    reader = csv.reader(body, delimiter=mark, skipinitialspace=True, strict=True)
     lines: list[int] = []
     rows: list[list[str]] = []
     width = 0
@@ -209,9 +213,6 @@ def _marks(cells: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-
 def _with_points(sheet: Sheet, table: str, semicolons: bool) -> dict[str, np.ndarray]:
     """Return the columns of numbers with decimal points, and without marks of thousands."""
     columns = {n: c for n, c in sheet.columns.items() if _column(table, n).kind != "text"}
@@ -240,7 +241,7 @@ def _column(table: str, name: str) -> Column:
 
 def _number(cell: str, flag: bool) -> float:
     """Return NaN for a blank, and infinity for what is no number."""
-    word = cell.lower().replace("\N{MINUS SIGN}", "-")
+    word = _SPACED.sub("", cell).lower().replace("\N{MINUS SIGN}", "-")
     if flag and word in _TRUE + _FALSE:
         return float(word in _TRUE)
     with suppress(ValueError):

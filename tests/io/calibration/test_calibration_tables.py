@@ -34,7 +34,7 @@ def register(nodes=ALL[0], shots=ALL[1], order="time", headers=True, axes=TURNED
     times = (START + 3600 * line + 10 * step) * (order == "time")
     stated = (10 * line + 10) * headers, (shots % 2 + 1) * headers
     log = ShotLog(shots + 1001, times, *stated, order in ("time", "record"))
-    first = np.array([log.records[line == each].min() for each in line])
+    first = log.records[np.searchsorted(line, line)]
     terms = clock_terms(log, places @ axes[:1].T if order == "line" else places)
     stations = ORIGIN + np.column_stack([100.0 * nodes, 7.0 * nodes])
     return Register(
@@ -175,7 +175,7 @@ def test_a_tide_table_alone(tmp_path, name, text):
 
 
 def test_a_navigation_fix_alone(tmp_path):
-    files = {"nodes.csv": 'node,easting,northing\n502,"512,103.0",6700003\n'}
+    files = {"nodes.csv": 'node,easting,northing\n502,"512,103.0",6 700 003\n'}
     files["shots.csv"] = "ffid,x,y,vessel\n1001,512001,6700000,A\n1002,512028,6700000,A\n"
     with pytest.warns(MddWarning, match="'vessel' of .*shots.csv is unknown"):
         prior = read(tmp_path, files, register(axes=np.eye(2)))
@@ -224,6 +224,9 @@ def test_positions_tell_apart_numbers_that_repeat(tmp_path):
         ("tides.csv", "time,tide_m\n01/03/2024 00:00,1\n", "'01/03/2024 00:00', which may begin"),
         ("tides.csv", "time,tide_m\n45352.5,1\n", "no date with a time"),
         ("tides.csv", "time,tide_m\n2023-03-01T00:00,1\n", "shot from 2024-03-01T00:01:35"),
+        ("tides.csv", "time,tide_m\n28 Feb 2024 12:00,1\n1 Mar 2024 9:00,1\n", "covers none"),
+        ("nodes.csv", 'node,gain,comment\n501,2,"odd\n502,3,\n', "not closed"),
+        ("nodes.csv", "node,clock_drift_ms,clock_from_s,clock_to_s\n501,2,0,9\n", "Check its span"),
         ("survey.csv", "vz_delay_ms\n2\n", "without a gain"),
         ("guns.csv", "lag_ms,gun_1,gun_3\n0,1,1\n", "no column gun_2"),
     ],
