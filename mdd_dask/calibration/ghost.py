@@ -63,7 +63,7 @@ class Terms(NamedTuple):
         return rest - self.array * (rest * self.array.conj()).real.sum(axis=1, keepdims=True)
 
     def leaked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the multiples of the `leaks` that suit `values` at each frequency, and the rest."""
+        """Return the multiples of the `leaks` in `values` at each frequency, and the rest."""
         leaks = np.moveaxis(self.leaks, 0, 2).astype(complex)
         multiples = np.linalg.pinv(leaks) @ values[..., None]
         return multiples[..., 0], values - (leaks @ multiples)[..., 0]

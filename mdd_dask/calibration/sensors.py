@@ -46,7 +46,7 @@ def _fitted(terms: Terms, kinds: list[str], some: slice) -> tuple[np.ndarray, np
 def flaws(
     nodes: list[Terms], kinds: Collection[str], known: Collection[str] = (), floor: float = GEOLOGY
 ) -> tuple[str, ...]:
-    """Return the `kinds` of flaw that are `known`, or whose fit to half the frequencies suits the rest.
+    """Return those `kinds` that are `known`, or whose fit to half the frequencies suits the rest.
 
     What the ground leaves unexplained, the `floor`, is no evidence of any.
     """
@@ -77,7 +77,7 @@ def _free(seabed: Seabed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _missed(seabed: Seabed, most: int) -> list[float]:
-    """Return how far the first few `own_responses` miss frequencies that they were not fitted on."""
+    """Return how far the first few `own_responses` miss frequencies that are held out."""
     (s, factors, weights), errors = _free(seabed), []
     for own, other in ((slice(n, None, 2), slice(1 - n, None, 2)) for n in (0, 1)):
         fits = islice(geophone.own_responses(s[own], factors[own], weights[own]), most)

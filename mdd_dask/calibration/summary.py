@@ -9,6 +9,9 @@ from mdd_dask.conditioning.calibration import clocks, positions, separation, ver
 from mdd_dask.conditioning.findings import Outcomes, Values, counted, decibels
 from mdd_dask.conditioning.traces import clipping, drift, hum, short_records, source_type
 
+# The most nodes that a line names.
+_NAMED = 12
+
 
 def rows(values: Values, steps: Collection[str]) -> list[tuple[str, str]]:
     """Return a line for the survey, one for each step that acted, and the reasons of the others."""
@@ -18,6 +21,12 @@ def rows(values: Values, steps: Collection[str]) -> list[tuple[str, str]]:
         "survey": f"{counted(len(folds), 'node')} with {each} of {len(values['source_x'])} shots; "
         f"held-out shots are predicted to {decibels(values['noise']):.1f} dB"
     }
+    if len(stopped := np.flatnonzero(values.get("shots_lacking", ()))):
+        names = ", ".join(f"{each:.0f}" for each in values["node_number"][stopped[:_NAMED]])
+        told["stopped"] = (
+            f"{counted(len(stopped), 'node')} lost up to {values['shots_lacking'].max():.0%} of "
+            f"the shots on a side, as if stopped early: {names}{', ...' * (len(stopped) > _NAMED)}"
+        )
     scatter = np.log(values["shot_gain"]).std()
     outcomes: Outcomes = {
         "outliers": (killed and f"{counted(killed, 'bad trace')} killed", ""),

@@ -15,6 +15,7 @@ from mdd_dask.conditioning.calibration import hypotheses
 from mdd_dask.deconvolution.basis import Basis
 from mdd_dask.errors import InputError
 from mdd_dask.preprocessing import editing, kriging
+from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.kriging import Covariance, Evidence, Gather
 from mdd_dask.survey.clusters import spread
 
@@ -173,6 +174,9 @@ def explained(
 
     Return None if the records hold no ghost. Refuse fields that are not P and then Vz.
     """
+    pilots = [
+        p for p in pilots if not Coverage.of(p.gather.offsets, p.node[0], line).blind
+    ] or pilots
     columns, unit = np.searchsorted(pilots[0].picks, probes.picks), pilots[0].unit
     gathers, omega = [each.at(columns, stated.speed) for each in pilots], pilots[0].omega[columns]
     soundings = [

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,19 @@ from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes,
 from mdd_dask.pipeline.nodes import footprint
 from mdd_dask.pipeline.nodes.job import NodeJob
 from mdd_dask.pipeline.nodes.solve import BLOCK
+from mdd_dask.preprocessing.coverage import WORTHLESS
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey import fourier
 from mdd_dask.survey.clusters import spread
-from mdd_dask.survey.positions import from_middle, nearest
+from mdd_dask.survey.positions import from_middle
 from mdd_dask.survey.wavelet import Wavelet
 from mdd_dask.survey.weights import integration_weights
 
 # More shots than this all get the weight of the usual one among the central few.
 _WEIGHED = 4000
+# The nodes around a lost one, one on each side, whose mean stands in for it.
+_STAND_INS = 4
 # The shelf of each node, or None for one that was not solved.
 Shelves = Sequence[AnyShelf | None]
 
@@ -94,26 +98,43 @@ class NodeView:
             assert shelf is not None
             return rows[rows // BLOCK == number], shelf.get(number).reshape(-1, count)
 
+        @cache
+        def trust(node: int) -> tuple[np.ndarray, bool]:
+            """Return the weight of each of a node's rows, and whether it knows its own position."""
+            shelf, ones = shelves[node], np.ones(len(rows_of(node)), np.float32)
+            if shelf is None or not live[node]:
+                return 0 * ones, False
+            return (notes := shelf.notes()).get("weights", ones), not notes.get("blind", False)
+
         found = {j: np.zeros((len(rows_of(j)), count), np.complex64) for j in nodes.tolist()}
         for j, values in found.items():
             if live[j]:
                 values[:] = np.vstack([block(j, n)[1] for n in np.unique(rows_of(j) // BLOCK)])
-                shelves[j].notes()  # type: ignore[union-attr]
+                trust(j)
         if not about.options.reciprocity:
             return list(found.values())
+        # Each of the two gathers that hold a pair counts as far as its shots cover it.
         for number in np.unique(nodes // BLOCK).tolist():
             own = nodes[nodes // BLOCK == number].tolist()
             others = np.unique(np.concatenate([rows_of(j) for j in own]))
             for i in others[live[others]].tolist():
-                for j, value in zip(*block(i, number), strict=True):
+                rows, values = block(i, number)
+                for j, value, theirs in zip(
+                    rows, values, trust(i)[0][rows_of(i) // BLOCK == number], strict=True
+                ):
                     if j in found:
-                        row = found[j][np.searchsorted(rows_of(j), i)]
-                        row[:] = (row + value) / 2 if live[j] else value
-        for j in nodes[~live[nodes]].tolist():
+                        at = np.searchsorted(rows_of(j), i)
+                        ours = trust(j)[0][at]
+                        found[j][at] = (ours * found[j][at] + theirs * value) / max(
+                            ours + theirs, WORTHLESS
+                        )
+        for j in (j for j in found if not trust(j)[1]):
             # Other nodes tell all of a lost one's response, but for that at its own position.
-            near = np.flatnonzero(live)[nearest(about.points[[j]], about.points[live])[1][0]]
-            rows, values = block(near, near // BLOCK)
-            found[j][np.searchsorted(rows_of(j), j)] = values[np.searchsorted(rows, near)]
+            order = np.argsort(np.hypot(*(about.points - about.points[j]).T), kind="stable")
+            if near := list(islice((i for i in order.tolist() if trust(i)[1]), _STAND_INS)):
+                blocks = {i: block(i, i // BLOCK) for i in near}
+                traces = [values[np.searchsorted(rows, i)] for i, (rows, values) in blocks.items()]
+                found[j][np.searchsorted(rows_of(j), j)] = np.mean(traces, axis=0)
         return list(found.values())
 
     def _finished(self, spectra: np.ndarray) -> np.ndarray:

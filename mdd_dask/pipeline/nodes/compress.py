@@ -18,6 +18,7 @@ from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
 from mdd_dask.pipeline.nodes.job import Settings
 from mdd_dask.pipeline.nodes.traces import BLOCK, Traces
 from mdd_dask.preprocessing import editing
+from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.kriging import Gather
 from mdd_dask.survey.clusters import runs
 
@@ -46,13 +47,16 @@ def _sounded(
     if "geophone" in setup.steps and np.isnan(prior.geophones):
         sign = water.upright(sounding, np.ones(len(picks)))
         node, sounding = replace(node, geophones=sign * node.geophones), sounding.scaled(sign)
-    if not sea.echoes:
+    coverage = Coverage.of(gather.offsets, gather.depth, setup.line)
+    if not sea.echoes or coverage.blind:
         return node, np.nan
     slower, held = sea.velocity / sea.shown, bool(np.isfinite(prior.depths))
     guess = water.Seabed(
         [sounding], sea.shown, np.append(node.depths / slower, node.dips)[None], held
     )
-    found, echo = sensors.fit(guess, node, prior, setup.steps, settings.flaws)
+    # What kriging guesses beyond the last shots would pass for a flaw of the sensor.
+    steps = setup.steps if coverage.margins(np.zeros(2)) > 0 else frozenset()
+    found, echo = sensors.fit(guess, node, prior, steps, settings.flaws)
     return replace(found, depths=found.depths * slower).overruled(prior), echo
 
 
@@ -148,7 +152,8 @@ def compress(
         "missed": edits.missed,
     }
     figures |= {"unit": seen.units[0], "whole": taper.start, "horizontal": seen.horizontal}
-    notes["direct"] = signature[picks]
+    coverage = Coverage.of(seen.offsets[shots], depth, setup.line)
+    notes |= {"direct": signature[picks] * (not coverage.blind), "reach": coverage.reach}
     shelf.close({name: np.asarray(v) for name, v in (notes | figures | vars(node)).items()})
     return shelf
 
@@ -158,9 +163,14 @@ def joined(
 ) -> Settings:
     """Return the settings with what each node's compression has found of it."""
     nodes = nodes_of({n: [e[n] for e in notes] for n in Nodes.__annotations__ if n in notes[0]})
+    live = nodes.live
     if settings.calibration.water.echoes:
         k = settings.basis.k.real[list(settings.probes.picks)]
         direct = np.array([each.get("direct", 0 * k) for each in notes])
-        nodes = replace(nodes, depths=water.levelled(nodes.depths, direct, k, near))
-    calibration = replace(settings.calibration, nodes=on_seabed(nodes, places, near))
+        # A node without shots above it has no direct wave, and takes its depth from the others.
+        depths = water.levelled(nodes.depths, direct, k, near)
+        nodes = replace(nodes, depths=depths, live=direct.any(axis=1))
+    calibration = replace(
+        settings.calibration, nodes=replace(on_seabed(nodes, places, near), live=live)
+    )
     return replace(settings, calibration=calibration)

@@ -12,6 +12,7 @@ from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline.nodes.job import FIXED, NodeJob
 from mdd_dask.pipeline.nodes.solve import Choice
+from mdd_dask.preprocessing import coverage
 from mdd_dask.quality import appraisal, reciprocity
 from mdd_dask.quality.beams import STEEP
 from mdd_dask.survey import trace_states
@@ -34,6 +35,7 @@ _ALWAYS = {
     "node_number": (_NODE, "by the headers, or counted from 1"),
     "fold": (_NODE, "shots that the node recorded"),
     "traces_killed": (_NODE, "shots of the node that were bad"),
+    "shots_lacking": (_NODE, "share of the shots around the node that it lacks on one side"),
     "datum_depth": (_POINT, "metres below the sea surface"),
     "water_depth": (_POINT, "metres"),
     "over_shots": ((), "1 if the solve ran over the carpet of shots"),
@@ -129,7 +131,7 @@ def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
     # Nodes lie on the seabed, unless the headers say otherwise.
     above = np.nan_to_num(layout.water_depths - layout.depths, nan=0 if setup.pz else np.nan)
     closest, drift = nearest(job.points, layout.nodes)[1], nodes.late[:, 1:]
-    echo = np.median([each.get("echo", np.nan) for each in live])
+    echo = np.median([e["echo"] for e in live if np.isfinite(e.get("echo", np.nan))] or np.nan)
     restored = sampling.decay and sampling.restored < 1
     return {
         **{
@@ -198,6 +200,11 @@ def _of_solve(
         for i, row in zip(near[j].tolist(), own["between"].swapaxes(0, 1), strict=True)
     }
     pairs = [(i, j) for i, j in values if i < j and (j, i) in values]
+    # A pair that one node's shots do not cover is told by the other alone, and is no test.
+    bare = {
+        (i, j) for j, own in solved.items() for i in near[j][~own.get("covered", np.True_)].flat
+    }
+    pairs = [(i, j) for i, j in pairs if not bare & {(i, j), (j, i)}] or pairs
     both = np.array([[values[i, j], values[j, i]] for i, j in pairs]).reshape(-1, 2, 2, len(energy))
     apart = np.array([np.hypot(*(places[i] - places[j])) for i, j in pairs])
     travel = apart / job.settings.basis.velocity
@@ -239,6 +246,8 @@ def report(
     solved = {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
     values = _of_calibration(job, live) | {"shot_gain": gains}
     values["traces_killed"] = [len(each.get("killed", ())) for each in compressed]
+    places = map(job.survey.layout.along, (job.survey.layout.nodes, job.survey.layout.shots))
+    values["shots_lacking"] = coverage.lacking([e.get("reach") for e in compressed], *places)
     if "down_state" in found:
         values |= dict.fromkeys(_STATES, _states(job.survey.layout, compressed))
     values |= _of_solve(job, choice, live, solved)

@@ -19,6 +19,7 @@ from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.nodes.compress import wavefields
 from mdd_dask.pipeline.nodes.job import Settings
+from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.rings import ramp
 from mdd_dask.quality import reciprocity
 
@@ -72,6 +73,11 @@ class Around:
         places, own = self.places + nodes.shifts, self.near[0]
         return places[others] - places[own], nodes.depths[others] - nodes.depths[own]
 
+    def coverage(self, n: int) -> Coverage:
+        """Return that of the node on shelf `n`: whole, if its store does not tell."""
+        reach = self.shelves[n].notes().get("reach", np.full(2, np.inf))
+        return Coverage(reach, float(self.settings.calibration.nodes.depths[self.near[n]]))
+
     def at_nodes(self, response: np.ndarray, chunk: Chunk, others: np.ndarray) -> np.ndarray:
         offsets, drops = self.offsets(others)
         dip = self.settings.calibration.nodes.dips[self.near[0]]
@@ -91,6 +97,7 @@ class Around:
         """Yield each chunk with its `up`, its up/down deconvolution and its last estimate."""
         calibration = self.settings.calibration
         live = np.flatnonzero(calibration.nodes.live[self.near])[: None if choice.steps else 1]
+        live = live[[not (n and self.coverage(n).blind) for n in live]]
         dip, notes = calibration.nodes.dips[self.near[0]], self.shelves[0].notes()
         patch = Patch(*self.offsets(self.near[live]), dip, calibration.water.surface)
         k = self.settings.basis.k.real[list(self.settings.probes.picks)]
@@ -119,7 +126,7 @@ def damping_of(notes: list[Notes], options: Options, denoise: bool) -> float:
 
 def try_out(around: Around, pilots: np.ndarray, damping: float, device: str) -> np.ndarray | None:
     """Return a node's (without or with MDD, pilot, low frequency) response at the pilots."""
-    if not around.settings.calibration.nodes.live[around.near[0]]:
+    if not around.settings.calibration.nodes.live[around.near[0]] or around.coverage(0).blind:
         return None
     found, count = [], len(around.settings.setup.omega)
     for chunk, _, both in around.solves(Choice(damping, carpet.STEPS), device):
@@ -191,5 +198,11 @@ def solve(
             )
     for block in np.unique(others // BLOCK).tolist() if others is not None else ():
         shelf.put(block, column[others // BLOCK == block])  # type: ignore[operator]
-    shelf.close({"figures": figures, "between": between, "example": traces * np.float32(unit)})
+    notes = {"figures": figures, "between": between, "example": traces * np.float32(unit)}
+    coverage = around.coverage(0)
+    notes["covered"] = coverage.covers(around.offsets(around.near)[0])
+    if others is not None:
+        notes["weights"] = coverage.weights(around.offsets(others)[0]).astype(np.float32)
+        notes["blind"] = np.array(coverage.blind)
+    shelf.close(notes)
     return shelf
