@@ -42,9 +42,9 @@ def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
     """Return `request` with the options of conditioning that made `result`, if it tells them."""
     if "conditioning" not in (saved := getattr(result, "attrs", {})):
         return request
-    if ("calibration" in saved) != (request.calibration is not None):
+    if ("tables" in saved) != (request.calibration is not None):
         raise InputError(
-            f"This result was made {'with' if 'calibration' in saved else 'without'} tables, and "
+            f"This result was made {'with' if 'tables' in saved else 'without'} tables, and "
             f"{option('calibration')} must be given as it was then."
         )
     known = {name: saved[name] for name in (*WATER, "fields", "source_type") if name in saved}

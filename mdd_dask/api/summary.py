@@ -61,8 +61,8 @@ def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
     if solved := "rank" in values:
         found.append(("verdict", str(verdict.of(attributes, values))))
         found += [("supports", limits)] if (limits := verdict.supports(values)) else []
-    if "calibration" in attributes:
-        found.append(("tables", f"applied {attributes['calibration']}; the rest was fitted"))
+    if "tables" in attributes:
+        found.append(("tables", f"applied {attributes['tables']}; the rest was fitted"))
     steps = attributes["conditioning"].split() if "conditioning" in attributes else None
     if steps is not None:
         found += (

@@ -58,4 +58,4 @@ def read(request: Any, register: Register) -> tuple[Calibration, dict[str, str]]
     # The sign of a NaN or of a zero says nothing.
     values = [np.nan_to_num(each, nan=np.inf) + 0.0 for p in parts for each in vars(p).values()]
     shared = replace(prior, nodes=prior.nodes[:0]).to_json()
-    return prior, {"calibration": words, "calibration_digest": job_id(shared, *values)}
+    return prior, {"tables": words, "tables_digest": job_id(shared, *values)}
