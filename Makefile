@@ -2,13 +2,16 @@ PYTHON ?= python3
 # The tests start many interpreters, which import slowly without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test notebooks lint
 
 demo: .venv/installed
 	.venv/bin/mdd-dask demo
 
 test: .venv-test/installed
 	.venv-test/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+notebooks: .venv-test/installed
+	.venv-test/bin/pytest -n 2 -m notebook tests/test_notebooks.py
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -6,7 +6,7 @@ import pytest
 # Idle BLAS threads would spin, on the core of the other test process.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 # The longest files start first, so that all test processes end together.
-LONGEST = "test_notebooks.py", "test_workflows.py", "test_nodes.py", "test_cluster.py"
+LONGEST = "test_workflows.py", "test_nodes.py", "test_cluster.py"
 # These folders test how tasks work side by side, and so keep all cores.
 THREADED = "cli", "linalg", "pipeline", "runtime", "stores"
 
