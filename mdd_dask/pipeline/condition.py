@@ -11,7 +11,7 @@ from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import corrections, patch, positions, tables
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
-from mdd_dask.conditioning.editing import edit, offset_limit, states
+from mdd_dask.conditioning.editing import edit, offset_limit, states, stopped
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum
@@ -130,13 +130,14 @@ class Condition(Step):
         for which, (stack, own) in enumerate(zip(stacks, where.columns, strict=True)):
             if known.pz and stack is not None and own is not None:
                 corrections.correct(stack, frequencies, which, own, known, found)
+        silent = stopped.find(stacks, known, found) if where.nodes else None
         stacks = edit.edit_both(stacks, frequencies, where.columns, known, found, where.nodes)
         if where.nodes is None or not known.colocated:
             return stacks
         columns, points = where.columns[0], where.nodes[0]
         assert columns is not None and points is not None
         placing = Placing(known, found, columns, points, self.in_place)
-        stacks = placing(stacks, frequencies)
+        stacks = placing(stacks, frequencies, silent)
         limit, geometry = found[Gaps].limit, where.posed.geometry
         if limit > 0 and where.posed.taps and "gaps" in known.steps:
             assert geometry.sources is not None

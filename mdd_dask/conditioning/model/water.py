@@ -228,6 +228,19 @@ class Separation:
         finders, mixing = duals(arrived, inverse)
         return [operator, finders, _mixed(mixing, arrived), _mixed(mixing, falling)]
 
+    def precision(
+        self, frequency: float, known: np.ndarray, shots: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `K^-1` of some `known` places, and what finds the direct wave of some `shots`."""
+        assert self.guns is not None
+        here, layer, guns = self.known[known], self.layer, self.guns[shots]
+        axes, covariance = heading(here, self.axes), Covariance(2 * len(known))
+        for some in Waves.over(here, axes, layer.wavenumber(frequency)).blocks():
+            covariance.add(some.sensed(layer, frequency, here))
+        inverse, _ = covariance.inverse(self.variances_at(frequency))
+        direct = layer.direct(frequency, guns, here, len(axes) == 1)
+        return inverse, duals(direct * np.tile(layer.patterns(guns, here, axes), 2), inverse)[0]
+
     def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
         """Return down and up, given the (shot, known receiver) `fields`."""
         operator, finders, arrived, falling = matrices

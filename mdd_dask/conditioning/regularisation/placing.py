@@ -10,6 +10,7 @@ from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import positions, separation, vertical
 from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.editing import stopped
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model import medium
 from mdd_dask.conditioning.model.plain import Side
@@ -94,7 +95,8 @@ class Placing:
         separation.calibrate(stacks, frequencies, self.columns, self.found)
         return stacks
 
-    def __call__(self, stacks: list[Array], frequencies: np.ndarray) -> list[Array]:
+    def __call__(self, stacks: list[Array], frequencies: np.ndarray, silent: np.ndarray | None = None) -> list[Array]:
+        """`silent` marks the traces of sensors that stopped, as `stopped.find` does."""
         acquisition, found = self.acquisition, self.found
         denoise = found[Noise].removed or self.borrowed
         if (index := self._picks) is not None:
@@ -108,6 +110,9 @@ class Placing:
         if acquisition.pz:
             stacks = self.calibrated(stacks, frequencies)
             vertical.remove(stacks, frequencies, self.columns, acquisition, found)
+            if silent is not None:
+                where = frequencies, self.columns, acquisition, found
+                stopped.refill(stacks, silent[:, self.live], *where)
             known = side.points if borrower else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
             models += [separation.model(acquisition, found, known, wanted)] * len(hertz)
