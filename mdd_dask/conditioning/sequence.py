@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from mdd_dask.conditioning.calibration import (
     corrections,
     first_arrivals,
     gains,
+    makes,
     positions,
     responses,
     separation,
     tables,
+    trace_delays,
     vertical,
     water_layer,
 )
+from mdd_dask.conditioning.calibration.trace_delays import TraceDelays
 from mdd_dask.conditioning.editing import inspection, states
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, decibels
 from mdd_dask.conditioning.model import medium
@@ -32,6 +36,7 @@ calibration_of = tables.calibration_of
 # Separated fields stay on their receivers, and keep their whole records.
 _OF_THE_SOLVE = "records", "grid", "ends"
 _OF_NODES = clocks, positions, vertical
+Examine = Callable[[Source, Tile, Acquisition, Findings], Any]
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Round:
 
     name: str
     tiles: Callable[[Acquisition], list[Tile]]
-    examine: Callable[[Source, Tile, Acquisition, Findings], Any]
+    examine: Examine
     conclude: Callable[[list[Any], Acquisition, Findings], Findings] | None = None
     of_pz: bool = False
 
@@ -62,13 +67,33 @@ def _bare(acquisition: Acquisition) -> list[Tile]:
     return acquisition.bare_tiles
 
 
+def _again(examine: Examine) -> Examine:
+    return partial(_if_delayed, examine)
+
+
+def _if_delayed(
+    examine: Examine, source: Source, tile: Tile, acquisition: Acquisition, found: Findings
+) -> Any:
+    """The delays of single traces passed for noise, so what was fitted beside them is renewed."""
+    return examine(source, tile, acquisition, found) if found[TraceDelays].own else found
+
+
+def _rejoin(seen: list[Any], acquisition: Acquisition, found: Findings) -> Findings:
+    return water_layer.join(seen, acquisition, found) if found[TraceDelays].own else found
+
+
 ROUNDS = (
     Round("band", _centre, inspection.band),
     Round("arrivals", _bare, first_arrivals.in_tile, first_arrivals.join, of_pz=True),
+    Round("makes", _bare, makes.in_tile, makes.join, of_pz=True),
     Round("medium", _centre, inspection.at_centre),
     Round("flaws", _bare, inspection.in_tile, inspection.join),
     Round("water", _centre, water_layer.at_centre, of_pz=True),
     Round("depths", _bare, water_layer.in_tile, water_layer.join, of_pz=True),
+    Round("timing", _centre, trace_delays.at_centre, of_pz=True),
+    Round("delays", _bare, trace_delays.in_tile, trace_delays.join, of_pz=True),
+    Round("water again", _centre, _again(water_layer.at_centre), of_pz=True),
+    Round("depths again", _bare, _again(water_layer.in_tile), _rejoin, of_pz=True),
     Round("nodes", choice.centre, choice.propose),
     Round("ends", choice.tiles, choice.try_out, choice.decide),
 )
@@ -92,6 +117,7 @@ def variables(
         gridding,
         separation,
         responses,
+        trace_delays,
         *_OF_NODES,
     ):
         entries |= step.variables(acquisition, found)

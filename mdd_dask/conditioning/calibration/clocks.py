@@ -83,6 +83,11 @@ def outcomes(values: Values) -> Outcomes:
         done.append(f"drift of up to {1e3 * drift.max():.1f} ms corrected")
     if (bow := np.abs(values.get("clock_bow", 0))).any():
         done.append(f"curved drift of up to {1e3 * bow.max():.1f} ms corrected")
+    if single := values.get("trace_delay", 0):
+        done.append(
+            f"delays of single traces corrected, {1e3 * single:.2f} ms (RMS), as from cutting "
+            "them at the nearest sample"
+        )
     if len(left_out := np.flatnonzero(values["node_left_out"])):
         done.append(f"left out {_named(values, left_out)}")
     return {"clocks": ("; ".join(done), "")}

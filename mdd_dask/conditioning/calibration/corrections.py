@@ -7,6 +7,7 @@ from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.responses import Responses
+from mdd_dask.conditioning.calibration.trace_delays import TraceDelays
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.tile import Source
 from mdd_dask.conditioning.traces.timing import Timing
@@ -32,6 +33,8 @@ def correct(
     if which:
         factors = factors * found[Responses].of_all(acquisition).factors(s, columns)
     seconds = clocks.seconds(acquisition, found, columns, shots)
+    if (single := found[TraceDelays].milliseconds).size:
+        seconds = seconds + 1e-3 * single[columns][:, shots].astype(float)
     if seconds.any() or (factors != 1).any():
         for field, each, own in zip(stack, s.tolist(), factors.astype("c8"), strict=True):
             field *= linalg.beside(stack, phasor(each * seconds) * own[:, None])

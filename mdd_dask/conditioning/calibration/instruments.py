@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdd_dask.calibration.acceptance import acts, chosen
+from mdd_dask.calibration.geophone import OWN
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import leakage
+from mdd_dask.conditioning.calibration import coupling, leakage
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.leakage import Leakage
 from mdd_dask.conditioning.calibration.patch import Patch
 from mdd_dask.conditioning.calibration.positions import MOVES
+from mdd_dask.conditioning.calibration.responses import Responses
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.conditioning.model.fitting import Fitted, Unknowns
 from mdd_dask.conditioning.model.likelihood import Estimate
 
 Group = tuple[str, ...]
+Own = tuple[Leakage | None, Responses]
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Instruments:
     """For each receiver, or NaN: its depth, and what multiplies both sensors and Vz alone.
 
     `tilts` are sines along x and y, and `shear` is a variance. `late` and `shifts` add to what
-    the first arrivals showed.
+    the first arrivals showed. `responses` are the columns of the final `Responses`.
     """
 
     depths: np.ndarray = empty()
@@ -33,17 +36,17 @@ class Instruments:
     tilts: np.ndarray = empty(0, 2)
     shifts: np.ndarray = empty(0, 2)
     late: np.ndarray = empty(0, len(TERMS))
+    responses: np.ndarray = empty(0, 1 + len(OWN))
 
     @classmethod
     def perfect(cls, depths: np.ndarray) -> "Instruments":
         ones, zeros = np.ones(len(depths)), np.zeros((len(depths), len(TERMS)))
-        return cls(depths, ones, ones, zeros[:, 0], zeros[:, :2], zeros[:, :2], zeros)
+        responses = np.column_stack(list(vars(Responses.alike(len(depths))).values()))
+        return cls(depths, ones, ones, zeros[:, 0], zeros[:, :2], zeros[:, :2], zeros, responses)
 
     @classmethod
-    def of(
-        cls, patch: Patch, estimate: Estimate, leak: Leakage | None, count: int
-    ) -> "Instruments":
-        nodes, axes = estimate.nodes, patch.across.axes
+    def of(cls, patch: Patch, estimate: Estimate, more: Own, count: int) -> "Instruments":
+        nodes, axes, (leak, responses) = estimate.nodes, patch.across.axes, more
         gains, geophones = np.exp([nodes["gain"], nodes["geophone"]]).real
         own = replace(
             cls.perfect(nodes["depth"]),
@@ -51,6 +54,7 @@ class Instruments:
             geophones=geophones,
             shifts=np.column_stack([nodes[name] for name in MOVES[: len(axes)]]) @ axes,
             late=np.column_stack([nodes[name] for name in TERMS]),
+            responses=np.column_stack([responses.gains, responses.own]),
         )
         own = replace(own, shear=leak.shear, tilts=leak.tilts.T @ axes) if leak else own
         tables = [np.full((count, *each.shape[1:]), np.nan) for each in vars(own).values()]
@@ -136,13 +140,22 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
 
 def refined(
     patch: Patch, fitted: Fitted, acquisition: Acquisition, free: Unknowns
-) -> tuple[Fitted, Leakage | None]:
+) -> tuple[Fitted, Own]:
     """Fit what each node has of its own. Leakage and the rest hide each other: they alternate."""
-    steps, leak = acquisition.steps, None
+    steps, leak, responses = acquisition.steps, None, patch.responses
     if patch.across.guns is None or len(patch.across.frequencies) < 2:
-        return fitted, leak
-    if not patch.alone:
-        fitted = _own_values(patch, fitted, steps, free)
+        return fitted, (leak, responses)
+    first = fitted
+    if patch.alone:
+        across = Fitted.of([patch.across], fitted.estimate, rounds=4)
+    else:
+        across = fitted = _own_values(patch, fitted, steps, free)
+    if "geophone" in steps and (own := coupling.fit(patch, across, {} if patch.alone else free)):
+        # Whatever was fitted so far may have stood in for the responses.
+        responses, smooth = own[0], free | {"depth": patch.surfaces(1)}
+        fitted = Fitted.of(first.gathers, replace(first.estimate, own=own[1]), rounds=4)
+        fitted = fitted.improved(smooth)
+        fitted = fitted if patch.alone else _own_values(patch, fitted, steps, free)
     smooth = free | {"depth": patch.surfaces(0 if patch.alone else 1)}
     stated = np.nan_to_num(patch.prior.tilts).any() or np.nan_to_num(patch.prior.shear).any()
     for _ in range(3 if "leakage" in steps or stated else 0):
@@ -157,7 +170,7 @@ def refined(
     if patch.alone:
         # Across sparse nodes, a leak would pass for a gain.
         fitted = _own_values(patch, fitted, steps - {"geophone"} if leak else steps, free)
-    return fitted, leak
+    return fitted, (leak, responses)
 
 
 def _uprightness(leak: Leakage | None) -> np.ndarray:

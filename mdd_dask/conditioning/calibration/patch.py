@@ -9,6 +9,7 @@ from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import clocks, positions
 from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.positions import MOVES, Positions
+from mdd_dask.conditioning.calibration.responses import Responses
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.examination import Spectrum
@@ -21,10 +22,10 @@ from mdd_dask.conditioning.spread import evenly
 from mdd_dask.conditioning.tile import Source, Tile
 
 # The most receivers and shots of a patch, and the sparse nodes that stand for all of theirs.
-RECEIVERS, _SHOTS, NODES = 100, 24, 6
+RECEIVERS, SHOTS, NODES = 100, 24, 6
 
 
-def _dithered(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
+def dithered(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """Add the noise that the covariance has at the least, to (..., receiver, shot) `values`.
 
     Where the data have less, a larger gain would fill that room at no cost, and seem likelier.
@@ -48,8 +49,8 @@ class Patch:
 
     Where they are too sparse to tell angles apart, the gathers of some nodes `alone` do that, out
     of those of `every_node`. The first arrivals have given the `relief` of the seabed, and have
-    corrected the nodes, which the values that are `stated` would undo. The `prior` has the user's
-    rows, and holds the water's `velocity` if it gives depths too.
+    corrected the nodes, which the values that are `stated` would undo. The `responses` are undone
+    already. The `prior` has the user's rows, and holds the `velocity` if it gives depths too.
     """
 
     receivers: np.ndarray
@@ -59,6 +60,7 @@ class Patch:
     across: Gathers
     alone: list[Gathers]
     every_node: list[Gathers]
+    responses: Responses
     prior: Nodes
     velocity: float | None
 
@@ -76,17 +78,17 @@ class Patch:
         if guns is not None:
             step = acquisition.spreads[0].steps.max() if acquisition.spreads[0] else 0
             nearest = distances(places, guns[live]).round(2).min(axis=0)
-            over = live[nearest <= max(step, np.sort(nearest)[:_SHOTS][-1])]
+            over = live[nearest <= max(step, np.sort(nearest)[:SHOTS][-1])]
             slowness = 1 / acquisition.water.speed
             if acquisition.divisions(found[Spectrum].centroid, slowness).max() > 1:
                 around = nearest_shots(places, live, acquisition)
-        over = over[evenly(rank[over], _SHOTS)]
+        over = over[evenly(rank[over], SHOTS)]
         shots = np.union1d(over, around)
         stacks = edit.read(source, examined, tile, acquisition, found, shots)
         both = np.array([each[:, np.searchsorted(tile.columns[0], receivers)] for each in stacks])
         # Dividing by the largest first keeps any unit within single precision.
         both /= np.maximum(np.abs(both[0]).max(axis=(1, 2), keepdims=True), 1e-37)
-        both = _dithered(both, rank[shots])
+        both = dithered(both, rank[shots])
         axes, every_node = heading(places, acquisition.axes), []
         rows = np.concatenate(both[..., np.searchsorted(shots, over)], axis=1).swapaxes(1, 2)
         across = Gathers.across(rows, examined, None if guns is None else guns[over], axes)
@@ -106,7 +108,10 @@ class Patch:
         velocity = acquisition.stated_velocity if np.isfinite(prior.depths).any() else None
         relief = found[Positions].relief
         relief = relief[receivers] if len(relief) else np.zeros(len(receivers))
-        return cls(receivers, places, relief, stated, across, alone, every_node, prior, velocity)
+        responses = found[Responses].of_all(acquisition)[receivers]
+        return cls(
+            receivers, places, relief, stated, across, alone, every_node, responses, prior, velocity
+        )
 
     @property
     def held(self) -> dict[str, np.ndarray]:

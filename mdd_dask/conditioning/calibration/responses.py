@@ -8,6 +8,10 @@ from mdd_dask.calibration import geophone
 from mdd_dask.calibration.geophone import OWN
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.findings import Entry, Findings, empty
+from mdd_dask.survey.clusters import spread
+
+# The most nodes that are compared in pairs, which bounds the memory.
+_COMPARED = 128
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,9 @@ class Responses:
     def alike(cls, count: int) -> "Responses":
         return cls(np.ones(count), np.zeros((count, len(OWN))))
 
+    def __getitem__(self, receivers: np.ndarray) -> "Responses":
+        return Responses(self.gains[receivers], self.own[receivers])
+
     def of_all(self, acquisition: Acquisition) -> "Responses":
         return self if len(self.gains) else self.alike(len(acquisition.geometry.receivers))
 
@@ -29,6 +36,17 @@ class Responses:
         if not (own := self.own[receivers]).any():
             return np.broadcast_to(self.gains[receivers], (len(s), len(own)))
         return self.gains[receivers] * geophone.own_factors(own, s).T
+
+
+def usual(factors: np.ndarray) -> np.ndarray:
+    """Return the mean of the third of (node, frequency) `factors` that lie closest together.
+
+    A median would fall between two makes that are about equally many.
+    """
+    some = factors[spread(len(factors), _COMPARED)]
+    apart = np.square(abs(np.log(some[:, None] / some))).sum(axis=2)
+    near = np.argsort(apart, axis=1, kind="stable")[:, : len(some) // 3 + 1]
+    return np.asarray(some[near[np.take_along_axis(apart, near, 1).sum(axis=1).argmin()]].mean(0))
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:

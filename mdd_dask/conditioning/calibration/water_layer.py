@@ -12,6 +12,7 @@ from mdd_dask.conditioning.calibration.clocks import Clocks
 from mdd_dask.conditioning.calibration.instruments import Instruments
 from mdd_dask.conditioning.calibration.patch import RECEIVERS, Patch
 from mdd_dask.conditioning.calibration.positions import Positions
+from mdd_dask.conditioning.calibration.responses import Responses
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings, empty
 from mdd_dask.conditioning.model.fitting import Fitted
@@ -77,11 +78,11 @@ def at_centre(
     if response is None:
         hypotheses.require_components(patch, fitted, acquisition)
         free = shared | hypotheses.free_response(patch)
-        fitted, leak = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
+        fitted, more = instruments.refined(patch, fitted.improved(free | smooth), acquisition, free)
         impedance = water.impedance(fitted.estimate.layer.velocity)
         response, fitted = hypotheses.simplest(fitted, impedance, shared | smooth)
     else:
-        fitted, leak = instruments.refined(patch, fitted, acquisition, shared)
+        fitted, more = instruments.refined(patch, fitted, acquisition, shared)
     estimate = fitted.estimate
     shown = estimate.layer.velocity
     if velocity := acquisition.stated_velocity:
@@ -93,7 +94,7 @@ def at_centre(
     fields = layer.velocity, layer.gun_depth, layer.image, layer.surface, layer.degree, layer.loss
     own = WaterLayer(*fields, estimate.variances, fitted.loose, shown, bool(patch.alone))
     noise = Noise(float(np.median(estimate.variances[:, 1:])))
-    return found.plus(own, response, noise, Instruments.of(patch, estimate, leak, count))
+    return found.plus(own, response, noise, Instruments.of(patch, estimate, more, count))
 
 
 def _without_guns(
@@ -128,8 +129,8 @@ def in_tile(source: Source, tile: Tile, acquisition: Acquisition, found: Finding
         fitted = hypotheses.best(
             patch, hypotheses.seabeds(patch, start, level if stated is None else stated, {})
         )
-        fitted, leak = instruments.refined(patch, fitted, acquisition, {})
-        known = known.filled(Instruments.of(patch, fitted.estimate, leak, len(known.depths)))
+        fitted, more = instruments.refined(patch, fitted, acquisition, {})
+        known = known.filled(Instruments.of(patch, fitted.estimate, more, len(known.depths)))
     return known
 
 
@@ -147,4 +148,5 @@ def join(seen: list[Instruments], acquisition: Acquisition, found: Findings) -> 
     clocks = replace(found[Clocks], late=late - usual)
     # Where the water layer has undone a correction, rounding must not pass for one.
     shifts = (places + known.shifts - acquisition.geometry.receivers).round(3)
-    return found.plus(known, clocks, Positions(shifts))
+    responses = Responses(known.responses[:, 0], known.responses[:, 1:])
+    return found.plus(known, clocks, Positions(shifts), responses)

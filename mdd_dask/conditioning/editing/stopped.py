@@ -10,14 +10,12 @@ from mdd_dask import linalg
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import positions, separation
 from mdd_dask.conditioning.calibration.patch import RECEIVERS
-from mdd_dask.conditioning.editing import states
 from mdd_dask.conditioning.editing.gaps import HALO, Gaps
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.conditioning.model.water import FLOOR
 from mdd_dask.conditioning.spread import halo, tiles
 from mdd_dask.linalg import Array
 from mdd_dask.survey.clusters import runs
-from mdd_dask.survey.trace_states import ABSENT
 
 
 def find(stacks: list[Array], acquisition: Acquisition, found: Findings) -> np.ndarray | None:
@@ -62,10 +60,13 @@ def refill(
     acquisition: Acquisition,
     found: Findings,
 ) -> None:
-    """Fill the `stopped` traces of calibrated P and `rho c Vz` on the receivers `columns`, in place."""
+    """Fill the `stopped` traces of P and `rho c Vz` on the receivers `columns`, in place."""
     spread = positions.spread_of(acquisition, found)
     assert spread is not None
-    water, points = separation.model(acquisition, found, columns, columns[:0]), spread.points[columns]
+    water, points = (
+        separation.model(acquisition, found, columns, columns[:0]),
+        spread.points[columns],
+    )
     both = np.array([linalg.to_host(stack) for stack in stacks])
     for group in tiles(points, RECEIVERS):
         near = halo(points[group], points, spread.steps, HALO[len(spread.steps)])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mdd_dask.calibration.optimiser import Quadratic, minimise
 from mdd_dask.conditioning.calibration.clocks import TERMS
 from mdd_dask.conditioning.calibration.positions import MOVES
 from mdd_dask.conditioning.model.likelihood import (
+    OWN_FACTORS,
     Estimate,
     Fit,
     Gathers,
@@ -26,7 +27,8 @@ Unknowns = dict[str, np.ndarray]
 
 # How far each quantity usually lies from its first guess, which also bounds a step. In metres, a
 # node dropped from a boat; in seconds, a clock after weeks; in m/s, the world's seas; in nepers,
-# the ghost under a rough sea, and by default a gain or a phase.
+# the ghost under a rough sea. `_SPREAD` is that of a gain in nepers or a phase in radians.
+_SPREAD = 0.5
 _SPREADS = dict.fromkeys((*MOVES, "depth"), 20.0) | dict.fromkeys(TERMS, 0.01)
 _SPREADS |= {"velocity": 30.0, "gun_depth": 5.0, "loss": 0.1}
 # The `loose` of a good fit. It may rise no further while anything else is fitted: otherwise the
@@ -36,9 +38,9 @@ GOOD = 0.01
 _HIDING = 1.5
 
 
-def _spreads(unknowns: Unknowns) -> np.ndarray:
+def spreads_of(unknowns: Unknowns) -> np.ndarray:
     counts = [design.shape[1] for design in unknowns.values()]
-    return np.repeat([_SPREADS.get(name, 0.5) for name in unknowns], counts)
+    return np.repeat([_SPREADS.get(name, _SPREAD) for name in unknowns], counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,17 +122,28 @@ class Fitted:
         held = self.estimate.held
         unknowns = {n: d * ~held[n][:, None] if n in held else d for n, d in unknowns.items()}
 
-        def of(fit: Fit) -> Quadratic:
+        def of(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             sensors = np.tile(fit.gathers.nodes, 2)
             entries = dict.fromkeys(self.estimate.nodes, sensors)
             entries |= dict.fromkeys(self.estimate.response, 0 * sensors + fit.number)
+            entries |= dict.fromkeys(OWN_FACTORS, sensors + fit.number * len(self.estimate.places))
             designs = {n: d[entries.get(n, 0 * sensors)].astype("f4") for n, d in unknowns.items()}
-            return Quadratic(*(each.astype(float) for each in fit.normal_equations(designs)))
+            # One frequency of one gather bears on few of the unknowns.
+            used = [design.any(axis=0) for design in designs.values()]
+            pairs = zip(designs.items(), used, strict=True)
+            designs = {name: design[:, own] for (name, design), own in pairs if own.any()}
+            own = fit.normal_equations(designs) if designs else (np.zeros((0, 0)), np.zeros(0))
+            return np.concatenate(used), *own
 
-        return reduce(Quadratic.plus, side_by_side(of, [fit for own in self.fits for fit in own]))
+        count = sum(design.shape[1] for design in unknowns.values())
+        total = Quadratic(np.zeros((count, count)), np.zeros(count))
+        for used, matrix, gradient in side_by_side(of, [fit for own in self.fits for fit in own]):
+            total.matrix[np.ix_(used, used)] += matrix
+            total.gradient[used] += gradient
+        return total
 
     def _step(self, unknowns: Unknowns) -> np.ndarray:
-        step = self.quadratic(unknowns).step(spreads := _spreads(unknowns))
+        step = self.quadratic(unknowns).step(spreads := spreads_of(unknowns))
         return step / max(1, np.abs(step / spreads).max())
 
     def forecast(self, unknowns: Unknowns) -> Callable[[Unknowns], float]:
@@ -144,7 +157,7 @@ class Fitted:
         names = np.repeat(list(unknowns), [design.shape[1] for design in unknowns.values()])
 
         def missed(some: Unknowns) -> float:
-            step = fitted.step(_spreads(unknowns) * np.isin(names, list(some)))
+            step = fitted.step(spreads_of(unknowns) * np.isin(names, list(some)))
             return 1 + held_out.change(step) / samples
 
         return missed

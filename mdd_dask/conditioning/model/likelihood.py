@@ -19,6 +19,8 @@ from mdd_dask.linalg import phasor
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.
 _NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {"velocity": 0.1, "image": 0.01}
+# The parts of the logarithm of `Estimate.own`.
+OWN_FACTORS = {"own_amplitude": 1, "own_phase": 1j}
 # What the plane waves depend on.
 _OF_WAVES = *MOVES, "depth", "velocity", "loss"
 # The share of the pressure that is taken as noise when its slope is found.
@@ -65,6 +67,10 @@ class Gathers:
         row = np.concatenate(list(values), axis=1)[:, None]
         return cls(row, frequencies, position[None], np.full(len(guns), node), shifts, axes)
 
+    def of_shots(self, shots: slice) -> "Gathers":
+        guns = None if self.guns is None else self.guns[shots]
+        return replace(self, values=self.values[:, shots], guns=guns, shares=self.shares[:, shots])
+
     def exchanged(self) -> "Gathers":
         return replace(self, values=np.roll(self.values, len(self.nodes), axis=2))
 
@@ -76,13 +82,15 @@ class Estimate:
     For each node: `x`, `y` and `depth`, its `MOVES` from there, and the `TERMS` of its clock; the
     logarithms of what multiplies both sensors, `gain`, and Vz alone, `geophone`. For each
     frequency: the logarithm `amplitude + i phase` of what multiplies Vz, and the `variances`.
-    The entries of a quantity that are `held` stay as they are.
+    The entries of a quantity that are `held` stay as they are. `own` are further (frequency, node)
+    factors on Vz.
     """
 
     layer: Layer
     nodes: dict[str, np.ndarray]
     response: dict[str, np.ndarray]
     variances: np.ndarray = field(repr=False)
+    own: np.ndarray = field(repr=False)
     held: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -90,7 +98,13 @@ class Estimate:
         nodes = dict(zip(_PLACE, places.T, strict=True))
         nodes |= dict.fromkeys(("gain", "geophone", *MOVES, *TERMS), np.zeros(len(places)))
         response = dict.fromkeys(("amplitude", "phase"), np.zeros(frequencies))
-        return cls(layer, nodes, response, np.full((frequencies, 3), 0.1))
+        return cls(
+            layer,
+            nodes,
+            response,
+            np.full((frequencies, 3), 0.1),
+            np.ones((frequencies, len(places))),
+        )
 
     @property
     def places(self) -> np.ndarray:
@@ -112,6 +126,9 @@ class Estimate:
             values = self.nodes[name] + change
             values = np.maximum(values, 1) if name == "depth" else values
             return replace(self, nodes=self.nodes | {name: values})
+        if name in OWN_FACTORS:
+            change = np.reshape(change, self.own.shape) * OWN_FACTORS[name]
+            return replace(self, own=self.own * np.exp(change))
         if name in self.response:
             return replace(self, response=self.response | {name: self.response[name] + change})
         value = getattr(self.layer, name) + np.ravel(change)[0]
@@ -135,7 +152,7 @@ class Fit:
         self.patterns = np.tile(estimate.layer.patterns(gathers.guns, places, gathers.axes), 2)
         gains = np.exp(estimate.nodes["gain"][nodes])
         vertical = gains * np.exp(estimate.nodes["geophone"][nodes]) * estimate.factors[number]
-        self.factors = np.append(gains, vertical)
+        self.factors = np.append(gains, vertical * estimate.own[number, nodes])
         if (late := np.array([estimate.nodes[term][nodes] for term in TERMS])).any():
             seconds = np.tile((gathers.shares * late[:, None]).sum(axis=0), 2)
             self.factors = self.factors * phasor(2j * np.pi * self.frequency * seconds)
@@ -252,7 +269,8 @@ class Fit:
         if name == "loss":
             return np.zeros_like(self.rows), volume
         if name not in _NUDGES:
-            change = {"gain": self.is_vz | True, "phase": 1j * self.is_vz}.get(name, self.is_vz)
+            turned = name in ("phase", "own_phase")
+            change = (self.is_vz | (name == "gain")) * (1j if turned else 1)
             return self.rows * change.astype(np.complex64), -change.real.astype(float)
         change = self._direct(self.estimate.moved(name, _NUDGES[name])) - self.direct
         if name == "gun_depth":

@@ -95,7 +95,9 @@ class Placing:
         separation.calibrate(stacks, frequencies, self.columns, self.found)
         return stacks
 
-    def __call__(self, stacks: list[Array], frequencies: np.ndarray, silent: np.ndarray | None = None) -> list[Array]:
+    def __call__(
+        self, stacks: list[Array], frequencies: np.ndarray, silent: np.ndarray | None = None
+    ) -> list[Array]:
         """`silent` marks the traces of sensors that stopped, as `stopped.find` does."""
         acquisition, found = self.acquisition, self.found
         denoise = found[Noise].removed or self.borrowed
