@@ -136,11 +136,15 @@ class Guns:
 
 @dataclass(frozen=True)
 class Firing:
-    """The source's side of a calibration. A task is sent only the rows of its own `shots`."""
+    """The source's side of a calibration. A task is sent only the rows of its own `shots`.
+
+    The signature peaks `onset` seconds into the records.
+    """
 
     shots: Shots
     lines: Lines
     guns: Guns = field(default_factory=Guns)
+    onset: float = 0.0
 
     @classmethod
     def perfect(cls, numbers: np.ndarray) -> "Firing":
@@ -150,6 +154,16 @@ class Firing:
 
     def of(self, shots: Any) -> "Firing":
         return replace(self, shots=self.shots[shots])
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """The (shot, 2) metres by which each shot lay off its stated position."""
+        return np.asarray(self.lines.shifts[self.shots.lines] + self.shots.shifts)
+
+    @property
+    def seas(self) -> np.ndarray:
+        """The (2, shot) tide and further velocity."""
+        return np.array([self.lines.tides, self.lines.faster])[:, self.shots.lines]
 
 
 @dataclass(frozen=True)
@@ -169,11 +183,8 @@ class Calibration:
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values, without the firing. What is not known is None."""
-        return {
-            name: {k: np.where(np.isnan(v), np.array(None), v).tolist() for k, v in part.items()}
-            for name, part in asdict(replace(self, firing=None)).items()
-            if part
-        }
+        parts = asdict(replace(self, firing=None))
+        return {name: plain(part) for name, part in parts.items() if part}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Calibration":
@@ -182,6 +193,11 @@ class Calibration:
         }
         response = saved["response"] | {"terms": np.array(saved["response"]["terms"])}
         return cls(Water(**water), Geophone(**response), nodes_of(saved["nodes"]))
+
+
+def plain(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `columns` as JSON can hold them."""
+    return {n: np.where(np.isnan(v), np.array(None), v).tolist() for n, v in columns.items()}
 
 
 def nodes_of(saved: Mapping[str, Any]) -> Nodes:

@@ -42,6 +42,18 @@ def _by_map(places: np.ndarray) -> np.ndarray:
     return np.append(0, (np.diff(aside[order]) > np.median(apart) / 4).cumsum())[order.argsort()]
 
 
+def courses(places: np.ndarray, lines: np.ndarray, count: int) -> np.ndarray:
+    """Return the (line, 2) direction in which the shots of each of so many `lines` spread."""
+    points = places @ [1, 1j]
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.bincount(lines, values.real, count) + 1j * np.bincount(lines, values.imag, count)
+
+    middles = summed(points) / np.maximum(np.bincount(lines, minlength=count), 1)
+    angles = np.angle(summed((points - middles[lines]) ** 2)) / 2
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
 def numbers(layout: Layout) -> np.ndarray:
     """Return each shot's line. One that the headers do not number has its least record's number."""
     log, places = layout.log, layout.shots - layout.shots.min(axis=0)

@@ -28,9 +28,6 @@ _MISFIT = 0.5
 _ECHO = 0.15
 # Shots that miss this share of each other's energy say nothing of the wavefield between them.
 _ROUGH = 0.5
-# Shots are balanced if that leaves this share of what held-out ones miss, or less. A scatter of
-# under one per cent does no harm.
-_BALANCES, _EVEN = 0.7, 1e-4
 # Separated fields are tried at so many velocities, each slower than the last by the root of 2.
 _VELOCITIES = 6
 
@@ -59,14 +56,10 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Probes:
-    """The frequencies `picks` at which each gather is edited and sounded, and their `covariance`.
-
-    The shots are `uneven` if they need balancing.
-    """
+    """The frequencies `picks` at which each gather is edited and sounded, and their `covariance`."""
 
     picks: tuple[int, ...]
     covariance: Covariance
-    uneven: bool
 
 
 class Shared(NamedTuple):
@@ -99,6 +92,16 @@ def _columns(pilots: list[Pilot]) -> np.ndarray:
     return np.unique(lower[abs(picks[lower] - wanted[:, None]).argmin(axis=1)])
 
 
+def uneven_probes(pilots: list[Pilot]) -> np.ndarray:
+    """Return frequencies of the band in the lower half of those probes, where shots predict each
+    other best. Uneven ones tell any two delays apart.
+    """
+    first, last = pilots[0].picks[_columns(pilots)][[0, -1]]
+    last = min(max((first + last) // 2, first + _PROBES), last)
+    steps = np.arange(_PROBES) + np.arange(_PROBES) ** 2 * (np.sqrt(5) - 1) / 2 % 1
+    return np.unique(np.round(first + (last - first) * steps / _PROBES).astype(int))
+
+
 def velocity_of(pilots: list[Pilot], stated: StatedWater) -> float:
     """Return the least velocity of separated fields: that of water, unless they are slower."""
     columns, tiled = _columns(pilots), None
@@ -120,19 +123,13 @@ def velocity_of(pilots: list[Pilot], stated: StatedWater) -> float:
 def cleaned(
     pilots: list[Pilot], velocity: float, steps: frozenset[str]
 ) -> tuple[list[Pilot], Probes]:
-    """Return the pilots with their shots balanced and without bad traces, and the probes."""
+    """Return the pilots without bad traces, and the probes."""
     columns, kill = _columns(pilots), "outliers" in steps
 
     def likeliest(some: list[Pilot]) -> Evidence:
         return kriging.likeliest([each.at(columns, velocity) for each in some])
 
-    found, uneven = likeliest(pilots), False
-    if "gains" in steps and found.misses > _EVEN:
-        tried = _balanced(
-            pilots, [editing.strengths(each.at(columns, velocity)) for each in pilots]
-        )
-        if uneven := (even := likeliest(tried)).misses < _BALANCES * found.misses:
-            pilots, found = tried, even
+    found = likeliest(pilots)
     edits = (
         [editing.edits_of(p.at(columns, velocity), found.covariance, kill) for p in pilots]
         if kill
@@ -142,17 +139,7 @@ def cleaned(
         pairs = zip(pilots, edits, strict=True)
         pilots = [replace(p, gather=editing.edited(p.gather, own)) for p, own in pairs]
         found = likeliest(pilots)
-    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance, uneven)
-
-
-def _balanced(pilots: list[Pilot], strengths: list[np.ndarray]) -> list[Pilot]:
-    """Balance each shot by its mean strength at the pilots that have it."""
-    labels = np.unique(np.concatenate([each.shots for each in pilots]), return_inverse=True)[1]
-    means = np.bincount(labels, np.concatenate(strengths)) / np.bincount(labels)
-    own = np.split(means[labels], np.cumsum([len(each) for each in strengths])[:-1])
-    return [
-        replace(p, gather=editing.balanced(p.gather, n)) for p, n in zip(pilots, own, strict=True)
-    ]
+    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance)
 
 
 def covariances(pilots: list[Pilot], basis: Basis, velocity: float) -> tuple[Covariance, ...]:

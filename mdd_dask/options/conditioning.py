@@ -12,7 +12,7 @@ from mdd_dask.options.values import PathLike, check_number
 # These act on traces in time, and so while a survey is ingested.
 IN_TIME = ("clipping", "drift", "hum", "records")
 # These are for pressure and vertical velocity alone.
-_OF_NODES = ("clocks", "positions", "leakage", "geophone")
+_OF_NODES = ("guns", "tides", "clocks", "positions", "leakage", "geophone")
 OF_PZ = ("clipping", "hum", *_OF_NODES)
 STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", *_OF_NODES)
 # A job's digest names these steps when they are skipped, so that jobs of format 2 keep theirs.

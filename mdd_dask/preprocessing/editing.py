@@ -16,10 +16,6 @@ from mdd_dask.preprocessing.rings import mixed
 _UNUSUAL, _HARMFUL = 25.0, 0.25
 # The most traces of a tile that may be bad, as a share.
 _MOST_BAD = 0.2
-# The strength of a gather is a polynomial of this degree in the logarithm of the distance.
-_DEGREE = 6
-# No shot is balanced by more.
-_MOST_NEPERS = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,25 +29,6 @@ class Edits:
     live: np.ndarray
     missed: float
     noise: float
-
-
-def strengths(gather: Gather) -> np.ndarray:
-    """Return the nepers by which each shot is stronger than those at its offset, given dips."""
-    levels = np.log(np.linalg.norm(gather.values[:, 0], axis=1) + 1e-37)
-    distance = np.log(gather.known[0])
-    distance = 2 * (distance - distance.min()) / (np.ptp(distance) or 1) - 1
-    radial, (x, y) = np.polynomial.legendre.legvander(distance, _DEGREE), gather.known[1:3]
-    design = np.hstack([radial, *(each[:, None] * radial[:, :2] for each in (x, y))])
-    inverse, rest = np.linalg.pinv(design, 1e-6), levels
-    for _ in range(3):
-        # Bad traces must not bend the trend.
-        limit = np.inf if rest is levels else 4 * np.median(abs(rest))
-        rest = rest - design @ (inverse @ rest.clip(-limit, limit))
-    return rest.clip(-_MOST_NEPERS, _MOST_NEPERS)
-
-
-def balanced(gather: Gather, nepers: np.ndarray) -> Gather:
-    return replace(gather, values=gather.values * np.exp(-nepers, dtype="f4")[:, None, None])
 
 
 def _held_out(inverse: np.ndarray, values: np.ndarray, kill: bool) -> tuple[np.ndarray, np.ndarray]:

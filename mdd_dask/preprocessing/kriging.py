@@ -138,6 +138,10 @@ class Gather:
     depth: float
     wavenumbers: np.ndarray
 
+    def some(self, shots: np.ndarray, frequencies: np.ndarray | slice = slice(None)) -> "Gather":
+        values = np.ascontiguousarray(self.values[shots][..., frequencies])
+        return Gather(values, self.offsets[shots], self.depth, self.wavenumbers[frequencies])
+
     def coordinates(self, offsets: np.ndarray) -> np.ndarray:
         """Return (5, point) `u`, `s` and `x` of (point, 2) `offsets`."""
         r = np.hypot(*offsets.T)
@@ -198,6 +202,17 @@ class Gather:
                 first = int((sector + 0.5) * len(shots) / count) - most // 2
                 around = shots.take(np.arange(first, first + most), mode="wrap")
                 yield around, points[sectors == sector]
+
+    def partition(self, covariance: Covariance) -> Iterator[np.ndarray]:
+        """Yield the shots of tiles that do not overlap, each as large as one with its halo."""
+        u, turns = self.known[0], np.arctan2(self.known[4], self.known[3]).round(4)
+        width = (_CORE + 2 * _HALO) * np.pi / covariance.radial
+        count = max(round(np.ptp(u) / width), 1)
+        windows = np.minimum((u - u.min()) * count // (np.ptp(u) or 1), count - 1)
+        for window in np.unique(windows):
+            shots = np.flatnonzero(windows == window)
+            shots = shots[np.argsort(turns[shots], kind="stable")]
+            yield from np.array_split(shots, math.ceil(len(shots) / _SHOTS))
 
     def on_rings(self, covariance: Covariance, rings: Rings, reach: float) -> np.ndarray:
         """Return (azimuth, ring, component, frequency) on the rings within `reach` metres."""

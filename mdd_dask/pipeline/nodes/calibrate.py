@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import first_breaks, survey_wide
+from mdd_dask.calibration import first_breaks, sail_lines, survey_wide
+from mdd_dask.calibration.firing import Estimate, Probing
 from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.calibration.model import Calibration, Nodes, Water
 from mdd_dask.calibration.survey_wide import Pilot, Probes, Shared
@@ -15,23 +16,32 @@ from mdd_dask.conditioning.calibration.first_arrivals import timed_shots
 from mdd_dask.conditioning.spread import tiles
 from mdd_dask.deconvolution.carpet import seabed_dip
 from mdd_dask.errors import InputError
+from mdd_dask.pipeline.nodes import firing
 from mdd_dask.pipeline.nodes.job import NodeSurvey, Settings, Setup
-from mdd_dask.pipeline.nodes.tasks import Tasks
+from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader, Traces
-from mdd_dask.preprocessing import editing
 from mdd_dask.preprocessing.kriging import Covariance, Gather
 from mdd_dask.runtime.builder import Graph, refs, single
-from mdd_dask.survey.recording import Layout
 
 # The nodes that are timed together, and the nearest shots that a pilot reads.
 TIMED, PILOT_SHOTS = 36, 3000
 # A gather of fewer shots than this has no wavefield to speak of.
 FEWEST = 8
+# The most rounds that calibrate the shots, before and after the first breaks are timed again.
+_ROUNDS = 5, 11
 
 
-def _time(gathers: list[Traces], places: np.ndarray, setup: Setup) -> Nodes:
+def _time(
+    gathers: list[Traces], places: np.ndarray, before: tuple[Nodes, Nodes | None], setup: Setup
+) -> Nodes:
+    """Time the direct waves, on top of what is known `before` of the nodes."""
+    known, timed = before
+    if timed is not None:
+        return timed
     picks = examination.candidates(range(len(setup.sampling.bins)), large=False)
-    seen = [each.read(setup, picks=picks) for each in gathers]
+    seen = [each.read(setup, known[n], picks, vz=False) for n, each in enumerate(gathers)]
+    for traces, own in zip(gathers, seen, strict=True):
+        own.values[~traces.firing.shots.live[own.rows]] = 0
     nearest = [np.argsort(np.hypot(*each.offsets.T).round(2), kind="stable") for each in seen]
     pressures, offsets, shares = (
         [values[order] for values, order in zip(each, nearest, strict=True)]
@@ -42,16 +52,27 @@ def _time(gathers: list[Traces], places: np.ndarray, setup: Setup) -> Nodes:
         )
     )
     hertz = setup.sampling.frequencies[picks]
-    return first_breaks.timed(
+    found = first_breaks.timed(
         pressures, offsets, shares, hertz, places, setup.stated.speed, setup.steps
     )
+    moved = {"late": known.late + found.late, "shifts": known.shifts + found.shifts}
+    return replace(found, **moved, gains=known.gains)
 
 
-def _joined(parts: list[Nodes], order: np.ndarray, places: np.ndarray, near: Any) -> Nodes:
-    nodes = Nodes.joined(parts)[order]
+def _before(estimate: Estimate, group: np.ndarray, prior: Nodes | None) -> tuple[Nodes, Any]:
+    """Return what to time some nodes from, and their rows if those still stand."""
+    known = Nodes.perfect(estimate.nodes.depths[group]).overruled(prior and prior[group])
+    return known, estimate.nodes[group] if estimate.rounds and not estimate.changed else None
+
+
+def _joined(estimate: Estimate, parts: list[Nodes], order: np.ndarray, survey: Any) -> Estimate:
+    (places, near, prior), nodes = survey, Nodes.joined(parts)[order]
+    if estimate.settled and not estimate.changed:
+        return estimate
+    nodes = nodes.overruled(prior)
     if not nodes.live.any():
         raise InputError("The pressure is all zero in the band. Check the input, fmin and fmax.")
-    return on_seabed(nodes, places, near)
+    return estimate.retimed(on_seabed(nodes, places, near).overruled(prior))
 
 
 def on_seabed(nodes: Nodes, places: np.ndarray, near: Any) -> Nodes:
@@ -67,10 +88,16 @@ def on_seabed(nodes: Nodes, places: np.ndarray, near: Any) -> Nodes:
     return replace(nodes, depths=depths, dips=dips)
 
 
-def _pilot(traces: Traces, number: int, nodes: Nodes, setup: Setup) -> Pilot | None:
-    node, sampling = nodes[number], setup.sampling
+def _pilot(
+    traces: Traces, own: tuple[Nodes, bool], earlier: Pilot | None, setup: Setup
+) -> Pilot | None:
+    """Read a pilot, unless nothing has changed since an `earlier` one was."""
+    (node, changed), sampling = own, setup.sampling
+    if earlier and not changed:
+        return earlier
     picks = survey_wide.examined(len(sampling.bins))
     seen, omega = traces.read(setup, node, picks), setup.omega[picks]
+    seen = seen._replace(live=seen.live & traces.firing.shots.live[seen.rows])
     if not node.live or np.count_nonzero(seen.live) < FEWEST:
         return None
     spare, depth = np.inf, float(node.depths)
@@ -86,14 +113,41 @@ def _pilot(traces: Traces, number: int, nodes: Nodes, setup: Setup) -> Pilot | N
 Probed = tuple[list[Pilot], Probes, float]
 
 
-def _probe(found: list[Pilot | None], setup: Setup) -> Probed:
+def _row(estimate: Estimate, node: int) -> tuple[Nodes, bool]:
+    return estimate.nodes[node], estimate.changed
+
+
+def _heard(found: list[Pilot | None]) -> list[Pilot]:
     if not (pilots := [each for each in found if each]):
         raise InputError(
             f"The central nodes have under {FEWEST} shots with signal in both fields, within the "
             "band. Check the input, fmin and fmax."
         )
+    return pilots
+
+
+def _probing(found: list[Pilot | None], courses: np.ndarray, setup: Setup) -> Probing:
+    pilots = _heard(found)
     velocity = setup.stated.speed if setup.pz else survey_wide.velocity_of(pilots, setup.stated)
-    return *survey_wide.cleaned(pilots, velocity, setup.steps), velocity
+    picks, steps = survey_wide.uneven_probes(pilots), setup.steps
+    # Separated fields have no direct wave through the water by which to tell times and places.
+    steps &= {"gains", "outliers"} if not setup.pz else steps
+    dt = setup.sampling.dt or 0.25 / max(setup.sampling.frequencies[-1], 1)
+    return Probing(picks, setup.omega[picks], velocity, dt, steps, courses)
+
+
+def _with_onset(
+    estimate: Estimate, found: list[Pilot | None], end: float, setup: Setup
+) -> Estimate:
+    """Note when the signature peaks, in records that `end` at so many seconds."""
+    peaks = [
+        end - p.spare - (p.node[0] - setup.gun_depth) / setup.stated.speed for p in _heard(found)
+    ]
+    return replace(estimate, firing=replace(estimate.firing, onset=float(np.median(peaks))))
+
+
+def _probe(found: list[Pilot | None], probing: Probing, setup: Setup) -> Probed:
+    return *survey_wide.cleaned(_heard(found), probing.velocity, setup.steps), probing.velocity
 
 
 def _water(probed: Probed, setup: Setup) -> Shared:
@@ -108,86 +162,82 @@ def _covariances(probed: Probed, setup: Setup) -> tuple[Covariance, ...]:
     return survey_wide.covariances(probed[0], setup.basis(probed[2]), probed[2])
 
 
-def _settings(setup: Setup, nodes: Nodes, probed: Probed, found: list[Any]) -> Settings:
-    (water, response, flaws, deeper), covariances = found
+def _settings(
+    setup: Setup, estimate: Estimate, probed: Probed, found: list[Any], prior: Calibration | None
+) -> Settings:
+    ((water, response, flaws, deeper), covariances), nodes = found, estimate.nodes
+    given = prior and prior.nodes
     # The direct wave was timed at the stated velocity, and its times stay.
     nodes = replace(nodes, depths=nodes.depths * water.velocity / setup.stated.speed + deeper)
+    nodes = nodes.overruled(given)
+    if prior and not np.isnan(prior.response.terms).any():
+        response = prior.response
     seabed = float(np.quantile(np.hypot(*nodes.dips.T), 0.9)), float(np.quantile(nodes.depths, 0.1))
-    return Settings(
-        setup, Calibration(water, response, nodes), probed[1], covariances, seabed, flaws
-    )
+    calibration = Calibration(water, response, nodes)
+    return Settings(setup, calibration, probed[1], covariances, seabed, flaws, given)
 
 
-def _strengths(traces: Traces, number: int, settings: Settings) -> np.ndarray:
-    """Return the nepers by which each shot of a node is strong: NaN where it cannot tell."""
-    node, found = settings.calibration.nodes[number], np.full(len(traces.shots), np.nan, np.float16)
-    if settings.probes.uneven and node.live:
-        seen, picks = (
-            traces.read(settings.setup, node, np.array(settings.probes.picks)),
-            list(settings.probes.picks),
-        )
-        if np.count_nonzero(seen.live) >= 10 * FEWEST:
-            own = seen.values[seen.live], seen.offsets[seen.live], float(node.depths)
-            found[seen.rows[seen.live]] = editing.strengths(
-                Gather(*own, settings.basis.k.real[picks])
-            )
-    return found
-
-
-def _gains(strengths: list[np.ndarray], layout: Layout) -> np.ndarray:
-    total, count = np.zeros((2, len(layout.shots)))
-    for nepers, members in zip(strengths, layout.members, strict=False):
-        shots = members.values[known := np.isfinite(nepers)]
-        total[shots] += nepers[known]
-        count[shots] += 1
-    return np.exp(-total / np.maximum(count, 1))
-
-
-def balance(tasks: Tasks, reader: Reader, settings: Any, at_once: int) -> Any:
-    """Return what multiplies each shot: one over its mean strength at all its nodes."""
-
-    def unit(graph: Graph, node: int) -> Any:
-        return graph.add(
-            "balance", _strengths, reader.traces(graph, node), node, settings, at_once=at_once
-        )
-
-    # Only a lazy graph does not know yet whether there is any need.
-    even = isinstance(settings, Settings) and not settings.probes.uneven
-    units = [partial(unit, node=node) for node in range(0 if even else len(reader.layout.nodes))]
-    return tasks.derive("balance", _gains, tasks.gather("balance", units, at_once), reader.layout)
-
-
-def calibrate(tasks: Tasks, survey: NodeSurvey, reader: Reader, setup: Any, at_once: int) -> Any:
-    """Return the `Settings`. `setup` is that of the `survey`, once it has been previewed."""
-    layout = survey.layout
+def calibrate(
+    tasks: Tasks, survey: NodeSurvey, reader: Reader, setup: Any, at_once: int
+) -> tuple[Any, Any]:
+    """Return the `Settings` and the `Firing`. `setup` is the `survey`'s, once it is previewed."""
+    layout, prior = survey.layout, survey.prior and survey.prior.nodes
     places, axes = layout.along(layout.nodes - layout.nodes.min(axis=0)), len(layout.axes)
+    # In their order on the map, so that the order of the input does not matter.
+    groups = [g[np.lexsort(places[g].round(3).T)] for g in tiles(places, TIMED)]
 
-    def timing(graph: Graph, group: np.ndarray) -> Any:
+    def timing(graph: Graph, group: np.ndarray, estimate: Any) -> Any:
         shots = map(reader.by_nearness, group)
-        some = (each[timed_shots(len(each), axes)] for each in shots)
-        gathers = refs(reader.traces(graph, n, each) for n, each in zip(group, some, strict=True))
-        return graph.add(
-            "first-breaks", _time, gathers, places[group, :axes], setup, at_once=at_once
-        )
+        some = zip(group, (each[timed_shots(len(each), axes)] for each in shots), strict=True)
+        gathers = refs(firing.traces(reader, graph, estimate, *each) for each in some)
+        own = places[group, :axes], part(_before, estimate, group, prior)
+        return graph.add("first-breaks", _time, gathers, *own, setup, at_once=at_once)
 
-    def piloting(graph: Graph, node: int) -> Any:
-        traces = reader.traces(graph, node, reader.by_nearness(node)[:PILOT_SHOTS])
-        return graph.add("pilot", _pilot, traces, node, nodes, setup, at_once=at_once)
-
-    nodes: Any = Nodes.perfect(np.zeros(len(places)))
-    if survey.setup.pz:
-        # In their order on the map, so that the order of the input does not matter.
-        groups = [g[np.lexsort(places[g].round(3).T)] for g in tiles(places, TIMED)]
-        parts = tasks.gather("first breaks", [partial(timing, group=g) for g in groups], at_once)
-        order = np.argsort(np.concatenate(groups))
-        nodes = tasks.derive(
-            "first-breaks", _joined, parts, order, places, tuple(survey.neighbours)
+    def timed(estimate: Any) -> Any:
+        if not survey.setup.pz:
+            return estimate
+        units = [partial(timing, group=g, estimate=estimate) for g in groups]
+        parts, order = (
+            tasks.gather("first breaks", units, at_once),
+            np.concatenate(groups).argsort(),
         )
-    pilots = tasks.gather("pilots", [partial(piloting, node=n) for n in survey.pilots], at_once)
+        known = places, tuple(survey.neighbours), prior
+        return tasks.derive("first-breaks", _joined, estimate, parts, order, known)
+
+    def piloting(graph: Graph, node: int, estimate: Any, earlier: Any) -> Any:
+        traces = firing.traces(
+            reader, graph, estimate, node, reader.by_nearness(node)[:PILOT_SHOTS]
+        )
+        own = part(_row, estimate, node), earlier
+        return graph.add("pilot", _pilot, traces, *own, setup, at_once=at_once)
+
+    def piloted(estimate: Any, earlier: list[Any]) -> list[Any]:
+        pairs = zip(survey.pilots, earlier, strict=True)
+        units = [partial(piloting, node=n, estimate=estimate, earlier=each) for n, each in pairs]
+        return tasks.gather("pilots", units, at_once)
+
+    first = firing.first_guess(survey)
+    courses = sail_lines.courses(
+        layout.along(layout.shots), first.shots.lines, len(first.lines.numbers)
+    )
+    estimate = timed(Estimate.of(first, Nodes.perfect(np.zeros(len(places)))))
+    pilots = piloted(estimate, [None] * len(survey.pilots))
+    (probing,) = tasks.gather(
+        "probes", [single("probes", _probing, refs(pilots), courses, setup, at_once=2)], 1
+    )
+    if survey.setup.sampling.dt:
+        field = reader.recording.select(np.zeros(1, int), np.zeros(1, int))[0]
+        end = field.t0 + field.samples.shape[2] * survey.setup.sampling.dt
+        estimate = tasks.derive("onset", _with_onset, estimate, pilots, end, setup)
+    # Errors of the shots blur the first breaks, which are timed again once the worst are gone.
+    rounds = firing.Rounds(tasks, survey, reader, (probing, setup), at_once)
+    estimate = rounds.with_filters(rounds.run(timed(rounds.run(estimate, _ROUNDS[0])), _ROUNDS[1]))
+    pilots = piloted(estimate, pilots)
     (probed,) = tasks.gather(
-        "probes", [single("probes", _probe, refs(pilots), setup, at_once=2)], 1
+        "probes", [single("probes", _probe, refs(pilots), probing, setup, at_once=2)], 1
     )
     units = [single("calibrate", each, probed, setup, at_once=2) for each in (_water, _covariances)]
-    return tasks.derive(
-        "settings", _settings, setup, nodes, probed, tasks.gather("calibrate", units, 2)
+    found = estimate, probed, tasks.gather("calibrate", units, 2), survey.prior
+    return tasks.derive("settings", _settings, setup, *found), tasks.derive(
+        "firing", getattr, estimate, "firing"
     )

@@ -95,22 +95,17 @@ def compress(
     traces: Traces,
     number: int,
     settings: Settings,
-    gains: np.ndarray,
     example: np.ndarray,
     shelf: AnyShelf | None,
 ) -> AnyShelf:
-    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`.
-
-    `gains` multiply its shots.
-    """
+    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`."""
     shelf, setup, basis = shelf or Shelf(), settings.setup, settings.basis
     node, picks = settings.calibration.nodes[number], list(settings.probes.picks)
     seen = traces.read(setup, node)
     places = np.argsort(seen.rows)[example]
     notes = {"recorded": seen.values[places, 1 - setup.pz] * seen.units[1 - setup.pz]}
-    if settings.probes.uneven:
-        seen.values[...] *= gains[seen.rows, None, None].astype(np.float32)
-    shots = np.flatnonzero(seen.live & (np.hypot(*seen.offsets.T) < setup.radius))
+    fired = traces.firing.shots.live[seen.rows]
+    shots = np.flatnonzero(seen.live & fired & (np.hypot(*seen.offsets.T) < setup.radius))
     if not node.live or len(shots) < FEWEST:
         shelf.close(notes | vars(replace(node, live=np.array(False))))
         return shelf
@@ -123,7 +118,8 @@ def compress(
     )
     if setup.pz:
         node, notes["echo"] = _sounded(editing.edited(probe, edits), factors, node, settings)
-    notes |= {"killed": seen.rows[shots[~edits.live]], "absent": seen.rows[~seen.live]}
+    killed = np.append(shots[~edits.live], np.flatnonzero(seen.live & ~fired))
+    notes |= {"killed": seen.rows[killed], "absent": seen.rows[~seen.live]}
     shots, power = shots[edits.live], np.zeros(len(k))
     taper, factors = (
         Taper.of(seen.offsets[shots], setup.radius),
@@ -170,7 +166,6 @@ def joined(
         # A node without shots above it has no direct wave, and takes its depth from the others.
         depths = water.levelled(nodes.depths, direct, k, near)
         nodes = replace(nodes, depths=depths, live=direct.any(axis=1))
-    calibration = replace(
-        settings.calibration, nodes=replace(on_seabed(nodes, places, near), live=live)
-    )
+    nodes = on_seabed(nodes.overruled(settings.prior), places, near).overruled(settings.prior)
+    calibration = replace(settings.calibration, nodes=replace(nodes, live=live))
     return replace(settings, calibration=calibration)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.calibration.model import Firing
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.pipeline.nodes import compress, report, solve
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.solve import Around, Choice
-from mdd_dask.pipeline.nodes.tasks import Tasks
+from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader
 from mdd_dask.runtime.builder import Graph, Unit, inline, refs, single
 
@@ -33,7 +34,7 @@ def compressing(
     survey: NodeSurvey,
     reader: Reader,
     settings: Any,
-    gains: Any,
+    firing: Any,
     shelves: dict[int, Any],
     at_once: int,
 ) -> list[Unit]:
@@ -41,12 +42,10 @@ def compressing(
 
     def unit(graph: Graph, node: int) -> Any:
         shots = survey.layout.members[node].values
-        own = gains[shots] if isinstance(gains, np.ndarray) else inline(np.take, gains, shots)
         arguments = (
-            reader.traces(graph, node),
+            reader.traces(graph, node, shots, part(Firing.of, firing, shots)),
             node,
             settings,
-            own,
             _example(survey, node),
             shelves[node],
         )
@@ -135,9 +134,9 @@ def appraise(
     settled: Any,
     choice: Any,
     notes: Any,
-    gains: Any,
+    firing: Any,
     responses: Sequence[Any],
 ) -> Any:
     """Return the small variables of the result."""
     solves = notes_of(tasks, [responses[node] for node in report.judged(job)])
-    return tasks.derive("appraise", report.report, settled, choice, notes, gains, solves)
+    return tasks.derive("appraise", report.report, settled, choice, notes, firing, solves)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration
+from mdd_dask.calibration.model import Calibration, Nodes, plain
 from mdd_dask.calibration.survey_wide import Probes
 from mdd_dask.conditioning.acquisition import StatedWater
 from mdd_dask.deconvolution import carpet
@@ -62,7 +62,8 @@ class Setup:
 class Settings:
     """What the pilots and the first breaks have settled for all nodes.
 
-    `seabed` holds a steep dip and a small depth. `flaws` are common in the sensors.
+    `seabed` holds a steep dip and a small depth. `flaws` are common in the sensors. The `prior`
+    holds what the user's tables state of the nodes.
     """
 
     setup: Setup
@@ -71,20 +72,22 @@ class Settings:
     covariances: tuple[Covariance, ...]
     seabed: tuple[float, float]
     flaws: tuple[str, ...]
+    prior: Nodes | None = None
 
     @cached_property
     def basis(self) -> Basis:
-        plain = self.setup.basis(self.calibration.water.velocity)
+        bare = self.setup.basis(self.calibration.water.velocity)
         dip, depth = self.seabed
-        return replace(plain, covariances=self.covariances, dip=dip, depth=depth)
+        return replace(bare, covariances=self.covariances, dip=dip, depth=depth)
 
     def to_json(self) -> dict[str, Any]:
         return {
             "setup": self.setup.to_json(),
             "calibration": self.calibration.to_json(),
             "flaws": self.flaws,
+            "prior": self.prior and plain(vars(self.prior)),
             "seabed": self.seabed,
-            "probes": [self.probes.picks, self.probes.uneven],
+            "probes": [self.probes.picks],
             "covariances": list(map(asdict, (self.probes.covariance, *self.covariances))),
         }
 
@@ -95,13 +98,15 @@ class Settings:
             Setup.from_json(saved["setup"]),
             Calibration.from_json(saved["calibration"]),
         )
+        given = saved.get("prior")
         return cls(
             setup,
             calibration,
-            Probes(tuple(saved["probes"][0]), probed, saved["probes"][1]),
+            Probes(tuple(saved["probes"][0]), probed),
             tuple(bands),
             tuple(saved["seabed"]),
             tuple(saved["flaws"]),
+            Nodes(**{n: np.array(v, float) for n, v in given.items()}) if given else None,
         )
 
 

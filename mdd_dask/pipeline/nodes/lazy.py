@@ -13,7 +13,7 @@ from mdd_dask.pipeline import lazy
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import flow, footprint, report
 from mdd_dask.pipeline.nodes.assemble import NodeView
-from mdd_dask.pipeline.nodes.calibrate import balance, calibrate
+from mdd_dask.pipeline.nodes.calibrate import calibrate
 from mdd_dask.pipeline.nodes.job import NodeJob
 from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.solve import BLOCK
@@ -59,9 +59,9 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine) -> xr.Datase
     if opened.preview:
         setup = tasks.derive("preview", _previewed, setup, opened.preview(graph))
     reader = Reader(opened.recording)
-    settings = calibrate(tasks, survey, reader, setup, steps[0].at_once)
-    gains, shelves = balance(tasks, reader, settings, steps[1].at_once), dict.fromkeys(range(count))
-    units = flow.compressing(survey, reader, settings, gains, shelves, steps[1].at_once)
+    settings, firing = calibrate(tasks, survey, reader, setup, steps[0].at_once)
+    shelves = dict.fromkeys(range(count))
+    units = flow.compressing(survey, reader, settings, firing, shelves, steps[1].at_once)
     notes = flow.notes_of(tasks, wavefields := tasks.gather("compress", units, 1))
     settled, settings = flow.settle(tasks, job, settings, notes)
     choice = flow.choose(tasks, job, settings, wavefields, notes, steps[2].at_once)
@@ -69,7 +69,7 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine) -> xr.Datase
     units = flow.solving(job, settings, choice, wavefields, wanted, steps[2].at_once)
     solved = dict(zip(wanted, tasks.gather("solve", units, 1), strict=True))
     responses = [solved.get(node) for node in range(count)]
-    found = flow.appraise(tasks, job, settled, choice, notes, gains, responses)
+    found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
     found = tasks.derive("verdict", lazy.announced, job, found)
     view = NodeView.of(job, Shaping())
     blocks = _gathers(graph, view, tasks.derive("view", view.on, settled), responses, found)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.calibration import geophone, summary
+from mdd_dask.calibration.model import Firing
 from mdd_dask.conditioning.findings import decibels
 from mdd_dask.errors import warn
 from mdd_dask.io.stores import variables
@@ -30,6 +31,8 @@ _ALWAYS = {
     "source_x": (_SHOT, "as recorded, in metres"),
     "source_y": (_SHOT, "as recorded, in metres"),
     "shot_gain": (_SHOT, "what multiplied each shot"),
+    "shot_left_out": (_SHOT, "1 if it was not used"),
+    "shot_record": (_SHOT, "by the headers, or counted from 1"),
     "station_x": (_NODE, "as recorded, in metres"),
     "station_y": (_NODE, "as recorded, in metres"),
     "node_number": (_NODE, "by the headers, or counted from 1"),
@@ -53,6 +56,14 @@ _ALWAYS = {
     **{name: ((), appraisal.MEANINGS[name]) for name in list(appraisal.MEANINGS)[:6]},
 }
 _OF_PZ = {
+    "sail_line": (_SHOT, "by the headers, or the number of its least record"),
+    "shot_gun": (_SHOT, "the array that fired it, counted from 1"),
+    "shot_delay": (_SHOT, "seconds by which it fired late"),
+    "shot_x": (_SHOT, "metres, where the shot lay by the data"),
+    "shot_y": (_SHOT, "metres, where the shot lay by the data"),
+    "tide": (_SHOT, "metres by which the sea stood above its mean"),
+    "water_speed_change": (_SHOT, "m/s by which the water was faster than water_speed"),
+    "clock_bow": (_NODE, "seconds late halfway through the shots, against the first and the last"),
     "node_x": (_NODE, "metres, where the node lay by the data"),
     "node_y": (_NODE, "metres, where the node lay by the data"),
     "node_left_out": (_NODE, "1 if it was not used"),
@@ -132,6 +143,7 @@ def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
     above = np.nan_to_num(layout.water_depths - layout.depths, nan=0 if setup.pz else np.nan)
     closest, drift = nearest(job.points, layout.nodes)[1], nodes.late[:, 1:]
     echo = np.median([e["echo"] for e in live if np.isfinite(e.get("echo", np.nan))] or np.nan)
+    in_order = setup.line or layout.log.progress is not None
     restored = sampling.decay and sampling.restored < 1
     return {
         **{
@@ -155,7 +167,8 @@ def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
         "node_left_out": ~nodes.live,
         "receiver_depth": nodes.depths,
         "clock_error": nodes.late[:, 0],
-        "clock_drift": drift[:, drift.std(axis=0).argmax()],
+        "clock_drift": drift[:, 0 if in_order else drift.std(axis=0).argmax()],
+        "clock_bow": drift[:, 1] * in_order,
         "geophone_gain": (a or b)
         / setup.stated.impedance(water.shown if water.echoes else water.velocity)
         * nodes.geophones,
@@ -175,6 +188,20 @@ def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
         "hum_tones": len(sampling.hum),
         "hum_frequency": [*sampling.hum, np.nan][0],
         "horizontal_share": np.median([each["horizontal"] for each in live]),
+    }
+
+
+def _of_firing(firing: Firing, layout: Layout) -> dict[str, Any]:
+    shots, found = firing.shots, layout.shots + firing.shifts[:, : len(layout.axes)] @ layout.axes
+    return {
+        "shot_gain": shots.gains,
+        "shot_left_out": ~shots.live,
+        "shot_record": layout.log.records,
+        "sail_line": firing.lines.numbers[shots.lines],
+        "shot_gun": shots.guns + 1,
+        "shot_delay": shots.late,
+        **dict(zip(("shot_x", "shot_y"), found.T, strict=True)),
+        **dict(zip(("tide", "water_speed_change"), firing.seas, strict=True)),
     }
 
 
@@ -238,13 +265,13 @@ def _supported(job: NodeJob, values: dict[str, Any], live: list[Notes]) -> dict[
 
 
 def report(
-    job: NodeJob, choice: Choice, compressed: list[Notes], gains: np.ndarray, solves: list[Notes]
+    job: NodeJob, choice: Choice, compressed: list[Notes], firing: Firing, solves: list[Notes]
 ) -> dict[str, Variable]:
     """Return the variables, from the notes of all compressions and of the `judged` solves."""
     assert job.settings is not None
     found, live = planned(job), [each for each in compressed if each["live"]]
     solved = {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
-    values = _of_calibration(job, live) | {"shot_gain": gains}
+    values = _of_calibration(job, live) | _of_firing(firing, job.survey.layout)
     values["traces_killed"] = [len(each.get("killed", ())) for each in compressed]
     places = map(job.survey.layout.along, (job.survey.layout.nodes, job.survey.layout.shots))
     values["shots_lacking"] = coverage.lacking([e.get("reach") for e in compressed], *places)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.calibration.model import Firing
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.location import Location
-from mdd_dask.io.stores import node_store
+from mdd_dask.io.stores import firing_store, node_store
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.node_store import StoredShelf
 from mdd_dask.io.stores.store import Store, Variable, is_sound
@@ -15,7 +16,7 @@ from mdd_dask.options.running import Running
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import flow, footprint, report
-from mdd_dask.pipeline.nodes.calibrate import balance, calibrate
+from mdd_dask.pipeline.nodes.calibrate import calibrate
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.solve import Choice
@@ -23,8 +24,6 @@ from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.nodes.traces import Reader
 from mdd_dask.runtime.builder import single
 from mdd_dask.runtime.machine import Machine
-
-_GAINS = "shot_gain"
 
 
 def _shelves(store: Store, job: str, layout: Any) -> list[StoredShelf]:
@@ -54,28 +53,28 @@ class Compression:
         )
         self.worked = False
 
-    def run(self) -> tuple[Settings, np.ndarray, list[StoredShelf]]:
+    def run(self) -> tuple[Settings, Firing, list[StoredShelf]]:
         """Compress the nodes that the store lacks."""
         survey, to, reader = self.survey, self.destination, Reader(self.recording)
         shelves, at_once = _shelves(to.store, survey.job, survey.layout), self.steps[1].at_once
         log.info("Working through %s.", repr(to.store.location).rpartition("/")[0])
         try:
-            if to.found and is_sound(lambda: to.store.get(_GAINS)):
+            if to.found and is_sound(lambda: firing_store.get(to.store)):
                 # The transform is that of this run, whose preview holds what no store keeps.
                 settings = replace(Settings.from_json(to.found["settings"]), setup=survey.setup)
-                gains = to.store.get(_GAINS)
+                firing = firing_store.get(to.store)
             else:
-                settings = calibrate(
-                    self.tasks, survey, reader, survey.setup, self.steps[0].at_once
-                )
-                gains = balance(self.tasks, reader, settings, at_once)
+                how = reader, survey.setup, self.steps[0].at_once
+                settings, firing = calibrate(self.tasks, survey, *how)
             lacking = _lacking(self.tasks, to, shelves, list(range(len(shelves))), at_once)
-            node_store.begin(to.store, survey.job, survey.layout, survey.saved(settings), [_GAINS])
-            to.store.put({_GAINS: Variable(("source",), gains)})
+            node_store.begin(
+                to.store, survey.job, survey.layout, survey.saved(settings), firing_store.NAMES
+            )
+            firing_store.put(to.store, firing)
             if lacking:
                 self.worked = True
                 to.store.mark(complete=False)
-            units = flow.compressing(survey, reader, settings, gains, lacking, at_once)
+            units = flow.compressing(survey, reader, settings, firing, lacking, at_once)
             self.tasks.gather("compress", units, at_once)
         except InputError:
             # Mended input is another job, so nothing here could ever be resumed.
@@ -83,7 +82,7 @@ class Compression:
                 to.store.delete()
             raise
         to.store.mark(complete=True)
-        return settings, gains, shelves
+        return settings, firing, shelves
 
 
 class Compressed:
@@ -96,9 +95,9 @@ class Compressed:
         self.saved = self.store.open()
         self.survey = NodeSurvey.of(node_store.layout_of(self.store), self.saved)
 
-    def run(self) -> tuple[Settings, np.ndarray, list[StoredShelf]]:
+    def run(self) -> tuple[Settings, Firing, list[StoredShelf]]:
         shelves = _shelves(self.store, self.survey.job, self.survey.layout)
-        return Settings.from_json(self.saved["settings"]), self.store.get(_GAINS), shelves
+        return Settings.from_json(self.saved["settings"]), firing_store.get(self.store), shelves
 
 
 class Solving:
@@ -130,7 +129,7 @@ class Solving:
         ):
             return open_solution(to.store.location)
         self.worked = True
-        settings, gains, wavefields = self.first.run()
+        settings, firing, wavefields = self.first.run()
         notes = flow.notes_of(tasks, wavefields)
         settled, settings = flow.settle(tasks, job, settings, notes)
         if to.found:
@@ -151,7 +150,7 @@ class Solving:
         tasks.gather(
             "solve", flow.solving(job, settings, choice, wavefields, lacking, at_once), at_once
         )
-        found = flow.appraise(tasks, job, settled, choice, notes, gains, responses)
+        found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
         to.store.put(found | {"kept": Variable(("virtual_source",), job.kept)})
         to.store.mark(complete=True)
         return Solution(settled, responses, found)  # type: ignore[arg-type]

@@ -4,9 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mdd_dask.runtime.builder import Graph, Unit, refs
+from mdd_dask.runtime.builder import Graph, Unit, inline, refs, waits
 from mdd_dask.runtime.execute import run_units
 from mdd_dask.runtime.machine import Machine
+
+
+def part(function: Callable[..., Any], result: Any, *more: Any) -> Any:
+    """Return the task argument that is a part of a `result`. The rest need not travel with it."""
+    return inline(function, result, *more) if waits([result]) else function(result, *more)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask import linalg
+from mdd_dask.calibration import water_column
 from mdd_dask.calibration.acceptance import acts
-from mdd_dask.calibration.model import Nodes
+from mdd_dask.calibration.model import Firing, Nodes
 from mdd_dask.conditioning.traces import edits, horizontals
 from mdd_dask.errors import InputError
 from mdd_dask.pipeline.nodes.job import Setup
@@ -16,6 +17,7 @@ from mdd_dask.pipeline.transform import selection
 from mdd_dask.runtime.builder import Graph, inline, refs
 from mdd_dask.survey.clusters import runs, spread
 from mdd_dask.survey.recording import Recording
+from mdd_dask.survey.shot_log import clock_terms
 from mdd_dask.survey.wavefield import ALL, Index, Samples
 
 # The samples that are transformed at a time, so that they stay in the cache.
@@ -44,6 +46,7 @@ class Traces:
     """The unread `fields` of one node, which begin at `starts` seconds, or are spectra at `hertz`.
 
     Its `shots` lie at `offsets` from its stated position, with these `shares` in its clock's terms.
+    They are read as their rows of the `firing` correct them.
     """
 
     fields: list[Samples]
@@ -52,19 +55,28 @@ class Traces:
     offsets: np.ndarray
     shares: np.ndarray
     shots: np.ndarray
+    firing: Firing
 
-    def _band(self, field: int, shots: Index, setup: Setup) -> np.ndarray:
-        """Return (shot, frequency) `dt rfft`, referred to t = 0."""
+    def _band(self, field: int, shots: Index, setup: Setup, depth: float = 0.0) -> np.ndarray:
+        """Return (shot, frequency) `dt rfft`, referred to t = 0.
+
+        Through a `depth` of water below the guns, it is that of the mean sea.
+        """
         sampling, samples = setup.sampling, self.fields[field].select(shots)
+        seas = self.firing.of(shots).seas * (depth > 0)
+        sea = np.hypot(*self.offsets[shots].T), seas, depth, setup.stated.speed
         if self.hertz is not None:
             first = int(abs(self.hertz - sampling.frequencies[0]).argmin())
             values = samples.select(samples=slice(first, first + len(sampling.bins))).read()[:, 0]
+            if seas.any():
+                values = values * np.exp(1j * np.outer(water_column.of_direct(*sea), setup.omega))
         else:
             assert sampling.dt is not None
             traces, start = edits.edited(samples.read(), sampling)[:, 0], self.starts[field]
-            gain = sampling.gain(start + sampling.dt * np.arange(traces.shape[1])) * np.float32(
-                sampling.dt
-            )
+            times = start + sampling.dt * np.arange(traces.shape[1])
+            gain = sampling.gain(times) * np.float32(sampling.dt)
+            if seas.any():
+                traces = water_column.at_mean_sea(traces, times - self.firing.onset, *sea)
             with np.errstate(invalid="ignore", over="ignore"):
                 values = scipy.fft.rfft(traces * gain, sampling.nfft)
                 values = values[:, sampling.bins.start : sampling.bins.stop]
@@ -92,33 +104,43 @@ class Traces:
         left = float(errors[0, 1] / errors[0, 0])
         return (filters[..., 0], 1 - left) if acts(1, left) else (filters[:0, :, 0], 0.0)
 
-    def read(self, setup: Setup, node: Nodes | None = None, picks: Index = ALL) -> Spectra:
+    def _corrections(self, shots: slice, node: Nodes, omega: np.ndarray) -> np.ndarray | None:
+        """Return (shot, frequency) what multiplies both fields, if anything does."""
+        own, guns = self.firing.shots[shots], self.firing.guns
+        seconds, gains = self.shares[shots] @ node.late + own.late, own.gains * node.gains
+        if not seconds.any() and (gains == 1).all() and len(guns.filters) == 1:
+            return None
+        filters = guns.factors(omega).astype(np.complex64)[own.guns] * gains[:, None].astype("f4")
+        return np.asarray(linalg.phasor(1j * np.outer(seconds, omega)) * filters)
+
+    def read(self, setup: Setup, node: Nodes, picks: Index = ALL, vz: bool = True) -> Spectra:
         """Return the frequencies `picks`, on time and in place by the calibration of the `node`."""
         omega, rows = setup.omega[picks], np.lexsort(self.offsets.round(3).T)
-        values, places = np.empty((len(rows), 2, len(omega)), np.complex64), np.argsort(rows)
-        filters, share = self._filters(setup)
-        tops = np.zeros((len(rows), 2), np.float32)
+        values, places = np.empty((len(rows), 1 + vz, len(omega)), np.complex64), np.argsort(rows)
+        filters, share = self._filters(setup) if vz else ((), 0.0)
+        tops, depth = (
+            np.zeros((len(rows), 1 + vz), np.float32),
+            float(node.depths) - setup.gun_depth,
+        )
         length = max(setup.sampling.nfft, len(setup.sampling.bins))
         for run in runs(len(rows), max(BLOCK // length, 1)):
             shots = slice(run[0], run[-1] + 1)
-            fields = [self._band(n, shots, setup) for n in (0, 1)]
+            fields = [self._band(n, shots, setup, depth) for n in range(1 + vz)]
             for n, each in enumerate(filters, 2):
-                fields[1] = fields[1] - each * self._band(n, shots, setup) * fields[1].any(
-                    1, keepdims=True
-                )
-            if node is not None and node.late.any():
-                seconds = self.shares[shots] @ node.late
-                fields = [
-                    each * linalg.phasor(1j * np.outer(seconds, setup.omega)) for each in fields
-                ]
+                heard = fields[1].any(1, keepdims=True)
+                fields[1] = fields[1] - each * self._band(n, shots, setup, depth) * heard
+            factors = self._corrections(shots, node, omega)
             for n, each in enumerate(fields):
-                values[places[shots], n] = kept = np.ascontiguousarray(each[:, picks])
+                kept = each[:, picks] if factors is None else each[:, picks] * factors
+                values[places[shots], n] = kept = np.ascontiguousarray(kept, np.complex64)
                 tops[places[shots], n] = abs(kept.view(np.float32)).max(axis=1)
         live = np.asarray(tops.all(axis=1))
         # Values near 1 keep their squares within single precision, whatever the unit.
-        units = np.exp2(np.log2(np.median(tops[live], axis=0) if live.any() else [1, 1]).round())
+        units = np.exp2(
+            np.log2(np.median(tops[live], axis=0) if live.any() else tops[0] + 1).round()
+        )
         values *= (1 / units).astype(np.float32)[:, None]
-        offsets = self.offsets[rows] - (0 if node is None else node.shifts)
+        offsets = (self.offsets + self.firing.shifts)[rows] - node.shifts
         return Spectra(values, units.astype(float), rows, live, offsets, share)
 
 
@@ -127,9 +149,7 @@ class Reader:
 
     def __init__(self, recording: Recording) -> None:
         self.recording, self.layout = recording, recording.layout
-        places = self.layout.along(self.layout.shots)
-        self.middle = (places.min(axis=0) + places.max(axis=0)) / 2
-        self.widths = np.maximum(np.ptp(places, axis=0), 1)
+        self.shares = clock_terms(self.layout.log, self.layout.along(self.layout.shots))
 
     def by_nearness(self, node: int) -> np.ndarray:
         """Return the shots of a node, the nearest first, whatever their order in the input."""
@@ -137,16 +157,11 @@ class Reader:
         offsets = (self.layout.shots[shots] - self.layout.nodes[node]).round(3)
         return shots[np.lexsort((*offsets.T, np.hypot(*offsets.T).round(2)))]
 
-    def traces(self, graph: Graph, node: int, shots: np.ndarray | None = None) -> Any:
+    def traces(self, graph: Graph, node: int, shots: np.ndarray, firing: Any) -> Any:
+        """Return the rising `shots` of a node, which have these rows of the `firing`."""
         layout = self.layout
-        shots = layout.members[node].values if shots is None else np.sort(shots)
         fields, places = self.recording.select(shots, np.array([node])), layout.shots[shots]
-        # A boat works its way across a survey, so drift is taken as linear in its position.
-        shares = np.column_stack(
-            [np.ones(len(shots)), (layout.along(places) - self.middle) / self.widths]
-        )
         known = [each.t0 for each in fields], fields[0].frequencies
         unread = refs(selection(graph, each) for each in fields)
-        return inline(
-            Traces, unread, *known, layout.along(places - layout.nodes[node]), shares, shots
-        )
+        offsets = layout.along(places - layout.nodes[node])
+        return inline(Traces, unread, *known, offsets, self.shares[shots], shots, firing)
