@@ -7,29 +7,30 @@ import numpy as np
 
 from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.calibration.model import Firing, Nodes
+from mdd_dask.calibration.sail_lines import quantiles
 from mdd_dask.calibration.shot_misfit import AHEAD, OF_LINES, OF_NODES, Misfit
 
 # How far each unknown usually lies from its first guess: metres of tide, m/s, seconds by which a
 # line's guns fire late, metres of navigation, and the seconds that first breaks leave of a clock.
 _SPREADS = {"tide": 1.0, "faster": 5.0, "late": 2e-3, "x": 10.0, "y": 10.0}
 _SPREADS |= {"drift": 2e-3, "bow": 2e-3}
+_LATE = ("late",)
 # The unknowns that go together, and the step that may correct them.
 _KINDS = {
-    ("tide",): "tides",
-    ("faster",): "tides",
-    ("late",): "clocks",
+    ("tide", "faster"): "tides",
+    _LATE: "clocks",
     ("x", "y"): "positions",
     ("drift",): "clocks",
     ("bow",): "clocks",
 }
+# The share of the misfit that is no error of any shot.
+_EARTH = 0.9
 
 
 def values_of(firing: Firing, nodes: Nodes) -> np.ndarray:
     """Return the unknowns, in the order of the misfit. A line is as late as its usual shot."""
-    lines, labels = firing.lines, firing.shots.lines
-    order = np.lexsort((firing.shots.late, labels))
-    counts = np.bincount(labels, minlength=len(lines.numbers))
-    late = firing.shots.late[order[(counts.cumsum() - (counts + 1) // 2).clip(max=len(order) - 1)]]
+    lines = firing.lines
+    late = quantiles(firing.shots.late, firing.shots.lines, 0.5, len(lines.numbers))
     return np.concatenate([lines.tides, lines.faster, late, *lines.shifts.T, *nodes.late[:, 1:]])
 
 
@@ -71,7 +72,16 @@ def step(
         change = sum(test.change(fit.step(of(kinds), taken)) for fit, test in pairs)
         return max(misfit.total + change, 0) + floor
 
-    kinds = chosen([kind for kind, name in _KINDS.items() if name in steps], missed)
+    able, kinds = [kind for kind, name in _KINDS.items() if name in steps], []
+    if acts(missed([]), least := missed(able)):
+        # Most of what all of them leave is the earth, and has no say in which of them are needed.
+        def beyond(some: list[tuple[str, ...]]) -> float:
+            return max(missed(some) - _EARTH * least, 0)
+
+        # Any delay of a line passes for late guns, so these need evidence of their own.
+        usual = [kind for kind in able if kind != _LATE]
+        late = acts(missed(usual), least)
+        kinds = chosen(usual, beyond, [_LATE] * late)
     found = even.plus(odd).step(of(kinds), taken)
     # Dips move the rings of all lines alike, and would pass for a move of all.
     for own in (names == name for name in "xy" if ("x", "y") in kinds):

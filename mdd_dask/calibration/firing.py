@@ -7,11 +7,8 @@ import numpy as np
 from mdd_dask.calibration import delays
 from mdd_dask.calibration.acceptance import acts
 from mdd_dask.calibration.model import Calibration, Firing, Nodes
-from mdd_dask.calibration.shot_misfit import Misfit
+from mdd_dask.calibration.shot_misfit import HARMLESS, Misfit
 from mdd_dask.calibration.shots import Change, Errors
-
-# Errors that hold less than this share of the energy lie 45 dB down, and do no harm.
-_HARMLESS = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +85,7 @@ def improved(
         found = after(replace(firing, lines=lines))
         return replace(found, origin=delays.values_of(found.firing, nodes))
     sums = misfit.by_shot
-    floor = _HARMLESS * float(sums.weights[:, firing.shots.live[sums.shots]].sum())
+    floor = HARMLESS * float(sums.weights[:, firing.shots.live[sums.shots]].sum())
     errors, taken = (
         Errors(misfit, firing, probing.omega, probing.dt, floor),
         delays.values_of(firing, nodes) - estimate.origin,
@@ -97,7 +94,9 @@ def improved(
     moved, timed = delays.moved(firing, nodes, step)
     edit = errors.edit(steps)
     # The time of each shot would mimic that of its line, so it has the last turn.
-    changes = [Change(moved, left), errors.step(steps - {"clocks"}, stated), edit]
+    gains = errors.step(steps & {"gains"}, stated)
+    moved = replace(moved, shots=replace(moved.shots, gains=gains.firing.shots.gains))
+    changes = [Change(moved, left * gains.left), errors.step(steps - {"clocks"}, stated), edit]
     best = min(changes, key=lambda each: each.left)
     if not acts(1, best.left) and "clocks" in steps:
         best = errors.step(steps, stated)
@@ -106,7 +105,7 @@ def improved(
     if os.environ.get("DBG"):
         print(
             estimate.rounds,
-            "missed %.1f dB" % (10 * np.log10(misfit.total / floor * _HARMLESS)),
+            "missed %.1f dB" % (10 * np.log10(misfit.total / floor * HARMLESS)),
             [round(c.left, 3) for c in changes],
             round(best.left, 3),
             "dead",

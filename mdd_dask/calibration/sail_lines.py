@@ -42,6 +42,13 @@ def _by_map(places: np.ndarray) -> np.ndarray:
     return np.append(0, (np.diff(aside[order]) > np.median(apart) / 4).cumsum())[order.argsort()]
 
 
+def quantiles(values: np.ndarray, lines: np.ndarray, share: float, count: int = 0) -> np.ndarray:
+    """Return the value that this `share` of each line's shots lie below, for at least `count`."""
+    sizes = np.bincount(lines, minlength=count)
+    places = sizes.cumsum() - sizes + (share * sizes).astype(int)
+    return np.asarray(values[np.lexsort((values, lines))[places.clip(max=len(values) - 1)]])
+
+
 def courses(places: np.ndarray, lines: np.ndarray, count: int) -> np.ndarray:
     """Return the (line, 2) direction in which the shots of each of so many `lines` spread."""
     points = places @ [1, 1j]

@@ -25,6 +25,8 @@ from mdd_dask.preprocessing.rings import mixed
 OF_LINES, OF_NODES = ("tide", "faster", "late", "x", "y"), ("drift", "bow")
 # In metres: the moves along a sail line that are searched, as from the guns to the ship's antenna.
 AHEAD = np.arange(-300.0, 301, 10)
+# Errors that hold less than this share of the energy lie 45 dB down, and do no harm.
+HARMLESS = 3e-5
 # A shot that is left out has this much noise, in a tile of unit power: it then predicts no other.
 _LEFT_OUT = 10.0
 
@@ -51,7 +53,7 @@ class ByShot(NamedTuple):
 
     `cross` is the (half, shot, frequency) conjugate of the prediction times what it misses, and
     `power` the prediction's. The rest are (half, shot): the energy that is `missed`, the `weights`
-    of all those samples, and the `bounds` which these would reach if the others predicted exactly.
+    of all its `samples`, and the `bounds` which these would reach if the others predicted exactly.
     """
 
     shots: np.ndarray
@@ -60,6 +62,7 @@ class ByShot(NamedTuple):
     missed: np.ndarray
     weights: np.ndarray
     bounds: np.ndarray
+    samples: np.ndarray
 
     @classmethod
     def summed(cls, parts: list["ByShot"]) -> "ByShot":
@@ -167,18 +170,34 @@ def misfit_of(
     gather, live, (lines, nodes, guns) = heard.gather, heard.shots.live, sizes
     omega, count = (gather.wavenumbers * velocity).astype("f4"), len(gather.values)
     unknowns, slopes = _slopes(heard, velocity, lines)
-    rows, size = np.arange(count + 1) * slopes.shape[1], len(OF_LINES) * lines + len(OF_NODES) * nodes
+    rows, size = (
+        np.arange(count + 1) * slopes.shape[1],
+        len(OF_LINES) * lines + len(OF_NODES) * nodes,
+    )
     design = scipy.sparse.csr_array((slopes.ravel(), unknowns.ravel(), rows), (count, size))
     used = np.unique(unknowns)
-    design, matrices, gradients = design[:, used], np.zeros((2, len(used), len(used))), np.zeros((2, len(used)))
+    design, matrices, gradients = (
+        design[:, used],
+        np.zeros((2, len(used), len(used))),
+        np.zeros((2, len(used))),
+    )
     errors, predicted = np.zeros((2, count, len(omega)), np.complex64)
-    weights, parts = np.zeros(count, "f4"), np.zeros((len(omega), guns, guns), complex)
+    (weights, bounds), parts = (
+        np.zeros((2, count), "f4"),
+        np.zeros((len(omega), guns, guns), complex),
+    )
     for shots, inverse, values in tiles(gather, covariance, live):
-        weighed, certainty = mixed(inverse, values), inverse.diagonal()
+        weighed, kept = mixed(inverse, values), live[shots]
+        # Each tile counts by its own misfit, which grows with offset.
+        level = np.vdot(values, weighed).real / values[kept].size
+        level = np.float32(1 / (level + HARMLESS * inverse.diagonal()[kept].mean()))
+        certainty = inverse.diagonal().copy()
+        inverse *= level
         errors[shots] = weighed / certainty[:, None]
         predicted[shots] = values - errors[shots]
-        variances = np.maximum(1 / certainty - _LEFT_OUT * ~live[shots], covariance.shares[-1])
-        weights[shots] = 1 / variances
+        variances = np.maximum(1 / certainty - _LEFT_OUT * ~kept, covariance.shares[-1])
+        weights[shots], bounds[shots] = level / variances, level / covariance.shares[-1]
+        weighed *= level
         parts += by_gun(inverse, values, heard.shots.guns[shots], guns)
         # To advance a trace by `t` seconds multiplies it by `exp(i omega t)`.
         own = design[shots].T
@@ -199,7 +218,8 @@ def misfit_of(
         shares * np.square(abs(predicted)),
         (shares * np.square(abs(errors))).sum(axis=2),
         shares.sum(axis=2),
-        (shares > 0).sum(axis=2) / np.float32(covariance.shares[-1]),
+        (shares > 0).sum(axis=2, dtype="f4") * bounds,
+        (shares > 0).sum(axis=2, dtype="f4"),
     )
     focus = np.zeros(0) if courses is None else _focus(heard, courses)
     traces = np.bincount(heard.shots.guns[live], minlength=guns)

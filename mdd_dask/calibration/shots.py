@@ -10,6 +10,7 @@ import numpy as np
 from mdd_dask.calibration import guns
 from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.calibration.model import Firing
+from mdd_dask.calibration.sail_lines import quantiles
 from mdd_dask.calibration.shot_misfit import ByShot, Misfit
 from mdd_dask.survey.clusters import runs
 
@@ -21,6 +22,8 @@ _UNUSUAL = 6.0
 _GROUND = 3e-4
 # In seconds: how far off its record a shot is sought.
 _LATEST = 1.0
+# The share of a late shot's energy that its prediction must explain once it is on time.
+_ALIKE = 0.75
 
 
 class Change(NamedTuple):
@@ -74,7 +77,7 @@ class Errors:
 
         All shots move at once, so each takes only the share that its neighbours cannot.
         """
-        cross, power, _, weights, bounds = (each[halves].sum(axis=0) for each in self.sums[1:])
+        cross, power, _, weights, bounds = (each[halves].sum(axis=0) for each in self.sums[1:-1])
         ratios = cross / (power + 1)
         sizes = np.log(np.maximum(abs(1 + ratios), 0.1)) + 1j * np.angle(1 + ratios)
         return sizes * (weights / (bounds + 1e-30) * self._live)[:, None], power + 1e-3
@@ -141,7 +144,10 @@ class Errors:
             ):
                 if acts(least, found := self._missed(list(both), ["gains", "clocks"])):
                     halves, least, grouping = list(both), found, n
-        kinds = chosen(able, lambda some: self._missed(halves, some))
+        # Gains that have passed the test once go on for as long as they help at all.
+        begun = "gains" in able and (self.firing.shots.gains != 1).any()
+        begun = begun and self._missed(halves, ["gains"]) < self._missed(halves, [])
+        kinds = chosen(able, lambda some: self._missed(halves, some), ["gains"] * bool(begun))
         labels = None if grouping is None else self._groupings([0, 1], stated)[grouping]
         fit, shots, rows = self._fit([0, 1], labels, kinds), self.firing.shots, self.sums.shots
         own = {name: getattr(shots, name).copy() for name in ("guns", "gains", "late")}
@@ -161,42 +167,39 @@ class Errors:
         return Change(firing, self._missed(halves, kinds) / self._total)
 
     def _lags(self, rows: np.ndarray) -> np.ndarray:
-        """Return the seconds by which some shots best match their predictions."""
-        matches = (self.sums.cross + self.sums.power)[:, rows].sum(axis=0)
-        omega, found = self.omega.real, np.zeros(len(rows))
+        """Return the seconds by which some shots are late, if that is all that ails them, or 0."""
+        cross, power, missed = (each[:, rows] for each in self.sums[1:4])
+        matches, omega, found = cross + power, self.omega.real, np.zeros(len(rows))
         lags = np.arange(-_LATEST, _LATEST, 0.1 / omega[-1])
-        for run in runs(len(rows), 256):
-            found[run] = lags[(matches[run] @ np.exp(1j * np.outer(omega, lags))).real.argmax(1)]
-        return found
+        for run in runs(len(rows), 256) if len(rows) else ():
+            stacked = matches[:, run].sum(axis=0) @ np.exp(1j * np.outer(omega, lags))
+            found[run] = lags[stacked.real.argmax(axis=1)]
+        shared = (matches * np.exp(1j * np.outer(found, omega))).real.sum(axis=2)
+        energies = (missed + (2 * cross.real + power).sum(axis=2)) * power.sum(axis=2)
+        # Within half a period a shot is no more than untimely, which `step` sees to.
+        return (
+            found * (shared**2 >= _ALIKE * energies).all(axis=0) * (abs(found) > np.pi / omega[-1])
+        )
 
     def edit(self, steps: Collection[str]) -> Change:
         """Leave out the shots that their neighbours do not predict, unless they were only late."""
         shots, sums = self.firing.shots, self.sums
-        heard = sums.weights > 0
-        shares = np.where(heard, sums.missed / (sums.weights + 1e-30), np.nan)
-        usual = _UNUSUAL * (np.nanmedian(shares[:, self._live]) + _GROUND)
-        bad = np.fmin(*shares) > usual
-        late, rows = shots.late.copy(), np.flatnonzero(bad)
-        if len(rows) and "clocks" in steps:
-            lags = self._lags(rows)
-            matches = (sums.cross + sums.power)[:, rows] * np.exp(
-                1j * np.outer(lags, self.omega.real)
-            )
-            recorded = sums.missed[:, rows] + (2 * sums.cross.real + sums.power)[:, rows].sum(
-                axis=2
-            )
-            alike = matches.real.sum(axis=2) ** 2 / (
-                recorded * sums.power[:, rows].sum(axis=2) + 1e-30
-            )
-            after = np.where(heard[:, rows], 1 - alike, 0).max(axis=0)
-            # Within half a period a shot is no more than untimely, which `step` sees to.
-            mended = (after < 0.25) & (abs(lags) > np.pi / self.omega.real[-1])
-            late[sums.shots[rows[mended]]] += lags[mended]
-            bad[rows[mended]], gone = False, np.union1d(np.flatnonzero(bad), rows)
-        else:
-            gone = rows
-        live = shots.live.copy()
-        live[sums.shots] = ~bad | ("outliers" not in steps)
-        gone = gone[self._live[gone] & ((late != shots.late) | ~live)[sums.shots[gone]]]
-        left = 1 - float(sums.missed[:, gone].sum()) / self._total
+        # The half of the nodes that misses a shot less speaks for it.
+        sides = np.where(
+            sums.samples > 0, [sums.missed, sums.weights] / (sums.samples + 1e-9), np.nan
+        )
+        missed, weights = np.fmin(*sides[0]), np.fmin(*sides[1])
+        harmful = missed > _UNUSUAL * (np.nanmedian(missed[self._live]) + _GROUND * weights)
+        lags = np.zeros(len(missed))
+        if "clocks" in steps:
+            lags[harmful] = self._lags(np.flatnonzero(harmful))
+        # What a whole sail line has is the sea's, and to leave it out would leave a hole.
+        usual = quantiles(missed, shots.lines[sums.shots], 0.25)[shots.lines[sums.shots]]
+        bad = harmful & (missed > _UNUSUAL * usual) & (lags == 0) & ("outliers" in steps)
+        late, live = shots.late.copy(), shots.live.copy()
+        late[sums.shots] += lags
+        live[sums.shots] = ~bad
+        # Any misfit would fall without its worst shots, so only what is unusual in them counts.
+        excess = (missed - _UNUSUAL * usual * (lags == 0)) * sums.samples.sum(axis=0)
+        left = 1 - float(excess[self._live & (bad | (lags != 0))].sum()) / self._total
         return Change(replace(self.firing, shots=replace(shots, late=late, live=live)), left)

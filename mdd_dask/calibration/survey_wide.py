@@ -137,7 +137,7 @@ def cleaned(
     )
     if not all(each.live.all() for each in edits):
         pairs = zip(pilots, edits, strict=True)
-        pilots = [replace(p, gather=editing.edited(p.gather, own)) for p, own in pairs]
+        pilots = [replace(p, gather=p.gather.some(own.live)) for p, own in pairs]
         found = likeliest(pilots)
     return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance)
 

@@ -3,7 +3,7 @@
 With `Q` the inverse covariance of a tile and `y` its values, shot `i` is missed by `(Q y)_i/Q_ii`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,7 +61,3 @@ def edits_of(gather: Gather, covariance: Covariance, kill: bool) -> Edits:
     share = np.median(missed / (np.square(abs(flat)).sum(axis=2) + 1e-30), axis=0).mean()
     noise = missed.mean(axis=1) / np.square(abs(flattening[:, 0, 0])) / flat.shape[2]
     return Edits(live, float(share), float(np.median(noise)))
-
-
-def edited(gather: Gather, edits: Edits) -> Gather:
-    return replace(gather, values=gather.values[edits.live], offsets=gather.offsets[edits.live])

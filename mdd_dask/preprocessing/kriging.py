@@ -8,6 +8,10 @@ sail lines lie at many offsets, so they do not alias in that description. With `
 
 The `a_i` are shifts of the centre, and the second term holds whatever else travels in the water,
 such as diffractions. The shares `w` are those under which some nodes' gathers are most likely.
+
+Statics leave a part of each sail line's tide in the multiples, which cross the water more often
+than the direct wave. So all rings but the least shifted grow apart with the sea's state too, and
+are predicted for the mean sea.
 """
 
 import math
@@ -22,6 +26,8 @@ from mdd_dask.preprocessing.rings import Rings, mixed
 
 # In metres: a reflector 1 km down that dips by one degree shifts its circle by 35 m.
 _SHIFTS = 6.0, 25.0, 100.0
+# The crossings of the water that a first multiple has beyond the one that statics correct.
+_CROSSINGS = 2.0
 # No event is more curved than the direct wave. This share of the depth leaves room for slopes.
 _APEX = 0.8
 # In metres: the offset from which a shifted reflection shows most of its shift.
@@ -78,34 +84,42 @@ class Covariance:
     def radial(self) -> float:
         return self.wavenumber * (_ONE_SIDED if self.outgoing else _TWO_SIDED)
 
-    def _circles(self, apart: np.ndarray, shift: float) -> np.ndarray:
+    def _circles(self, apart: np.ndarray, shift: float, seas: np.ndarray | None) -> np.ndarray:
         term = apart * np.float32(-((self.wavenumber * shift) ** 2) / 2)
+        if seas is not None and shift > _SHIFTS[0]:
+            term -= seas
         # Denormal numbers would slow all that follows.
-        if (self.wavenumber * shift) ** 2 * 2 > _DEEPEST:
+        if (self.wavenumber * shift) ** 2 * 2 > _DEEPEST or seas is not None:
             np.maximum(term, np.float32(-_DEEPEST), out=term)
         return np.exp(term, out=term)
+
+    def _seas(self, first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
+        """Return half the squared radians by which the sea turns a multiple between the points."""
+        scale = _CROSSINGS * self.wavenumber / np.sqrt(2)
+        return _squares(first[5:] * scale, second[5:] * scale) if second[5:].any() else None
 
     def _radial(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return _sinc(_lags(first[0] * self.radial, second[0] * self.radial))
 
     def _others(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        squares = _squares(first[3:] * self.wavenumber, second[3:] * self.wavenumber)
+        squares = _squares(first[3:5] * self.wavenumber, second[3:5] * self.wavenumber)
         return _sinc(np.sqrt(np.abs(squares, out=squares), out=squares))
 
     def terms(self, points: np.ndarray) -> np.ndarray:
         """Return each term among some `Gather.coordinates`."""
         apart, radial = _squares(points[1:3], points[1:3]), self._radial(points, points)
-        circles = [self._circles(apart, shift) * radial for shift in _SHIFTS]
+        seas = self._seas(points, points)
+        circles = [self._circles(apart, shift, seas) * radial for shift in _SHIFTS]
         others = [] if self.outgoing else [self._others(points, points)]
         return np.array([*circles, *others, np.eye(len(apart), dtype=np.float32)])
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return their sum without the noise, and without those that vanish beside that."""
-        apart, total = _squares(first[1:3], second[1:3]), 0.0
+        apart, seas, total = _squares(first[1:3], second[1:3]), self._seas(first, second), 0.0
         kept = np.greater(self.shares, _NEGLIGIBLE * min(self.shares[-1], max(self.shares[:3])))
         for shift, share, counts in zip(_SHIFTS, self.shares, kept, strict=False):
             if counts:
-                term = self._circles(apart, shift)
+                term = self._circles(apart, shift, seas)
                 term *= np.float32(share)
                 total = np.add(term, total, out=term)
         found = np.multiply(term, self._radial(first, second), out=term)
@@ -130,27 +144,33 @@ class Covariance:
 class Gather:
     """The (shot, component, frequency) `values` at `offsets` from a node `depth` metres down.
 
-    `wavenumbers` are those of the water at each frequency.
+    `wavenumbers` are those of the water at each frequency. `seas` are each shot's tide in metres,
+    and the share by which its water was faster than the mean.
     """
 
     values: np.ndarray
     offsets: np.ndarray
     depth: float
     wavenumbers: np.ndarray
+    seas: np.ndarray | None = None
 
     def some(self, shots: np.ndarray, frequencies: np.ndarray | slice = slice(None)) -> "Gather":
         values = np.ascontiguousarray(self.values[shots][..., frequencies])
-        return Gather(values, self.offsets[shots], self.depth, self.wavenumbers[frequencies])
+        seas = None if self.seas is None else self.seas[shots]
+        return Gather(values, self.offsets[shots], self.depth, self.wavenumbers[frequencies], seas)
 
-    def coordinates(self, offsets: np.ndarray) -> np.ndarray:
-        """Return (5, point) `u`, `s` and `x` of (point, 2) `offsets`."""
+    def coordinates(self, offsets: np.ndarray, seas: np.ndarray | None = None) -> np.ndarray:
+        """Return (7, point) `u`, `s` and `x` of (point, 2) `offsets`, and the metres by which the
+        tide and the water's velocity change a path there.
+        """
         r = np.hypot(*offsets.T)
         u = np.hypot(r, max(_APEX * self.depth, 1))
-        return np.vstack([u, offsets.T / np.hypot(r, _FAR), offsets.T])
+        tides, faster = np.zeros((2, len(r))) if seas is None else seas.T
+        return np.vstack([u, offsets.T / np.hypot(r, _FAR), offsets.T, tides, u * faster])
 
     @cached_property
     def known(self) -> np.ndarray:
-        return self.coordinates(self.offsets)
+        return self.coordinates(self.offsets, self.seas)
 
     def _distance(self, u: np.ndarray) -> np.ndarray:
         """Return the logarithm of the distance travelled. Waves spread from a wavelength on."""

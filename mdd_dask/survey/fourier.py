@@ -144,7 +144,9 @@ def choose_band(traces: np.ndarray, sampling: Sampling, band: Band) -> Sampling:
     power = (spectra.real**2 + spectra.imag**2).mean(axis=0, dtype=float)
     # A flat stretch far below the peak at the top of the spectrum is noise.
     top = power[-max(len(power) // 6, 8) : -1]
-    flat = len(top) >= 7 and top.max() < min(1.5 * top.min(), 0.1 * power.max())
+    # Among many frequencies, chance alone would set two of them that far apart.
+    levels = [part.mean() for part in np.array_split(top, 7)] if len(top) >= 7 else [np.inf]
+    flat = max(levels) < min(1.5 * min(levels), 0.1 * power.max())
     edge = max(_BAND_EDGE * power.max(), 1.15 * top.max() if flat else 0)
     bins = sampling.bins
     live = bins.start + np.flatnonzero(power[bins.start : bins.stop] > edge)

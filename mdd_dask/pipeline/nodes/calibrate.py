@@ -20,7 +20,7 @@ from mdd_dask.pipeline.nodes import firing
 from mdd_dask.pipeline.nodes.job import NodeSurvey, Settings, Setup
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader, Traces
-from mdd_dask.preprocessing.kriging import Covariance, Gather
+from mdd_dask.preprocessing.kriging import Covariance
 from mdd_dask.runtime.builder import Graph, refs, single
 
 # The nodes that are timed together, and the nearest shots that a pilot reads.
@@ -61,7 +61,10 @@ def _time(
 
 def _before(estimate: Estimate, group: np.ndarray, prior: Nodes | None) -> tuple[Nodes, Any]:
     """Return what to time some nodes from, and their rows if those still stand."""
-    known = Nodes.perfect(estimate.nodes.depths[group]).overruled(prior and prior[group])
+    # A drift that all clocks share does not show in the first breaks.
+    shared = np.tile(np.median(estimate.nodes.late, axis=0), (len(group), 1))
+    known = replace(Nodes.perfect(estimate.nodes.depths[group]), late=shared)
+    known = known.overruled(prior and prior[group])
     return known, estimate.nodes[group] if estimate.rounds and not estimate.changed else None
 
 
@@ -105,7 +108,7 @@ def _pilot(
         nearest = np.sort(np.argsort(np.hypot(*traces.offsets.T))[:FEWEST])
         peaks = abs(traces.fields[0].select(nearest).read()[:, 0]).argmax(axis=1)
         spare = float(traces.fields[0].shape[2] - np.median(peaks)) * sampling.dt
-    gather = Gather(seen.values[seen.live], seen.offsets[seen.live], depth, omega.real)
+    gather = seen.gather(seen.live, seen.values[seen.live], depth, omega.real)
     unit, shots = seen.units[1] / seen.units[0], traces.shots[seen.rows[seen.live]]
     return Pilot(gather, picks, omega, unit, np.append(depth, node.dips), spare, shots)
 

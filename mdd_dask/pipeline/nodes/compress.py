@@ -110,14 +110,15 @@ def compress(
         shelf.close(notes | vars(replace(node, live=np.array(False))))
         return shelf
     k, depth = basis.k.real, float(node.depths)
-    probe = Gather(seen.values[..., picks][shots], seen.offsets[shots], depth, k[picks])
+    probe = seen.gather(shots, seen.values[..., picks][shots], depth, k[picks])
     edits = editing.edits_of(probe, settings.probes.covariance, "outliers" in setup.steps)
     factors = np.full(len(k), seen.units[1] / seen.units[0], complex)
     factors *= settings.calibration.response.factors(
         setup.sampling.frequencies, setup.sampling.decay
     )
     if setup.pz:
-        node, notes["echo"] = _sounded(editing.edited(probe, edits), factors, node, settings)
+        prior = settings.prior and settings.prior[number]
+        node, notes["echo"] = _sounded(probe.some(edits.live), factors, node, settings, prior)
     killed = np.append(shots[~edits.live], np.flatnonzero(seen.live & ~fired))
     notes |= {"killed": seen.rows[killed], "absent": seen.rows[~seen.live]}
     shots, power = shots[edits.live], np.zeros(len(k))
@@ -130,7 +131,7 @@ def compress(
     numbered = {chunk: n for n, chunk in enumerate(basis.chunks)}
     for band, chunks in groupby(basis.chunks, attrgetter("band")):
         span, own = basis.bands[band], list(chunks)
-        gather = Gather(values[..., span], seen.offsets[shots], depth, k[span])
+        gather = seen.gather(shots, values[..., span], depth, k[span])
         field = regularised(gather, basis.covariances[band], own[0].rings, taper)
         for chunk in own:
             within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)

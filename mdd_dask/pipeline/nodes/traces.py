@@ -14,6 +14,7 @@ from mdd_dask.conditioning.traces import edits, horizontals
 from mdd_dask.errors import InputError
 from mdd_dask.pipeline.nodes.job import Setup
 from mdd_dask.pipeline.transform import selection
+from mdd_dask.preprocessing.kriging import Gather
 from mdd_dask.runtime.builder import Graph, inline, refs
 from mdd_dask.survey.clusters import runs, spread
 from mdd_dask.survey.recording import Recording
@@ -30,7 +31,8 @@ class Spectra(NamedTuple):
     """The (shot, field, frequency) `values` of the `live` shots, each field in its own unit.
 
     The shots are in the order `rows` of their positions, at `offsets` from the node. X and Y have
-    removed the share `horizontal` of what P does not predict of Vz.
+    removed the share `horizontal` of what P does not predict of Vz. `seas` are as in a
+    `Gather`.
     """
 
     values: np.ndarray
@@ -39,6 +41,11 @@ class Spectra(NamedTuple):
     live: np.ndarray
     offsets: np.ndarray
     horizontal: float
+    seas: np.ndarray
+
+    def gather(self, shots: np.ndarray, values: np.ndarray, depth: float, k: np.ndarray) -> Gather:
+        """Return that of some `shots`, which have these `values` at the wavenumbers `k`."""
+        return Gather(values, self.offsets[shots], depth, k, self.seas[shots])
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +148,8 @@ class Traces:
         )
         values *= (1 / units).astype(np.float32)[:, None]
         offsets = (self.offsets + self.firing.shifts)[rows] - node.shifts
-        return Spectra(values, units.astype(float), rows, live, offsets, share)
+        seas = self.firing.seas.T[rows] / [1, setup.stated.speed]
+        return Spectra(values, units.astype(float), rows, live, offsets, share, seas)
 
 
 class Reader:
