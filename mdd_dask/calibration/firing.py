@@ -10,13 +10,16 @@ from mdd_dask.calibration.model import Calibration, Firing, Nodes
 from mdd_dask.calibration.shot_misfit import HARMLESS, Misfit
 from mdd_dask.calibration.shots import Change, Errors
 
+# In periods: the first pulse of a signature has passed by then.
+_GATE = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Probing:
     """The frequencies `picks` of the band, at complex `omega`, in water of this `velocity`.
 
-    Filters have samples `dt` apart. The `steps` may act. Sail lines run along (line, 2) `courses`,
-    and the headers may have `stated` each shot's array.
+    Filters have samples `dt` apart. The `steps` may act. Sail lines run along (line, 2) `courses`.
+    A `gate` of so many seconds keeps the direct wave alone.
     """
 
     picks: np.ndarray
@@ -25,6 +28,15 @@ class Probing:
     dt: float
     steps: frozenset[str]
     courses: np.ndarray
+    gate: float = 0.0
+
+    def of_direct_wave(self) -> "Probing":
+        """Return that of the direct wave alone. Multiples follow the sea thrice, and would bias it.
+
+        It shows no bubble, and no noise that comes later.
+        """
+        period = 2 * np.pi / float(self.omega.real.mean())
+        return replace(self, steps=self.steps - {"guns", "outliers"}, gate=_GATE * period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +82,14 @@ def improved(
     prior: Calibration | None,
 ) -> Estimate:
     """Take one step. The headers or the `prior` may have `stated` the array of each shot."""
-    firing, nodes, steps, given = estimate.firing, estimate.nodes, probing.steps, None
-    known = np.zeros(len(estimate.origin), bool)
-    if prior and (given := prior.firing):
+    firing, nodes, steps = estimate.firing, estimate.nodes, probing.steps
+    known, given, arrays = np.zeros(len(estimate.origin), bool), prior and prior.firing, None
+    if prior and given:
         labelled = replace(given, shots=replace(given.shots, lines=firing.shots.lines))
         known = ~np.isnan(delays.values_of(labelled, prior.nodes))
+        arrays = given.guns if len(given.guns.filters) > 1 else None
+        if not np.isnan(given.shots.guns).any():
+            stated, steps = given.shots.guns.astype(int), steps - {"guns"} if arrays else steps
 
     def after(firing: Firing, nodes: Nodes = nodes, settled: bool = False) -> Estimate:
         own = overruled(firing, given), nodes, estimate.origin, estimate.rounds + 1
@@ -87,7 +102,7 @@ def improved(
     sums = misfit.by_shot
     floor = HARMLESS * float(sums.weights[:, firing.shots.live[sums.shots]].sum())
     errors, taken = (
-        Errors(misfit, firing, probing.omega, probing.dt, floor),
+        Errors(misfit, firing, probing.omega, probing.dt, floor, arrays),
         delays.values_of(firing, nodes) - estimate.origin,
     )
     step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), steps, floor)
@@ -100,40 +115,10 @@ def improved(
     best = min(changes, key=lambda each: each.left)
     if not acts(1, best.left) and "clocks" in steps:
         best = errors.step(steps, stated)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            estimate.rounds,
-            "missed %.1f dB" % (10 * np.log10(misfit.total / floor * HARMLESS)),
-            [round(c.left, 3) for c in changes],
-            round(best.left, 3),
-            "dead",
-            (~firing.shots.live).sum(),
-            "guns",
-            np.bincount(firing.shots.guns),
-            "rms",
-            np.round(
-                [
-                    np.std(x)
-                    for x in (
-                        firing.lines.tides,
-                        firing.lines.faster,
-                        firing.shots.late * 1e3,
-                        firing.lines.shifts,
-                        np.log(firing.shots.gains),
-                        nodes.late[:, 1] * 1e3,
-                        nodes.late[:, 2] * 1e3,
-                    )
-                ],
-                3,
-            ),
-            flush=True,
-        )
     settled = not acts(1, best.left)
     best = changes[0] if settled else best
     # A shot that only the errors of others made seem bad comes back.
     shots = best.firing.shots
-    shots = replace(shots, live=shots.live | edit.firing.shots.live)
+    shots = replace(shots, live=shots.live | (edit.firing.shots.live & (not probing.gate)))
     found = replace(best.firing, shots=shots)
     return after(found, timed if best is changes[0] else nodes, settled)

@@ -3,11 +3,26 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.fft
 
 from mdd_dask.calibration.model import Nodes
 from mdd_dask.conditioning.calibration import first_arrivals
 from mdd_dask.conditioning.calibration.travel_times import DEPTH
 from mdd_dask.conditioning.examination import Spectrum
+from mdd_dask.preprocessing.rings import ramp
+from mdd_dask.survey.fourier import Sampling
+
+
+def gated(spectra: np.ndarray, sampling: Sampling, times: np.ndarray, gate: float) -> np.ndarray:
+    """Return (shot, frequency) `spectra` that fade out `gate` seconds from their `times`."""
+    assert sampling.dt is not None
+    bins, lags = sampling.bins, np.arange(-(half := round(gate / sampling.dt) + 1), half + 1)
+    traces = scipy.fft.irfft(np.pad(spectra, ((0, 0), (bins.start, 0))), sampling.nfft)
+    samples = np.round(times / sampling.dt).astype(int)[:, None] + lags
+    window = ramp(1 - abs(samples * sampling.dt - times[:, None]) / gate)
+    places, kept = (np.arange(len(traces))[:, None], samples % sampling.nfft), np.zeros_like(traces)
+    kept[places] = traces[places] * window
+    return np.asarray(scipy.fft.rfft(kept)[:, bins.start : bins.stop])
 
 
 def timed(

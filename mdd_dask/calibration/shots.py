@@ -9,7 +9,7 @@ import numpy as np
 
 from mdd_dask.calibration import guns
 from mdd_dask.calibration.acceptance import acts, chosen
-from mdd_dask.calibration.model import Firing
+from mdd_dask.calibration.model import Firing, Guns
 from mdd_dask.calibration.sail_lines import quantiles
 from mdd_dask.calibration.shot_misfit import ByShot, Misfit
 from mdd_dask.survey.clusters import runs
@@ -46,7 +46,8 @@ class _Fit(NamedTuple):
 class Errors:
     """The `misfit` of a `firing` at the complex frequencies `omega`, of records `dt` apart.
 
-    A misfit as low as the `floor` does no harm.
+    A misfit as low as the `floor` does no harm. The user's tables may hold the filters of the
+    `arrays`.
     """
 
     misfit: Misfit
@@ -54,6 +55,7 @@ class Errors:
     omega: np.ndarray
     dt: float
     floor: float
+    arrays: Guns | None = None
 
     @property
     def sums(self) -> ByShot:
@@ -154,7 +156,11 @@ class Errors:
         own["gains"][rows] *= np.exp(-fit.nepers)
         own["late"][rows] += fit.late
         filters = self.firing.guns
-        if labels is not None:
+        if labels is not None and self.arrays:
+            given = -np.log(self.arrays.factors(self.omega))
+            apart = (fit.signatures - fit.signatures.mean(axis=0))[:, None] - given + given.mean(0)
+            own["guns"][rows] = np.linalg.norm(apart, axis=2).argmin(axis=1)[labels]
+        elif labels is not None:
             # Arrays are counted from the one that fired most, unless the headers count them.
             order = np.argsort(-np.bincount(labels) * (stated is None), kind="stable")
             own["guns"][:] = 0 if stated is None else stated

@@ -13,6 +13,45 @@ from mdd_dask.conditioning.traces import clipping, drift, hum, short_records, so
 _NAMED = 12
 
 
+def _records(values: Values, shots: np.ndarray) -> str:
+    numbers = np.sort(values["shot_record"][shots])
+    return ", ".join(f"{each:.0f}" for each in numbers[:5]) + ", ..." * (len(numbers) > 5)
+
+
+def _of_shots(values: Values) -> dict[str, str]:
+    """Return what each step did to the shots, if anything."""
+    said = {}
+    if len(noisy := np.flatnonzero(values.get("shot_left_out", ()))):
+        said["outliers"] = (
+            f"of those, {counted(len(noisy), 'shot')} at every node, as by interference or a "
+            f"misfire: records {_records(values, noisy)}"
+        )
+    if "tide" not in values:
+        return said
+    shots = np.unique(values["shot_gun"], return_counts=True)[1]
+    said["guns"] = (
+        f"{len(shots)} arrays, of {' and '.join(map(str, shots))} shots, matched to one signature"
+    ) * (len(shots) > 1)
+    tides, speeds = values["tide"], values["water_speed"] + values["water_speed_change"]
+    said["tides"] = (
+        f"{counted(len(np.unique(values['sail_line'])), 'sail line')} taken to the mean sea, from "
+        f"tides of {tides.min():.2f} to {tides.max():.2f} m and water of {speeds.min():.1f} to "
+        f"{speeds.max():.1f} m/s"
+    ) * bool(tides.any() or np.ptp(speeds))
+    delays = abs(values["shot_delay"])
+    if len(late := np.flatnonzero(delays > delays.max() / 4)):
+        said["clocks"] = (
+            f"shots fired up to {1e3 * delays.max():.1f} ms off their records, {len(late)} of them "
+            f"by over a quarter of that: records {_records(values, late)}"
+        )
+    if (off := np.hypot(*(values[f"shot_{a}"] - values[f"source_{a}"] for a in "xy"))).any():
+        said["positions"] = (
+            f"shots lay {np.sqrt(np.mean(off**2)):.1f} m (RMS) and up to {off.max():.1f} m from "
+            "their coordinates, as when those are the antenna's; shot_x and shot_y say where"
+        )
+    return said
+
+
 def rows(values: Values, steps: Collection[str]) -> list[tuple[str, str]]:
     """Return a line for the survey, one for each step that acted, and the reasons of the others."""
     folds, killed = values["fold"], values["traces_killed"].sum()
@@ -38,6 +77,9 @@ def rows(values: Values, steps: Collection[str]) -> list[tuple[str, str]]:
         outcomes |= dict.fromkeys(
             outcomes.keys() & {"clocks", "positions"}, ("", "under three nodes")
         )
+    for name, said in _of_shots(values).items():
+        done, hindrance = outcomes.get(name, ("", ""))
+        outcomes[name] = "; ".join(filter(None, [done, said])), hindrance
     remarks = separation.remarks(values)
     if "water" in remarks and np.isnan(values["ghost_fit"]):
         why = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from mdd_dask.options.requests import Run
 from mdd_dask.pipeline import line, planning, prior
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.keeping import InMemory
+from mdd_dask.pipeline.nodes import footprint, read, stored
+from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.pipeline.separate import without_solve
 from mdd_dask.pipeline.stored import InStores
@@ -46,14 +49,21 @@ def planner(
 ) -> Callable[[Machine], Calibrating]:
     """Resolve the options for an `opened` input, which may keep stores in a `folder` meanwhile."""
     if isinstance(opened, Recording):
-        return _over_shots(request, opened, folder)
+        return _over_shots(request, opened)
     return _over_receivers(request, opened, folder)
 
 
-def _over_shots(
-    request: Run, recording: Recording, folder: Location
-) -> Callable[[Machine], Calibrating]:
-    raise NotImplementedError
+def _over_shots(request: Run, recording: Recording) -> Callable[[Machine], Calibrating]:
+    opened = read.open_nodes(request, recording)
+    job, survey = read.job_of(request, opened.survey), opened.survey
+    register = prior.of_layout(survey.layout, survey.setup.stated.velocity)
+
+    def planned(here: Machine) -> Calibrating:
+        steps = footprint.compression(survey, here, stored=False)
+        run = partial(stored.calibrated, opened, job, Eager(here, request.progress), steps)
+        return Calibrating(survey.job, steps, run, register, job.attributes, [])
+
+    return planned
 
 
 class _Unsolved(InStores):

@@ -27,8 +27,8 @@ from mdd_dask.runtime.builder import Graph, refs, single
 TIMED, PILOT_SHOTS = 36, 3000
 # A gather of fewer shots than this has no wavefield to speak of.
 FEWEST = 8
-# The most rounds that calibrate the shots, before and after the first breaks are timed again.
-_ROUNDS = 5, 11
+# The most rounds that calibrate the shots, on whole records and on the direct wave.
+_ROUNDS = 8, 5
 
 
 def _time(
@@ -232,9 +232,12 @@ def calibrate(
         field = reader.recording.select(np.zeros(1, int), np.zeros(1, int))[0]
         end = field.t0 + field.samples.shape[2] * survey.setup.sampling.dt
         estimate = tasks.derive("onset", _with_onset, estimate, pilots, end, setup)
-    # Errors of the shots blur the first breaks, which are timed again once the worst are gone.
-    rounds = firing.Rounds(tasks, survey, reader, (probing, setup), at_once)
-    estimate = rounds.with_filters(rounds.run(timed(rounds.run(estimate, _ROUNDS[0])), _ROUNDS[1]))
+    rounds = firing.Rounds(tasks, survey, reader, setup, at_once)
+    # Errors of the shots blur the first breaks, which are timed again once those are gone.
+    estimate = rounds.with_filters(timed(rounds.run(estimate, probing, _ROUNDS[0])), probing)
+    if survey.setup.pz and survey.setup.sampling.dt:
+        direct = tasks.derive("probes", Probing.of_direct_wave, probing)
+        estimate = rounds.with_filters(rounds.run(estimate, direct, _ROUNDS[1]), probing)
     pilots = piloted(estimate, pilots)
     (probed,) = tasks.gather(
         "probes", [single("probes", _probe, refs(pilots), probing, setup, at_once=2)], 1

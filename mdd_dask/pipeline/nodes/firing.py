@@ -15,7 +15,6 @@ from mdd_dask.conditioning.spread import tiles
 from mdd_dask.pipeline.nodes.job import NodeSurvey, Setup
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader, Traces
-from mdd_dask.preprocessing.kriging import Gather
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.survey.clusters import spread
 
@@ -43,13 +42,12 @@ def first_guess(survey: NodeSurvey) -> Firing:
 def _heard(
     unread: Traces, number: int, node: Nodes, half: np.ndarray, probing: Probing, setup: Setup
 ) -> Heard | None:
-    assert unread.firing is not None
-    seen = unread.read(setup, node, probing.picks, vz=False)
+    seen = unread.read(setup, node, probing.picks, vz=False, gate=probing.gate)
     rows, k = seen.rows[seen.live], probing.omega.real / probing.velocity
     shots, depth = unread.firing.shots[rows], float(node.depths)
     if not node.live or np.count_nonzero(shots.live) < _FEWEST:
         return None
-    gather = Gather(seen.values[seen.live], seen.offsets[seen.live], depth, k)
+    gather = seen.gather(seen.live, seen.values[seen.live], depth, k)
     own = unread.shots[rows], shots, unread.shares[rows]
     return Heard(gather, number, depth - setup.gun_depth, *own, half)
 
@@ -71,11 +69,12 @@ def _listen(
     sides = sides if halves is None else [np.arange(2)[:, None] == h + 0 * even for h in halves]
     each = zip(gathers, numbers.tolist(), sides, strict=True)
     found = [_heard(t, n, nodes[i], side, probing, setup) for i, (t, n, side) in enumerate(each)]
-    if not (heard := [own for own in found if own]):
+    # What is left of the sea's changes is to be seen here, and not to be explained away.
+    heard = [replace(own, gather=replace(own.gather, seas=None)) for own in found if own]
+    if not heard:
         return None
     live = [own.gather.some(own.shots.live) for own in heard[:3]]
     covariance, table = shot_misfit.covariance_of(live), gathers[0].firing
-    assert table is not None
     sizes = len(table.lines.numbers), count, len(table.guns.filters)
     courses = probing.courses if "positions" in probing.steps and not rounds else None
     return Misfit.summed(
@@ -135,11 +134,10 @@ class Rounds:
     """Adds the tasks that improve an `Estimate` of a `survey`."""
 
     def __init__(
-        self, tasks: Tasks, survey: NodeSurvey, reader: Reader, how: tuple[Any, Any], at_once: int
+        self, tasks: Tasks, survey: NodeSurvey, reader: Reader, setup: Any, at_once: int
     ) -> None:
-        """`how` holds the `Probing` and the `Setup`."""
         self.tasks, self.survey, self.reader = tasks, survey, reader
-        self.how, self.at_once = how, at_once
+        self.setup, self.at_once = setup, at_once
 
     @cached_property
     def _shots(self) -> list[np.ndarray]:
@@ -164,7 +162,7 @@ class Rounds:
         numbers = self.survey.layout.log.guns
         return np.unique(numbers, return_inverse=True)[1] if np.ptp(numbers) else None
 
-    def run(self, estimate: Any, most: int) -> Any:
+    def run(self, estimate: Any, probing: Any, most: int) -> Any:
         """Return the estimate after at `most` so many rounds. Those of a lazy graph may be idle."""
         layout, prior = self.survey.layout, self.survey.prior
         places = layout.along(layout.nodes - layout.nodes.min(axis=0)).round(3)
@@ -178,7 +176,7 @@ class Rounds:
             gathers = refs(traces(self.reader, graph, now, n, self._shots[n]) for n in group)
             own = None if halves is None else halves[group], part(_asked, now, group)
             return graph.add(
-                "shots", _listen, gathers, group, *own, *self.how, at_once=self.at_once
+                "shots", _listen, gathers, group, *own, probing, self.setup, at_once=self.at_once
             )
 
         for _ in range(most):
@@ -188,11 +186,11 @@ class Rounds:
                 partial(unit, group=g, now=estimate) for g in groups
             ]
             parts = self.tasks.gather("shots", units, self.at_once)
-            known = self.how[0], self._stated, prior
+            known = probing, self._stated, prior
             estimate = self.tasks.derive("firing", _improved, estimate, parts, *known)
         return estimate
 
-    def with_filters(self, estimate: Any) -> Any:
+    def with_filters(self, estimate: Any, probing: Any) -> Any:
         """Return the estimate with the filters of its guns, unless the user's tables hold them."""
         pilots, given = self.survey.pilots, self.survey.prior and self.survey.prior.firing
         if given and len(given.guns.filters) > 1:
@@ -201,7 +199,9 @@ class Rounds:
         def unit(graph: Graph) -> Any:
             near = ((n, self.reader.by_nearness(n)[:NEAREST]) for n in pilots)
             gathers = refs(traces(self.reader, graph, estimate, *each) for each in near)
-            return graph.add("guns", _matched, gathers, pilots, estimate, *self.how, at_once=1)
+            return graph.add(
+                "guns", _matched, gathers, pilots, estimate, probing, self.setup, at_once=1
+            )
 
         return self.tasks.gather("guns", [unit], 1)[0]
 

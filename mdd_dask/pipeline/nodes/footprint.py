@@ -16,6 +16,8 @@ _SLOWEST = 0.96
 _FIXED = 45 * 10**6 + 40 * traces.BLOCK
 # The frequencies of a pilot, and the bytes that a shot's geometry and its edits take.
 _EXAMINED, _SHOT = 100, 1200
+# The bytes of the sums over one shot, and of what is fitted to them.
+_CALIBRATED = 2000
 
 
 def _basis(survey: NodeSurvey) -> Basis:
@@ -33,8 +35,8 @@ def _tables(basis: Basis) -> int:
     return 4 * (sum(sizes) + max(sizes)) * 5 // 2
 
 
-def compression(survey: NodeSurvey, machine: Machine, held: int = 0) -> list[plan.Step]:
-    """Plan to calibrate and to compress, beside `held` bytes."""
+def compression(survey: NodeSurvey, machine: Machine, stored: bool = True) -> list[plan.Step]:
+    """Plan to calibrate and to compress, with or without a store."""
     basis, folds = _basis(survey), survey.layout.folds
     fold, count = int(folds.max()), len(basis.omega)
     pilots = 3 * len(survey.pilots) * min(fold, calibrate.PILOT_SHOTS) * _EXAMINED * 2 * _COMPLEX
@@ -44,13 +46,13 @@ def compression(survey: NodeSurvey, machine: Machine, held: int = 0) -> list[pla
         for span in [basis.bands[chunk.band]]
     )
     peak = 2 * _COMPLEX * (fold * count + band) + 10 * _chunk(basis) + _SHOT * fold
-    peaks = _FIXED + pilots, _FIXED + _tables(basis) + peak
-    plan.require("Compressing a node's gather", held + max(peaks), machine, ADVICE)
+    peaks = _FIXED + pilots + _CALIBRATED * len(survey.layout.shots), _FIXED + _tables(basis) + peak
+    plan.require("Compressing a node's gather", max(peaks), machine, ADVICE)
     tasks = math.ceil(len(folds) / calibrate.TIMED) + len(survey.pilots) + 3
-    objects = len(folds) * (2 * len(basis.chunks) + 1)
+    disk = wavefield_bytes(survey) * stored, len(folds) * (2 * len(basis.chunks) + 1) * stored
     return [
         plan.fit("calibrate", tasks, peaks[0], machine),
-        plan.fit("compress", len(folds), peaks[1], machine, wavefield_bytes(survey), objects),
+        plan.fit("compress", len(folds), peaks[1], machine, *disk),
     ]
 
 

@@ -132,7 +132,7 @@ def _states(layout: Layout, compressed: list[Notes]) -> np.ndarray:
     return table
 
 
-def _of_calibration(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
+def _of_nodes(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
     assert job.settings is not None
     setup, layout, calibration = job.settings.setup, job.survey.layout, job.settings.calibration
     water, response, nodes = calibration.water, calibration.response, calibration.nodes
@@ -205,6 +205,19 @@ def _of_firing(firing: Firing, layout: Layout) -> dict[str, Any]:
     }
 
 
+def of_calibration(job: NodeJob, compressed: list[Notes], firing: Firing) -> dict[str, Any]:
+    """Return the values that need no solve, from the notes of all compressions."""
+    layout, live = job.survey.layout, [each for each in compressed if each["live"]]
+    places = layout.along(layout.nodes), layout.along(layout.shots)
+    return {
+        **_of_nodes(job, live),
+        **_of_firing(firing, layout),
+        "noise": np.median([each["missed"] for each in live]),
+        "traces_killed": [len(each.get("killed", ())) for each in compressed],
+        "shots_lacking": coverage.lacking([each.get("reach") for each in compressed], *places),
+    }
+
+
 def _of_solve(
     job: NodeJob, choice: Choice, live: list[Notes], solved: dict[int, Notes]
 ) -> dict[str, Any]:
@@ -241,7 +254,6 @@ def _of_solve(
         "s_max": np.median([np.sqrt(each["power"]) * each["unit"] for each in live]),
         "band": sampling.frequencies[np.flatnonzero(waves)[[0, -1]] if waves.any() else [0, -1]],
         "mdd_steps": choice.steps,
-        "noise": np.median([each["missed"] for each in live]),
         "held_out": whole[0],
         "held_out_later": steep[1],
     }
@@ -271,10 +283,7 @@ def report(
     assert job.settings is not None
     found, live = planned(job), [each for each in compressed if each["live"]]
     solved = {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
-    values = _of_calibration(job, live) | _of_firing(firing, job.survey.layout)
-    values["traces_killed"] = [len(each.get("killed", ())) for each in compressed]
-    places = map(job.survey.layout.along, (job.survey.layout.nodes, job.survey.layout.shots))
-    values["shots_lacking"] = coverage.lacking([e.get("reach") for e in compressed], *places)
+    values = of_calibration(job, compressed, firing)
     if "down_state" in found:
         values |= dict.fromkeys(_STATES, _states(job.survey.layout, compressed))
     values |= _of_solve(job, choice, live, solved)

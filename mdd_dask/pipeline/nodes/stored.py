@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration.model import Firing
+from mdd_dask.calibration.model import Calibration, Firing
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import firing_store, node_store
@@ -24,6 +24,7 @@ from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.nodes.traces import Reader
 from mdd_dask.runtime.builder import single
 from mdd_dask.runtime.machine import Machine
+from mdd_dask.runtime.plan import Step
 
 
 def _shelves(store: Store, job: str, layout: Any) -> list[StoredShelf]:
@@ -83,6 +84,30 @@ class Compression:
             raise
         to.store.mark(complete=True)
         return settings, firing, shelves
+
+
+class _Unkept(node_store.Shelf):
+    """Keeps the notes of a node alone."""
+
+    def put(self, number: int, values: np.ndarray) -> None:
+        return None
+
+
+def calibrated(
+    opened: Opened, job: NodeJob, tasks: Eager, steps: list[Step]
+) -> tuple[Calibration, dict[str, Any]]:
+    """Return what a run would find, and the variables that tell of it. Nothing is stored."""
+    survey, reader, at_once = opened.survey, Reader(opened.recording), steps[1].at_once
+    settings, firing = calibrate(tasks, survey, reader, survey.setup, steps[0].at_once)
+    shelves = {node: _Unkept() for node in range(len(survey.layout.nodes))}
+    units = flow.compressing(survey, reader, settings, firing, shelves, at_once)
+    notes = flow.notes_of(tasks, tasks.gather("compress", units, at_once))
+    settled, settings = flow.settle(tasks, job, settings, notes)
+    found, planned = report.of_calibration(settled, notes, firing), report.planned(job)
+    values = {
+        n: replace(v, values=np.asarray(found[n], float)) for n, v in planned.items() if n in found
+    }
+    return replace(settings.calibration, firing=firing), values
 
 
 class Compressed:

@@ -9,6 +9,7 @@ import scipy.fft
 from mdd_dask import linalg
 from mdd_dask.calibration import water_column
 from mdd_dask.calibration.acceptance import acts
+from mdd_dask.calibration.first_breaks import gated
 from mdd_dask.calibration.model import Firing, Nodes
 from mdd_dask.conditioning.traces import edits, horizontals
 from mdd_dask.errors import InputError
@@ -120,15 +121,20 @@ class Traces:
         filters = guns.factors(omega).astype(np.complex64)[own.guns] * gains[:, None].astype("f4")
         return np.asarray(linalg.phasor(1j * np.outer(seconds, omega)) * filters)
 
-    def read(self, setup: Setup, node: Nodes, picks: Index = ALL, vz: bool = True) -> Spectra:
-        """Return the frequencies `picks`, on time and in place by the calibration of the `node`."""
+    def read(
+        self, setup: Setup, node: Nodes, picks: Index = ALL, vz: bool = True, gate: float = 0.0
+    ) -> Spectra:
+        """Return the frequencies `picks`, on time and in place by the calibration of the `node`.
+
+        A `gate` keeps only the direct wave, and fades out so many seconds before and after it.
+        """
         omega, rows = setup.omega[picks], np.lexsort(self.offsets.round(3).T)
         values, places = np.empty((len(rows), 1 + vz, len(omega)), np.complex64), np.argsort(rows)
         filters, share = self._filters(setup) if vz else ((), 0.0)
-        tops, depth = (
-            np.zeros((len(rows), 1 + vz), np.float32),
-            float(node.depths) - setup.gun_depth,
-        )
+        tops, depth = np.zeros(values.shape[:2], np.float32), float(node.depths) - setup.gun_depth
+        offsets = self.offsets + self.firing.shifts - node.shifts
+        arrivals = self.firing.onset + np.hypot(np.hypot(*offsets.T), depth) / setup.stated.speed
+        early, late = (ALL, picks) if gate else (picks, ALL)
         length = max(setup.sampling.nfft, len(setup.sampling.bins))
         for run in runs(len(rows), max(BLOCK // length, 1)):
             shots = slice(run[0], run[-1] + 1)
@@ -136,9 +142,10 @@ class Traces:
             for n, each in enumerate(filters, 2):
                 heard = fields[1].any(1, keepdims=True)
                 fields[1] = fields[1] - each * self._band(n, shots, setup, depth) * heard
-            factors = self._corrections(shots, node, omega)
+            factors = self._corrections(shots, node, setup.omega[early])
             for n, each in enumerate(fields):
-                kept = each[:, picks] if factors is None else each[:, picks] * factors
+                kept = each[:, early] if factors is None else each[:, early] * factors
+                kept = gated(kept, setup.sampling, arrivals[shots], gate)[:, late] if gate else kept
                 values[places[shots], n] = kept = np.ascontiguousarray(kept, np.complex64)
                 tops[places[shots], n] = abs(kept.view(np.float32)).max(axis=1)
         live = np.asarray(tops.all(axis=1))
@@ -147,9 +154,8 @@ class Traces:
             np.log2(np.median(tops[live], axis=0) if live.any() else tops[0] + 1).round()
         )
         values *= (1 / units).astype(np.float32)[:, None]
-        offsets = (self.offsets + self.firing.shifts)[rows] - node.shifts
         seas = self.firing.seas.T[rows] / [1, setup.stated.speed]
-        return Spectra(values, units.astype(float), rows, live, offsets, share, seas)
+        return Spectra(values, units.astype(float), rows, live, offsets[rows], share, seas)
 
 
 class Reader:
