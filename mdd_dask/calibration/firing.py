@@ -83,7 +83,11 @@ def improved(
 ) -> Estimate:
     """Take one step. The headers or the `prior` may have `stated` the array of each shot."""
     firing, nodes, steps = estimate.firing, estimate.nodes, probing.steps
-    known, given, arrays = np.zeros(len(estimate.origin), bool), prior and prior.firing, None
+    known, given, arrays = (
+        np.zeros(len(estimate.origin), bool),
+        prior.firing if prior else None,
+        None,
+    )
     if prior and given:
         labelled = replace(given, shots=replace(given.shots, lines=firing.shots.lines))
         known = ~np.isnan(delays.values_of(labelled, prior.nodes))
@@ -120,5 +124,4 @@ def improved(
     # A shot that only the errors of others made seem bad comes back.
     shots = best.firing.shots
     shots = replace(shots, live=shots.live | (edit.firing.shots.live & (not probing.gate)))
-    found = replace(best.firing, shots=shots)
-    return after(found, timed if best is changes[0] else nodes, settled)
+    return after(replace(best.firing, shots=shots), timed if best is changes[0] else nodes, settled)

@@ -3,11 +3,12 @@
 The earth's response is smooth on rings about a node. A gun, a tide or a clock changes from one shot
 or sail line to the next, and is not. With `Q` the inverse covariance of a tile of shots and `y`
 their pressures at one frequency, the misfit is `y^H Q y`, and the others predict shot `i` as
-`y_i - (Q y)_i / Q_ii`. All that is summed here comes in two halves, so that each can test the other.
+`y_i - (Q y)_i / Q_ii`. All sums come in two halves, so that each can test the other.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Misfit(NamedTuple):
     @classmethod
     def summed(cls, parts: list["Misfit"]) -> "Misfit":
         by_shot, delays, *rest = zip(*parts, strict=True)
-        even, odd = (Quadratic(*map(sum, zip(*e, strict=True))) for e in zip(*delays, strict=True))
+        even, odd = (reduce(Quadratic.plus, each) for each in zip(*delays, strict=True))
         return cls(ByShot.summed(list(by_shot)), (even, odd), *map(sum, rest))  # type: ignore[arg-type]
 
 

@@ -56,7 +56,7 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Probes:
-    """The frequencies `picks` at which each gather is edited and sounded, and their `covariance`."""
+    """The frequencies `picks` at which gathers are edited and sounded, and their `covariance`."""
 
     picks: tuple[int, ...]
     covariance: Covariance

@@ -169,7 +169,7 @@ def _settings(
     setup: Setup, estimate: Estimate, probed: Probed, found: list[Any], prior: Calibration | None
 ) -> Settings:
     ((water, response, flaws, deeper), covariances), nodes = found, estimate.nodes
-    given = prior and prior.nodes
+    given = prior.nodes if prior else None
     # The direct wave was timed at the stated velocity, and its times stay.
     nodes = replace(nodes, depths=nodes.depths * water.velocity / setup.stated.speed + deeper)
     nodes = nodes.overruled(given)
@@ -180,10 +180,10 @@ def _settings(
     return Settings(setup, calibration, probed[1], covariances, seabed, flaws, given)
 
 
-def calibrate(
+def of_shots(
     tasks: Tasks, survey: NodeSurvey, reader: Reader, setup: Any, at_once: int
-) -> tuple[Any, Any]:
-    """Return the `Settings` and the `Firing`. `setup` is the `survey`'s, once it is previewed."""
+) -> tuple[Any, Any, list[Any]]:
+    """Return the `Estimate` of shots and clocks, its `Probing`, and the pilots after it."""
     layout, prior = survey.layout, survey.prior and survey.prior.nodes
     places, axes = layout.along(layout.nodes - layout.nodes.min(axis=0)), len(layout.axes)
     # In their order on the map, so that the order of the input does not matter.
@@ -238,7 +238,14 @@ def calibrate(
     if survey.setup.pz and survey.setup.sampling.dt:
         direct = tasks.derive("probes", Probing.of_direct_wave, probing)
         estimate = rounds.with_filters(rounds.run(estimate, direct, _ROUNDS[1]), probing)
-    pilots = piloted(estimate, pilots)
+    return estimate, probing, piloted(estimate, pilots)
+
+
+def calibrate(
+    tasks: Tasks, survey: NodeSurvey, reader: Reader, setup: Any, at_once: int
+) -> tuple[Any, Any]:
+    """Return the `Settings` and the `Firing`. `setup` is the `survey`'s, once it is previewed."""
+    estimate, probing, pilots = of_shots(tasks, survey, reader, setup, at_once)
     (probed,) = tasks.gather(
         "probes", [single("probes", _probe, refs(pilots), probing, setup, at_once=2)], 1
     )

@@ -168,5 +168,5 @@ def joined(
         depths = water.levelled(nodes.depths, direct, k, near)
         nodes = replace(nodes, depths=depths, live=direct.any(axis=1))
     nodes = on_seabed(nodes.overruled(settings.prior), places, near).overruled(settings.prior)
-    calibration = replace(settings.calibration, nodes=replace(nodes, live=live))
+    calibration = replace(settings.calibration, nodes=replace(nodes, live=np.asarray(live)))
     return replace(settings, calibration=calibration)

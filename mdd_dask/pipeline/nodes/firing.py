@@ -60,7 +60,7 @@ def _listen(
     probing: Probing,
     setup: Setup,
 ) -> Misfit | None:
-    """Sum the misfit of some nodes, if it is `asked` for: after so many rounds, of so many nodes."""
+    """Sum the misfit of some nodes, if it is `asked`: of these, in which round, of how many."""
     if asked is None:
         return None
     (nodes, rounds, count), even = asked, np.arange(len(probing.picks)) % 2
