@@ -9,9 +9,11 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.conditioning.traces import edits
+from mdd_dask.conditioning.traces.horizontals import subtract
 from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.samples import MemorySamples
 from mdd_dask.io.common.selection import Selection
+from mdd_dask.io.common.ungained import Ungained
 from mdd_dask.runtime import machine, plan
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.survey import fourier
@@ -44,7 +46,8 @@ def selection(
 
 def decoding_bytes(*fields: Wavefield) -> int:
     """Project what a task holds of a stored chunk: compressed, decoded, and the part it cuts."""
-    sizes = (f.samples.chunk_bytes for f in fields if isinstance(f.samples, Selection))
+    stored = (f.samples.recorded if isinstance(f.samples, Ungained) else f.samples for f in fields)
+    sizes = (each.chunk_bytes for each in stored if isinstance(each, Selection))
     return 3 * max(sizes, default=0)
 
 
@@ -90,11 +93,14 @@ def transform(
         else:
             fourier.to_frequency(edits.edited(values, sampling), t0, sampling, spectra)
         if beside and sampling.horizontal_filters is not None:
-            live = spectra.any(axis=0)
+            leaked, motion = np.zeros_like(spectra), np.empty_like(spectra)
             for field, filters in zip(beside, sampling.horizontal_filters, strict=True):
-                leaked = transform(field.select(shots), t0, sampling)
-                leaked *= filters[sampling.bins.start : sampling.bins.stop, :, None]
-                np.subtract(spectra, leaked, out=spectra, where=live)
+                with np.errstate(invalid="ignore", over="ignore"):
+                    traces = edits.edited(field.select(shots).read(), sampling)
+                    fourier.to_frequency(traces, t0, sampling, motion)
+                    motion *= filters[sampling.bins.start : sampling.bins.stop, :, None]
+                    leaked += motion
+            subtract(spectra, leaked, axis=0)
     # One bad sample in time spoils every frequency of its trace.
     telling = out if sampling.dt is None else out[-1:]
     # The energy is the quickest test, though large samples may overflow it.

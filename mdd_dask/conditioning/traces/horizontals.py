@@ -1,7 +1,8 @@
 """Subtract from Vz what it shares with the recorded X and Y, and not with the pressure.
 
 Shear waves do not enter the water, so no pressure predicts them. Each node has its own filter
-for each horizontal component, whose heading therefore does not matter.
+for each horizontal component, whose heading therefore does not matter. A filter must leave a Vz
+that agrees better with the pressure, and not merely a smaller one, as a miswired copy of Vz would.
 """
 
 from dataclasses import replace
@@ -19,6 +20,8 @@ _SHOTS, _RECEIVERS = 128, 128
 _SHOTS_FOR_EACH, _NEIGHBOURS = 5, 21
 # Horizontal motion of which the pressure leaves less than this share holds no shear.
 _SHEAR = 0.05
+# Taking noise out of a trace cannot leave this many times its energy: X or Y is then faulty.
+_FAULTY = 10.0
 
 # The (component, frequency, receiver) filters, and the errors of Vz without and with them.
 Seen = tuple[np.ndarray, np.ndarray]
@@ -39,6 +42,7 @@ def samples(acquisition: Acquisition) -> list[tuple[np.ndarray, np.ndarray]]:
 def fit(spectra: np.ndarray, places: np.ndarray) -> Seen:
     """Fit the (component, frequency, receiver, shot) `spectra` of P, Vz and the horizontals."""
     components, frequencies, receivers, shots = spectra.shape
+    spectra = np.nan_to_num(spectra, posinf=0, neginf=0)
     scales = np.abs(spectra).max(axis=(1, 2, 3), keepdims=True) + 1e-37
     spectra, count = spectra / scales, min(shots // _SHOTS_FOR_EACH, _NEIGHBOURS, receivers)
     filters, errors = (
@@ -67,9 +71,40 @@ def fit(spectra: np.ndarray, places: np.ndarray) -> Seen:
         # What a filter gains by chance, it loses on other shots.
         chance = (before - gained) * len(filters) / spare
         kept = np.maximum(1 - 2 * chance / (gained + 1e-30), 0) * (shear > _SHEAR * motion)
+        kept *= _spares_the_signal(total, rest, found * kept[:, None], count / spare)
         filters[..., node] = found.T * kept * scales[1, 0] / scales[2:, 0, 0]
         errors[node] = before.sum(), (before - gained * kept).sum()
     return filters, errors
+
+
+def _spares_the_signal(
+    total: np.ndarray, rest: np.ndarray, filters: np.ndarray, chance: float
+) -> np.ndarray:
+    """Return at which frequencies the `filters` take noise from Vz, and not its signal.
+
+    `total` is the (frequency, component, component) covariance of Vz and the horizontals, and
+    `rest` that of what the pressure leaves. By `chance`, it predicts that share of any noise.
+    """
+    taken = np.pad(filters, [(0, 0), (1, 0)])
+    recorded = np.broadcast_to(np.eye(taken.shape[1])[0], taken.shape)
+    mixes = np.array([recorded, recorded - taken, taken])
+    power, noise = (
+        np.einsum("mfi,fij,mfj->mf", mixes.conj(), c, mixes).real for c in (total, rest)
+    )
+    signal = power - noise
+    cleaner = noise[1] * power[0] < noise[0] * power[1]
+    # A sensor that is more vertical than horizontal owes most of its signal to neither X nor Y.
+    return np.asarray(cleaner & (signal[2] - 2 * chance * noise[2] < signal[1]))
+
+
+def subtract(vz: np.ndarray, leaked: np.ndarray, axis: int) -> None:
+    """Take `leaked` from the spectra `vz`, which run along `axis`, where X and Y are sound."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = abs(vz).max(axis, keepdims=True) + 1e-37
+        before, after = (
+            np.square(abs(v) / size).sum(axis, keepdims=True) for v in (vz, vz - leaked)
+        )
+    np.subtract(vz, leaked, out=vz, where=after < _FAULTY * before)
 
 
 def decide(seen: list[Seen], groups: list[np.ndarray], sampling: Sampling) -> Sampling:

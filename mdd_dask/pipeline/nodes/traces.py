@@ -89,7 +89,9 @@ class Traces:
                 values = scipy.fft.rfft(traces * gain, sampling.nfft)
                 values = values[:, sampling.bins.start : sampling.bins.stop]
                 values = values * sampling.delay(start) if start else values
-        if not (sound := np.isfinite(values[:, -1 if self.hertz is None else ALL])).all():
+        sound = np.isfinite(values[:, -1 if self.hertz is None else ALL])
+        # A survey can do without a horizontal trace.
+        if field < 2 and not sound.all():
             raise InputError(
                 f"A trace holds NaN or infinite samples: "
                 f"{samples.describe(int(np.argwhere(~sound)[0, 0]), 0)}. Mend the trace or set it "
@@ -139,9 +141,12 @@ class Traces:
         for run in runs(len(rows), max(BLOCK // length, 1)):
             shots = slice(run[0], run[-1] + 1)
             fields = [self._band(n, shots, setup, depth) for n in range(1 + vz)]
-            for n, each in enumerate(filters, 2):
-                heard = fields[1].any(1, keepdims=True)
-                fields[1] = fields[1] - each * self._band(n, shots, setup, depth) * heard
+            if len(filters):
+                with np.errstate(invalid="ignore", over="ignore"):
+                    parts = [
+                        f * self._band(n, shots, setup, depth) for n, f in enumerate(filters, 2)
+                    ]
+                    horizontals.subtract(fields[1], np.sum(parts, axis=0), axis=1)
             factors = self._corrections(shots, node, setup.omega[early])
             for n, each in enumerate(fields):
                 kept = each[:, early] if factors is None else each[:, early] * factors
