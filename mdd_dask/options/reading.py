@@ -40,6 +40,8 @@ HEADERS = {
 }
 # The types of the headers that have no usual place.
 _UNPLACED = {"gun": "i2"}
+# No processing uses a higher power of time, and single precision could not undo one.
+_STEEPEST = 4
 LENGTHS = "m", "ft", "dm", "cm", "mm", "km"
 _TYPES = {"i2": 2, "i4": 4, "i8": 8, "u2": 2, "u4": 4, "f4": 4, "f8": 8, "ibm": 4, "u1": 1}
 _UNITS = {"dt": "seconds", "dr": "metres", "taper": "metres", "position_tolerance": "metres"}
@@ -98,8 +100,19 @@ class Reading(Access):
         None, "overrule a SEG-Y file's format code", choices=("ibm", "ieee")
     )
     position_tolerance: float | None = flag(None, "merge positions within so many metres", "METRES")
+    time_gain: float | None = flag(
+        None, "undo a gain of time to this power; 0 states that there is none", "POWER"
+    )
 
     def check(self) -> None:
+        if (power := self.time_gain) is not None:
+            real = isinstance(power, numbers.Real) and not isinstance(power, bool)
+            if not (real and abs(power) <= _STEEPEST):
+                raise InputError(
+                    f"{option('time_gain')} must be a power of time between -{_STEEPEST} and "
+                    f"{_STEEPEST}, such as 2, not {power!r}."
+                )
+            object.__setattr__(self, "time_gain", float(power))
         for name, unit in _UNITS.items():
             if (value := getattr(self, name)) is None:
                 continue

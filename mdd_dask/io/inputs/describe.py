@@ -21,7 +21,7 @@ from mdd_dask.survey.positions import line_order, spacing
 
 _SURVEY_OPTIONS = (
     *("dr", "sources", "receivers", "up_receivers", "weights", "taper"),
-    *("axes", "frequencies", "down_variable", "up_variable"),
+    *("axes", "frequencies", "down_variable", "up_variable", "time_gain"),
 )
 _TRACE_OPTIONS = (
     *("dt", "headers", "position_tolerance", "sample_format"),

@@ -12,7 +12,8 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.common.records import read_records
-from mdd_dask.io.inputs import moveout, pairing
+from mdd_dask.io.common.ungained import ungained
+from mdd_dask.io.inputs import gain_check, moveout, pairing
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.inputs.matching import Stations
 from mdd_dask.io.inputs.opener import check_options
@@ -56,6 +57,7 @@ class _Files:
 
     chosen: list[tuple[str, str | None, ReceiverGathers, float]]
     dt: float
+    time_gain: float | None = None
 
     def field(self, name: str, gathers: ReceiverGathers, code: float, *picks: np.ndarray) -> Field:
         both = [index.components[own] for *_, index, own in self.chosen[:2]]
@@ -69,13 +71,21 @@ class _Files:
 
     def select(self, shots: np.ndarray, nodes: np.ndarray) -> list[Wavefield]:
         return [
-            replace(self.field(name, gathers, code, shots, nodes), component=holds)
+            ungained(
+                replace(self.field(name, gathers, code, shots, nodes), component=holds),
+                self.time_gain,
+            )
             for name, holds, gathers, code in self.chosen
         ]
 
     def fingerprint(self) -> Any:
         indices = {gathers: None for _, _, gathers, _ in self.chosen}
-        return [each.fingerprint() for each in indices], [each[3] for each in self.chosen]
+        codes = [each[3] for each in self.chosen]
+        return (
+            [each.fingerprint() for each in indices],
+            codes,
+            *[self.time_gain] * bool(self.time_gain),
+        )
 
 
 def _of_another_node(location: Location, reading: Reading, wanted: Any) -> bool:
@@ -257,4 +267,9 @@ def _checked(
         said += doubts(name, code, index.label, found, likely, reading)
     depths = np.nan_to_num(layout.depths[nodes])
     said += moveout.check(replace(p, receiver_depths=depths), reading, cleaning)
-    return replace(recording, notes=tuple(dict.fromkeys([*said, *notes])))
+    guns = np.array([recording.gun_depth]) if recording.gun_depth else None
+    said += gain_check.check(
+        replace(p, source_depths=guns, receiver_depths=depths), vz, reading, cleaning
+    )
+    source = replace(files, time_gain=reading.time_gain)
+    return replace(recording, source=source, notes=tuple(dict.fromkeys([*said, *notes])))

@@ -9,7 +9,8 @@ import numpy as np
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.common import tables
 from mdd_dask.io.common.field import Field
-from mdd_dask.io.inputs import horizontals, moveout, pairing, probes
+from mdd_dask.io.common.ungained import ungained
+from mdd_dask.io.inputs import gain_check, horizontals, moveout, pairing, probes
 from mdd_dask.io.inputs.gaps import gap_notes
 from mdd_dask.io.inputs.matching import Stations, match_receivers, match_stations, repeats
 from mdd_dask.io.inputs.opener import Opener, check_options
@@ -58,6 +59,9 @@ def open_survey(
         notes += moveout.check(first, reading, cleaning)
     notes += opener.lengths.notes + [_TAPERED] * bool(reading.taper)
     survey = _survey(first, levelled(second, first, reading), reading, notes)
+    if pz and cleaning:
+        doubts = gain_check.check(survey.down, survey.up, reading, cleaning)
+        survey = replace(survey, notes=(*survey.notes, *doubts))
     return announced(survey) if announce else survey
 
 
@@ -140,6 +144,8 @@ def _survey(first: Field, second: Field, reading: Reading, notes: list[str]) -> 
             f"{option('dt')} is {reading.dt:g} seconds. If that is in ms or us, convert it."
         )
     lacking = masks[0] | masks[1] if spread.paired and all(m is not None for m in masks) else None  # type: ignore[operator]
+    down, up, *rest = (ungained(f, reading.time_gain) for f in (down, up, *survey.horizontals))
+    survey = replace(survey, down=down, up=up, horizontals=tuple(rest))
     return replace(survey, notes=tuple(notes), silent=lacking, gaps=tuple(gaps))
 
 
