@@ -26,7 +26,20 @@ def refuse_uneven(file: TraceFile, end: int) -> None:
                     f"samples and trace {number + 1} has {counts[odd[0]]}. Export them with one "
                     "length, or split the file by length and name the folder."
                 )
-            return
+            return _refuse_slipped(file, number, end)
+
+
+def _refuse_slipped(file: TraceFile, number: int, end: int) -> None:
+    """Raise if the header of trace `number` and those after it lie a little off their places."""
+    due, half = file.start + number * file.stride, file.stride // 2
+    sampling = read_bytes(file.location, file.start + 114, 4)
+    at = read_bytes(file.location, due + 114 - half, min(file.stride, end - due)).find(sampling)
+    if at >= 0 and _leads_on(file, due + (slip := at - half), end):
+        raise InputError(
+            f"Trace {number} of {file.location} holds {abs(slip)} bytes "
+            f"{'more' if slip > 0 else 'fewer'} than its header says, so all later traces are out "
+            "of step. Export that file again, or leave it out."
+        )
 
 
 def _leads_on(file: TraceFile, at: int, end: int) -> bool:

@@ -227,3 +227,11 @@ def test_elevations_are_depths_if_they_put_guns_above_nodes(read, tmp_path, word
     recording = read(write(tmp_path, lambda node: words, turn=exchanged if turned else replace))
     assert np.array_equal(recording.layout.nodes, NODES) and recording.gun_depth == depths[0]
     np.testing.assert_array_equal(recording.layout.depths, depths[1])
+
+
+@pytest.mark.parametrize(("slip", "word"), [(4, "4 bytes more"), (-8, "8 bytes fewer")])
+def test_a_trace_of_another_length_than_its_header_says_is_named(read, tmp_path, slip, word):
+    file, end = write(tmp_path) / "2-1.sgy", 3600 + 7 * (240 + 4 * SAMPLES)
+    file.write_bytes(file.read_bytes()[: end + slip] + file.read_bytes()[end:])
+    with pytest.raises(InputError, match=f"Trace 7 of .*2-1.sgy holds {word}"):
+        read(tmp_path)
