@@ -49,6 +49,7 @@ LONG = {
     "slice": slices.full_size,
     "survey": survey.whole,
     "node-files": carpet.growth,
+    "weeks": carpet.weeks,
     "production": carpet.production,
     "gpu": gpu.against_cpu,
 }

@@ -111,17 +111,18 @@ def improved(
     )
     step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), steps, floor)
     moved, timed = delays.moved(firing, nodes, step)
-    edit = errors.edit(steps)
-    # The time of each shot would mimic that of its line, so it has the last turn.
-    gains = errors.step(steps & {"gains"}, stated)
+    edit, gains = errors.edit(steps), errors.step(steps & {"gains"}, stated)
     moved = replace(moved, shots=replace(moved.shots, gains=gains.firing.shots.gains))
-    changes = [Change(moved, left * gains.left), errors.step(steps - {"clocks"}, stated), edit]
-    best = min(changes, key=lambda each: each.left)
+    sea = Change(moved, left * gains.left)
+    best = min(sea, errors.step(steps - {"clocks"}, stated), key=lambda each: each.left)
+    # Bad shots would pass for an array of their own, so their gain counts twice.
+    best = edit if acts(1, edit.left) and edit.left**2 < best.left else best
+    # The time of each shot would mimic that of its line, so it has the last turn.
     if not acts(1, best.left) and "clocks" in steps:
         best = errors.step(steps, stated)
     settled = not acts(1, best.left)
-    best = changes[0] if settled else best
+    best = sea if settled else best
     # A shot that only the errors of others made seem bad comes back.
     shots = best.firing.shots
     shots = replace(shots, live=shots.live | (edit.firing.shots.live & (not probing.gate)))
-    return after(replace(best.firing, shots=shots), timed if best is changes[0] else nodes, settled)
+    return after(replace(best.firing, shots=shots), timed if best is sea else nodes, settled)

@@ -1,7 +1,6 @@
 """Tell the gun arrays that fire in turn, and find the filters that give all one signature."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -67,15 +66,9 @@ def groupings(shapes: np.ndarray, weights: np.ndarray, lines: np.ndarray) -> Ite
 
 def matched(gathers: list[Gather], labels: list[np.ndarray], count: int) -> np.ndarray:
     """Return (gun, frequency) further factors for `gathers` of one band, with these guns."""
-    factors, traces = np.ones(1), np.bincount(np.concatenate(labels), minlength=count)
-    # While the signatures differ, the covariance takes part of that for the earth.
-    for _ in range(2):
-        parts = np.zeros((len(gathers[0].wavenumbers), count, count), complex)
-        covariance = shot_misfit.covariance_of(gathers)
-        for gather, guns in zip(gathers, labels, strict=True):
-            for shots, inverse, values in shot_misfit.tiles(gather, covariance, guns >= 0):
-                parts += shot_misfit.by_gun(inverse, values, guns[shots], count)
-        found = likeliest(parts, traces).astype(np.complex64)
-        pairs, factors = zip(gathers, labels, strict=True), factors * found
-        gathers = [replace(g, values=g.values * found[guns, None]) for g, guns in pairs]
-    return np.asarray(factors)
+    covariance = shot_misfit.covariance_of(gathers)
+    parts = np.zeros((len(gathers[0].wavenumbers), count, count), complex)
+    for gather, guns in zip(gathers, labels, strict=True):
+        for shots, inverse, values in shot_misfit.tiles(gather, covariance, guns >= 0):
+            parts += shot_misfit.by_gun(inverse, values, guns[shots], count)
+    return likeliest(parts, np.bincount(np.concatenate(labels), minlength=count))

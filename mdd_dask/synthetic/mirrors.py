@@ -21,6 +21,32 @@ HEIGHT = 1.0
 _SEABED, _BEDS, _STEEPEST = 0.28, 6, np.radians(2.5)
 # Images that are weaker than this are left out.
 _FAINT = 3e-4
+# Each further array is weaker than the last by this factor, and its bubble is quicker by it.
+_SMALLER = 0.87
+
+
+@dataclass(frozen=True)
+class Weeks:
+    """Sail lines `apart` metres apart, each under its own sea, shot by so many `guns` in turn.
+
+    Tides reach `tide` metres either way, and the water's velocity changes by up to `change` m/s.
+    """
+
+    apart: float
+    tide: float
+    change: float
+    guns: int
+    seed: int
+
+    def of(self, shots: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the tide, the change of velocity and the array of each of all `shots`."""
+        lines = np.unique(np.round(shots[:, 1] / self.apart), return_inverse=True)[1]
+        tides, changes = np.random.default_rng([self.seed, 2]).uniform(-1, 1, (2, len(shots)))
+        return {
+            "tide": self.tide * tides[lines],
+            "water_speed_change": self.change * changes[lines],
+            "shot_gun": np.arange(len(shots)) % self.guns + 1,
+        }
 
 
 @dataclass(frozen=True)
@@ -38,6 +64,11 @@ class Mirrors:
     reach: float
     bubble: float
     seed: int
+    weeks: Weeks
+
+    @cached_property
+    def _firing(self) -> np.ndarray:
+        return np.array(list(self.weeks.of(self.sources.positions).values()))
 
     @cached_property
     def _planes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,10 +110,10 @@ class Mirrors:
     def _on_seabed(self, positions: np.ndarray) -> np.ndarray:
         return np.column_stack([positions, self.depth + self.gradient * positions[:, 0]])
 
-    def _summed(self, steps: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
-        """Return (point, frequency) `sum (near + i k far) exp(-i k r)` over the events' `steps`."""
+    def _summed(self, r: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Return (point, frequency) `sum (near + i k far) exp(-i k r)` over all events."""
         k = 2 * np.pi * self.record.frequencies / WATER_VELOCITY
-        r, weights = np.linalg.norm(steps, axis=2), np.stack([near, far], axis=1).astype("c8")
+        weights = np.stack([near, far], axis=1).astype("c8")
         wave, turn = (np.exp(-1j * each * r).astype(np.complex64) for each in (k[0], k[1] - k[0]))
         out = np.empty((len(k), len(r), 2), np.complex64)
         for row in out:
@@ -90,24 +121,32 @@ class Mirrors:
             wave *= turn
         return (out[..., 0] + 1j * k[:, None] * out[..., 1]).T
 
-    def _recorded(self, name: str, node: np.ndarray, shots: np.ndarray) -> np.ndarray:
-        own = np.array([[*node, 0, 0, 1, 1]])
+    def _recorded(self, name: str, node: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        own, shots = np.array([[*node, 0, 0, 1, 1]]), self.sources.positions[rows]
         down = [own, *self._images(own * [1, 1, -1, 1, 1, -1, -1])] * (name != "up")
-        images = np.concatenate(down + list(self._images(own)) * (name != "down"))
+        up = list(self._images(own)) * (name != "down")
+        images, (tides, changes, arrays) = np.concatenate(down + up), self._firing[:, rows, None]
+        orders = [np.full(len(each), n) for side in (down, up) for n, each in enumerate(side)]
+        crossings = np.tile(2 * np.concatenate(orders) + 1, 2)
         guns = [
             np.column_stack([shots, np.full(len(shots), z)]) for z in (SOURCE_DEPTH, -SOURCE_DEPTH)
         ]
         steps = np.concatenate([images[:, :3] - each[:, None] for each in guns], axis=1)
+        steps[..., 2] += crossings * tides
         r = np.linalg.norm(steps, axis=2)
+        # To first order a ray keeps its course, and only its legs in the water take another time.
+        wet = np.minimum(crossings * node[2] / steps[..., 2], 1)
+        paths = r * (1 - wet * changes / (WATER_VELOCITY + changes))
         sizes = np.append(images[:, 6], -images[:, 6]) / (4 * np.pi * r)
-        hertz = self.record.frequencies
+        hertz, smaller = self.record.frequencies, _SMALLER ** (arrays - 1)
         wavelet = ricker(hertz, self.record.peak) * phasor(-2.4j * np.pi * hertz / self.record.peak)
-        wavelet /= 1 - self.bubble * np.exp(-2j * np.pi * hertz * BUBBLE_PERIOD)
+        bubble = self.bubble * np.exp(-2j * np.pi * hertz * BUBBLE_PERIOD * smaller)
+        wavelet = wavelet * smaller / (1 - bubble)
         if name != "vz":
-            return self._summed(steps, sizes, 0 * sizes) * wavelet
+            return self._summed(paths, sizes, 0 * sizes) * wavelet
         sizes *= (steps * np.tile(images[:, 3:6], (2, 1))).sum(axis=2) / r
         return (
-            self._summed(steps, sizes / r, sizes) * wavelet / (2j * np.pi * hertz * WATER_DENSITY)
+            self._summed(paths, sizes / r, sizes) * wavelet / (2j * np.pi * hertz * WATER_DENSITY)
         )
 
     def _response(self, name: str, node: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -123,18 +162,20 @@ class Mirrors:
         r = np.linalg.norm(steps, axis=2)
         sizes = images[:, 6] * (steps @ normal) / (2 * np.pi * r**2)
         wavelet = 1 if name == "reflectivity" else ricker(self.record.frequencies, self.record.peak)
-        return self._summed(steps, sizes / r, sizes) * wavelet
+        return self._summed(r, sizes / r, sizes) * wavelet
 
     def __call__(
         self, field: int, rows: np.ndarray, columns: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
         name, dims = list(FIELDS.items())[field]
         points = (self.sources if "source" in dims else self.receivers).positions[rows]
-        model = self._response if "virtual_source" in dims else self._recorded
+        model, given = (
+            (self._response, points) if "virtual_source" in dims else (self._recorded, rows)
+        )
         out = np.zeros((len(rows), len(columns), len(samples)), np.float32)
         for column, node in enumerate(self._on_seabed(self.receivers.positions[columns])):
             near = np.flatnonzero(np.hypot(*(points - node[:2]).T) <= self.reach)
             for run in blocks(len(near), 1, 128):
-                spectra = model(name, node, points[near[run]]).astype(np.complex64)
+                spectra = model(name, node, given[near[run]]).astype(np.complex64)
                 out[near[run], column] = self.record.traces(spectra)[:, samples]
         return out

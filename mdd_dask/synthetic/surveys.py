@@ -190,6 +190,9 @@ def rolling_spread(
     water_depth: float = 200.0,
     slope: float = 1.0,
     bubble: float = 0.3,
+    tide: float = 0.0,
+    water_change: float = 0.0,
+    guns: int = 1,
     noise: float = 0.0,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -201,18 +204,26 @@ def rolling_spread(
         receivers: A pair of counts `(nx, ny)`, or positions in metres as an array (n, 2).
         node_spacing, spacing, line_spacing: Metres between nodes, shots and sail lines.
         max_offset: In metres. Traces beyond it are zero, and `write_segy` leaves them out.
+        tide, water_change: Each sail line has its own sea level and velocity, within so many
+            metres and m/s of the mean.
+        guns: The number of arrays that fire in turn, each smaller than the last.
         samples, dt, fmax, peak, water_depth, slope, bubble, noise, seed: As in `node_survey`.
 
     Returns:
         The variables of `node_survey`. Its true responses lack the seabed's own reflection, which
-        no trace samples, so only the score `later` has a meaning.
+        no trace samples, so only the score `later` has a meaning. Each source has its true `tide`,
+        `water_speed_change` and `shot_gun`.
     """
     sizes = {"node_spacing": node_spacing, "spacing": spacing, "line_spacing": line_spacing}
     _check(noise, seed, peak=peak, max_offset=max_offset, water_depth=water_depth, **sizes)
     _require("bubble", bubble)
     _require("slope", slope, -5)
+    _require("tide", tide)
+    _require("water_change", water_change)
     if bubble >= 1 or slope > 5:
         raise InputError("bubble must lie below 1, and slope within 5 degrees of level.")
+    if tide > 10 or water_change > 50 or guns not in range(1, 7):
+        raise InputError("tide may reach 10 m, water_change 50 m/s, and guns is a count up to 6.")
     nodes, gradient = spreads(receivers, receivers, node_spacing)[1], math.tan(math.radians(slope))
     if len(nodes.centre) == 1:
         raise InputError(
@@ -222,11 +233,13 @@ def rolling_spread(
     if (water_depth + gradient * shots.positions[:, 0]).min() < 30:
         raise InputError("The water must be over 30 m deep throughout. Raise water_depth.")
     record, depth = _record(samples, dt, fmax, peak), water_depth - mirrors.HEIGHT
-    model = mirrors.Mirrors(shots, nodes, record, depth, gradient, max_offset, bubble, seed)
+    weeks = mirrors.Weeks(line_spacing, tide, water_change, int(guns), seed)
+    model = mirrors.Mirrors(shots, nodes, record, depth, gradient, max_offset, bubble, seed, weeks)
     depths = {"source_depth": SOURCE_DEPTH, "receiver_depth": depth, "water_depth": water_depth}
     depths |= {"slope": slope, "max_offset": max_offset}
     time = "time", dt * np.arange(samples)
-    return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True)
+    truth = {name: ("source", values) for name, values in weeks.of(shots.positions).items()}
+    return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True).assign(truth)
 
 
 def subsalt(

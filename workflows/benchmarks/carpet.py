@@ -66,7 +66,8 @@ def accuracy(folder: Path, quick: bool) -> None:
 def _run(folder: Path, survey: xr.Dataset, *flags: str) -> tuple[float, list[str]]:
     """Return the seconds from node files to gathers, and the cells of a row."""
     out = folder / "out.zarr"
-    flags = "--fields", "pz", "--gathers-at", "shots", "--overwrite", *flags
+    shutil.rmtree(out, ignore_errors=True)
+    flags = "--fields", "pz", "--gathers-at", "shots", *flags
     seconds, peak, _ = process([*COMMAND, "run", folder / "nodes", out, *flags], watch=True)
     result = xr.open_zarr(out, consolidated=False)
     middle = result["reflectivity"].isel(virtual_source=[result.sizes["virtual_source"] // 2])
@@ -74,7 +75,6 @@ def _run(folder: Path, survey: xr.Dataset, *flags: str) -> tuple[float, list[str
         np.hypot(*(middle[f"receiver_{a}"] - middle[f"virtual_source_{a}"][0] for a in "xy")) < 600
     )
     later = synthetic.node_scores(middle[near.values].load(), survey, within=result)["later"]
-    shutil.rmtree(out)
     return seconds, [f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{later:.1f} dB"]
 
 
@@ -102,6 +102,22 @@ def growth(folder: Path, quick: bool) -> None:
         survey, name = _written(folder, nodes, slope=0.3)
         seconds, cells = _run(folder, survey, *budget)
         row(name, *cells, f"{seconds / (first := first or seconds):.1f}")
+
+
+def weeks(folder: Path, quick: bool) -> None:
+    """four nodes under tides, changing water and guns in turn, with and without their steps"""
+    row("", "time", "peak", "later", "skipped", "tide, m", "water, m/s")
+    shape = _TINY if quick else {"max_offset": 1200, "samples": 600, "water_depth": 300}
+    sea: dict[str, Any] = {"tide": 0.8, "water_change": 4.0}
+    cases = {"None": {}, "The sea": sea, "Two arrays": {"guns": 2}, "Both": sea | {"guns": 3}}
+    for name, flaws in list(cases.items())[3 * quick :]:
+        survey = _written(folder, (2, 2), **shape, **flaws)[0]
+        skipped = _run(folder, survey, "--skip", "tides,guns")[1][-1] if flaws else ""
+        cells = _run(folder, survey)[1]
+        found = xr.open_zarr(folder / "out.zarr", consolidated=False)
+        own = survey.isel(source=found["shot_record"].values.astype(int) - 1)
+        errors = (np.std(found[n].values - own[n].values) for n in ("tide", "water_speed_change"))
+        row(name, *cells, skipped, *(f"{each:.2f}" for each in errors))
 
 
 def production(folder: Path, quick: bool) -> None:

@@ -25,8 +25,8 @@ _NODES, NEAREST = 4, 640
 _FEWEST = 40
 # The nodes that share a covariance in one task, and the most tasks whose sums the client holds.
 _TOGETHER, _TASKS = 5, 64
-# The filters of the guns are fitted at so many frequencies, under 1 Hz apart in any usual band.
-_FILTERED = 200
+# In hertz: frequencies this close pin down a filter of the guns, which lasts about a second.
+_FILTERED = 0.5
 
 
 def first_guess(survey: NodeSurvey) -> Firing:
@@ -113,7 +113,10 @@ def _matched(
     gathers: list[Traces], numbers: np.ndarray, estimate: Estimate, probing: Probing, setup: Setup
 ) -> Estimate:
     """Fit the filters of the guns over the whole band, which the probes have only sampled."""
-    table, picks = estimate.firing, spread(len(setup.omega), _FILTERED)
+    table, picks = (
+        estimate.firing,
+        spread(len(setup.omega), int(np.ptp(setup.sampling.frequencies) / _FILTERED) + 2),
+    )
     if (count := len(table.guns.filters)) == 1:
         return estimate
     wide = replace(probing, picks=picks, omega=setup.omega[picks])
@@ -192,7 +195,7 @@ class Rounds:
 
     def with_filters(self, estimate: Any, probing: Any) -> Any:
         """Return the estimate with the filters of its guns, unless the user's tables hold them."""
-        pilots, given = self.survey.pilots, self.survey.prior and self.survey.prior.firing
+        pilots, given = self.survey.pilots[:3], self.survey.prior and self.survey.prior.firing
         if given and len(given.guns.filters) > 1:
             return estimate
 
@@ -200,7 +203,7 @@ class Rounds:
             near = ((n, self.reader.by_nearness(n)[:NEAREST]) for n in pilots)
             gathers = refs(traces(self.reader, graph, estimate, *each) for each in near)
             return graph.add(
-                "guns", _matched, gathers, pilots, estimate, probing, self.setup, at_once=1
+                "guns", _matched, gathers, pilots, estimate, probing, self.setup, at_once=2
             )
 
         return self.tasks.gather("guns", [unit], 1)[0]
