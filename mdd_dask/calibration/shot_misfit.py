@@ -28,6 +28,9 @@ OF_LINES, OF_NODES = ("tide", "faster", "late", "x", "y"), ("drift", "bow")
 AHEAD = np.arange(-300.0, 301, 10)
 # Errors that hold less than this share of the energy lie 45 dB down, and do no harm.
 HARMLESS = 3e-5
+# The share of a shot's energy that the ground, close to a node, may keep its neighbours from
+# predicting.
+GROUND = 3e-4
 # A shot that is left out has this much noise, in a tile of unit power: it then predicts no other.
 _LEFT_OUT = 10.0
 
@@ -128,6 +131,16 @@ def by_gun(inverse: np.ndarray, values: np.ndarray, guns: np.ndarray, count: int
     return np.asarray(split.conj().transpose(1, 2, 0) @ weighed.swapaxes(0, 1), complex)
 
 
+def of_delays(inverse: np.ndarray, values: np.ndarray, omega: np.ndarray) -> Quadratic:
+    """Return a tile's misfit in the seconds `t` by which each trace is advanced.
+
+    That multiplies it by `exp(i omega t)`.
+    """
+    values = np.ascontiguousarray(values)
+    turned, weighed = (1j * omega * values).view("f4"), mixed(inverse, values).view("f4")
+    return Quadratic(inverse.T * (turned @ turned.T), (turned * weighed).sum(axis=1))
+
+
 def _slopes(heard: Heard, velocity: float, lines: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the (shot, kind) unknowns that delay each direct wave, and their seconds for one."""
     offsets, depth = heard.gather.offsets, max(heard.depth, 1)
@@ -198,15 +211,12 @@ def misfit_of(
         predicted[shots] = values - errors[shots]
         variances = np.maximum(1 / certainty - _LEFT_OUT * ~kept, covariance.shares[-1])
         weights[shots], bounds[shots] = level / variances, level / covariance.shares[-1]
-        weighed *= level
         parts += by_gun(inverse, values, heard.shots.guns[shots], guns)
-        # To advance a trace by `t` seconds multiplies it by `exp(i omega t)`.
         own = design[shots].T
         for half in (0, 1):
-            turned = np.ascontiguousarray((1j * omega * values)[:, half::2]).view("f4")
-            pull = (turned * np.ascontiguousarray(weighed[:, half::2]).view("f4")).sum(axis=1)
-            matrices[half] += own @ (own @ (inverse.T * (turned @ turned.T))).T
-            gradients[half] += own @ pull
+            matrix, gradient = of_delays(inverse, values[:, half::2], omega[half::2])
+            matrices[half] += own @ (own @ matrix).T
+            gradients[half] += own @ gradient
     spread = scipy.sparse.eye_array(size, format="csc")[:, used]
     even, odd = (
         Quadratic(spread @ scipy.sparse.csr_array(matrix) @ spread.T, spread @ gradient)

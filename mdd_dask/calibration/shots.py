@@ -11,15 +11,12 @@ from mdd_dask.calibration import guns
 from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.calibration.model import Firing, Guns
 from mdd_dask.calibration.sail_lines import quantiles
-from mdd_dask.calibration.shot_misfit import ByShot, Misfit
+from mdd_dask.calibration.shot_misfit import GROUND, ByShot, Misfit
 from mdd_dask.survey.clusters import runs
 
 # A shot is bad if both halves of its nodes miss it by this many times what is usual. With 16
 # frequencies, chance gives under 3.
 _UNUSUAL = 6.0
-# The share of a shot's energy that the ground, close to a node, may keep its neighbours from
-# predicting.
-_GROUND = 3e-4
 # In seconds: how far off its record a shot is sought.
 _LATEST = 1.0
 # The share of a late shot's energy that its prediction must explain once it is on time.
@@ -195,7 +192,7 @@ class Errors:
             sums.samples > 0, [sums.missed, sums.weights] / (sums.samples + 1e-9), np.nan
         )
         missed, weights = np.fmin(*sides[0]), np.fmin(*sides[1])
-        harmful = missed > _UNUSUAL * (np.nanmedian(missed[self._live]) + _GROUND * weights)
+        harmful = missed > _UNUSUAL * (np.nanmedian(missed[self._live]) + GROUND * weights)
         lags = np.zeros(len(missed))
         if "clocks" in steps:
             lags[harmful] = self._lags(np.flatnonzero(harmful))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration import geophone, sensors
+from mdd_dask import linalg
+from mdd_dask.calibration import geophone, jitter, sensors, shot_misfit
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.calibration.geophone import Geophone
 from mdd_dask.calibration.ghost import GEOLOGY, Sounding, power
 from mdd_dask.calibration.model import Water
@@ -49,6 +51,10 @@ class Pilot:
     spare: float
     shots: np.ndarray
 
+    def on_time(self, late: np.ndarray) -> "Pilot":
+        values = self.gather.values * linalg.phasor(1j * np.outer(late, self.omega))[:, None]
+        return replace(self, gather=replace(self.gather, values=values))
+
     def at(self, columns: np.ndarray, velocity: float) -> Gather:
         values = np.ascontiguousarray(self.gather.values[..., columns])
         return replace(self.gather, values=values, wavenumbers=self.omega[columns].real / velocity)
@@ -56,10 +62,14 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Probes:
-    """The frequencies `picks` at which gathers are edited and sounded, and their `covariance`."""
+    """The frequencies `picks` at which gathers are edited and sounded, and their `covariance`.
+
+    If single traces are to be timed, `timing` is the covariance before that.
+    """
 
     picks: tuple[int, ...]
     covariance: Covariance
+    timing: Covariance | None = None
 
 
 class Shared(NamedTuple):
@@ -139,7 +149,16 @@ def cleaned(
         pairs = zip(pilots, edits, strict=True)
         pilots = [replace(p, gather=p.gather.some(own.live)) for p, own in pairs]
         found = likeliest(pilots)
-    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance)
+    timing = None
+    # No more is missed of a clean gather than the ground accounts for.
+    if "clocks" in steps and found.misses > shot_misfit.GROUND and len(columns) > 3:
+        gathers = [each.at(columns, velocity) for each in pilots]
+        tried = shot_misfit.covariance_of(gathers)
+        if acts(1, jitter.delays(gathers[0], tried, velocity)[1]):
+            late = (jitter.delays(each, tried, velocity)[0] for each in gathers)
+            pilots, timing = [p.on_time(own) for p, own in zip(pilots, late, strict=True)], tried
+            found = likeliest(pilots)
+    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance, timing)
 
 
 def covariances(pilots: list[Pilot], basis: Basis, velocity: float) -> tuple[Covariance, ...]:

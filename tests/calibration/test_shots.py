@@ -1,6 +1,7 @@
 """The calibration of shots, held against the errors that were put in. Nothing is solved."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,13 +10,15 @@ import scipy.sparse
 from reference import decibels
 
 from mdd_dask import synthetic
-from mdd_dask.calibration import sail_lines, water_column
+from mdd_dask.calibration import jitter, sail_lines, shot_misfit, water_column
+from mdd_dask.calibration.acceptance import acts
 from mdd_dask.calibration.optimiser import Quadratic, minimise
 from mdd_dask.options.requests import Deconvolve
 from mdd_dask.pipeline import route
 from mdd_dask.pipeline.nodes import calibrate, read
 from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.nodes.traces import Reader
+from mdd_dask.preprocessing.kriging import Gather
 from mdd_dask.runtime import machine
 from mdd_dask.survey.recording import Layout, Packed
 from mdd_dask.survey.shot_log import ShotLog
@@ -23,6 +26,7 @@ from mdd_dask.survey.shot_log import ShotLog
 DT = 0.012
 
 
+@cache
 def drawn(seed, **flaws):
     """Return a survey whose water, nodes and shots depend on the `seed`."""
     rng = np.random.default_rng(seed)
@@ -100,9 +104,12 @@ def test_late_shots_are_put_on_time_and_noisy_ones_left_out():
     lags = rng.uniform(0.08, 0.3, len(lines)) * (kinds == 1)
     survey = delayed(survey, lags[:, None])
     noise = rng.standard_normal(survey["p"].shape) * (kinds == 2)[:, None, None]
-    survey["p"] += (0.01 * float(abs(survey["p"]).max()) * noise).astype("f4") * (survey["p"] != 0)
+    survey["p"] = survey["p"] + (0.01 * float(abs(survey["p"]).max()) * noise).astype("f4") * (
+        survey["p"] != 0
+    )
     firing, _ = found(survey)
-    assert np.mean(firing.shots.live == (kinds != 2)) > 0.98
+    # A late shot lacks the end of its record, and may be left out for that.
+    assert firing.shots.live[kinds == 0].all() and firing.shots.live[kinds == 2].mean() < 0.03
     assert np.quantile(abs(firing.shots.late - lags)[kinds == 1], 0.8) < 2e-3
     assert untouched(firing, "late", "live")
 
@@ -161,3 +168,16 @@ def test_no_step_raises_the_misfit():
         return minimise(10.0, lambda x: x * x, lambda x: step * x, lambda x, s: x + s, 20)
 
     assert abs(from_ten(-3.6)) < 0.1 and from_ten(1.0) == 10
+
+
+@pytest.mark.parametrize("seconds", [0, 2e-3])
+def test_traces_that_were_cut_at_the_nearest_sample_are_timed(seconds):
+    survey = drawn(0)[0].isel(receiver=[0])
+    late = np.random.default_rng(0).uniform(-seconds, seconds, (survey.sizes["source"], 1))
+    spectra = scipy.fft.rfft(delayed(survey, late)["p"].values)[..., 7:23].astype("c8")
+    offsets = np.column_stack([survey[f"source_{a}"] - survey[f"receiver_{a}"][0] for a in "xy"])
+    k, live = 2 * np.pi * scipy.fft.rfftfreq(110, DT)[7:23] / 1500, spectra.any(axis=(1, 2))
+    gather = Gather(spectra, offsets, survey.attrs["water_depth"], k).some(live)
+    estimate, left = jitter.delays(gather, shot_misfit.covariance_of([gather]), 1500)
+    assert acts(1, left) == bool(seconds)
+    assert np.std(estimate - late[live, 0]) < max(0.5 * late.std(), 2e-4)

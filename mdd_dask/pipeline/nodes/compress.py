@@ -6,7 +6,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from mdd_dask.calibration import sensors, water
+from mdd_dask import linalg
+from mdd_dask.calibration import jitter, sensors, water
 from mdd_dask.calibration.geophone import own_factors
 from mdd_dask.calibration.ghost import Sounding
 from mdd_dask.calibration.model import Nodes, nodes_of
@@ -111,6 +112,11 @@ def compress(
         return shelf
     k, depth = basis.k.real, float(node.depths)
     probe = seen.gather(shots, seen.values[..., picks][shots], depth, k[picks])
+    if settings.probes.timing:
+        late = jitter.delays(probe, settings.probes.timing, basis.velocity)[0]
+        for run in runs(len(shots), max(BLOCK // len(k), 1)):
+            seen.values[shots[run]] *= linalg.phasor(1j * np.outer(late[run], setup.omega))[:, None]
+        probe, notes["jitter"] = replace(probe, values=seen.values[..., picks][shots]), late.std()
     edits = editing.edits_of(probe, settings.probes.covariance, "outliers" in setup.steps)
     factors = np.full(len(k), seen.units[1] / seen.units[0], complex)
     factors *= settings.calibration.response.factors(

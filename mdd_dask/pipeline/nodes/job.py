@@ -88,6 +88,7 @@ class Settings:
             "prior": self.prior and plain(vars(self.prior)),
             "seabed": self.seabed,
             "probes": [self.probes.picks],
+            "timing": self.probes.timing and asdict(self.probes.timing),
             "covariances": list(map(asdict, (self.probes.covariance, *self.covariances))),
         }
 
@@ -98,11 +99,11 @@ class Settings:
             Setup.from_json(saved["setup"]),
             Calibration.from_json(saved["calibration"]),
         )
-        given = saved.get("prior")
+        given, timing = saved.get("prior"), saved.get("timing")
         return cls(
             setup,
             calibration,
-            Probes(tuple(saved["probes"][0]), probed),
+            Probes(tuple(saved["probes"][0]), probed, timing and Covariance(**timing)),
             tuple(bands),
             tuple(saved["seabed"]),
             tuple(saved["flaws"]),
