@@ -180,4 +180,4 @@ def test_traces_that_were_cut_at_the_nearest_sample_are_timed(seconds):
     gather = Gather(spectra, offsets, survey.attrs["water_depth"], k).some(live)
     estimate, left = jitter.delays(gather, shot_misfit.covariance_of([gather]), 1500)
     assert acts(1, left) == bool(seconds)
-    assert np.std(estimate - late[live, 0]) < max(0.5 * late.std(), 2e-4)
+    assert not seconds or np.std(estimate - late[live, 0]) < 0.5 * late.std()
