@@ -10,6 +10,7 @@ PACKAGE = Path(mdd_dask.__file__).parent
 LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.calibration
 io.stores io.inputs io.traces
 io.arrays io.common io.location calibration deconvolution preprocessing conditioning
+preprocessing.scholte
 calibration.model calibration.geophone calibration.optimiser calibration.acceptance quality methods
 solvers linalg survey options errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}

@@ -1,6 +1,6 @@
 """What all nodes share, from the gathers of a few: the water, Vz's response and the covariances."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from mdd_dask.conditioning.acquisition import StatedWater
 from mdd_dask.conditioning.calibration import hypotheses
 from mdd_dask.deconvolution.basis import Basis
 from mdd_dask.errors import InputError
-from mdd_dask.preprocessing import editing, kriging
+from mdd_dask.preprocessing import editing, kriging, scholte
 from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.kriging import Covariance, Evidence, Gather
+from mdd_dask.preprocessing.scholte import Near, Scholte
 from mdd_dask.survey.clusters import spread
 
 # So many frequencies probe a gather. They have this share of the strongest one's energy, or more,
@@ -64,12 +65,14 @@ class Pilot:
 class Probes:
     """The frequencies `picks` at which gathers are edited and sounded, and their `covariance`.
 
-    If single traces are to be timed, `timing` is the covariance before that.
+    If single traces are to be timed, `timing` is the covariance before that. Vz may hold
+    `scholte` waves.
     """
 
     picks: tuple[int, ...]
     covariance: Covariance
     timing: Covariance | None = None
+    scholte: Scholte = field(default_factory=Scholte)
 
 
 class Shared(NamedTuple):
@@ -130,11 +133,31 @@ def velocity_of(pilots: list[Pilot], stated: StatedWater) -> float:
     return speed
 
 
+def _without_scholte(pilots: list[Pilot]) -> Scholte:
+    """Return the Scholte waves in the pilots, and take them out in place."""
+    hertz = pilots[0].omega.real / (2 * np.pi)
+    seen = [
+        (*e.gather.values.transpose(1, 2, 0), np.hypot(*e.gather.offsets.T), e.unit) for e in pilots
+    ]
+    mode = scholte.find([near for each in seen if (near := Near.of(*each))], hertz)
+    for p, vz, r, unit in seen:
+        mode.subtract(p, vz, r, hertz, unit)
+    return mode
+
+
 def cleaned(
-    pilots: list[Pilot], velocity: float, steps: frozenset[str]
+    pilots: list[Pilot], velocity: float, steps: frozenset[str], with_vz: bool = False
 ) -> tuple[list[Pilot], Probes]:
-    """Return the pilots without bad traces, and the probes."""
-    columns, kill = _columns(pilots), "outliers" in steps
+    """Return the pilots without bad traces, and the probes.
+
+    Those `with_vz` as it was recorded lose their Scholte waves first.
+    """
+    columns, kill, mode = _columns(pilots), "outliers" in steps, Scholte()
+    if with_vz and "leakage" in steps:
+        pilots = [
+            replace(p, gather=replace(p.gather, values=p.gather.values.copy())) for p in pilots
+        ]
+        mode = _without_scholte(pilots)
 
     def likeliest(some: list[Pilot]) -> Evidence:
         return kriging.likeliest([each.at(columns, velocity) for each in some])
@@ -158,7 +181,7 @@ def cleaned(
             late = (jitter.delays(each, tried, velocity)[0] for each in gathers)
             pilots, timing = [p.on_time(own) for p, own in zip(pilots, late, strict=True)], tried
             found = likeliest(pilots)
-    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance, timing)
+    return pilots, Probes(tuple(pilots[0].picks[columns].tolist()), found.covariance, timing, mode)
 
 
 def covariances(pilots: list[Pilot], basis: Basis, velocity: float) -> tuple[Covariance, ...]:

@@ -18,6 +18,7 @@ from mdd_dask.conditioning.calibration import (
     positions,
     responses,
     separation,
+    slow_waves,
     tables,
     trace_delays,
     vertical,
@@ -52,6 +53,7 @@ class Round:
     def run(self, source: Source, tile: Tile, acquisition: Acquisition, found: Findings) -> Any:
         """Examine a tile, whose clocks and sensors are put right as far as they are known."""
         source = corrections.corrected(source, tile.columns[0], acquisition, found)
+        source = slow_waves.without(source, tile.columns[0], acquisition, found)
         return self.examine(source, tile, acquisition, found)
 
     def joined(self, seen: list[Any], acquisition: Acquisition, found: Findings) -> Findings:
@@ -84,6 +86,7 @@ def _rejoin(seen: list[Any], acquisition: Acquisition, found: Findings) -> Findi
 
 ROUNDS = (
     Round("band", _centre, inspection.band),
+    Round("scholte", _centre, slow_waves.at_centre, of_pz=True),
     Round("arrivals", _bare, first_arrivals.in_tile, first_arrivals.join, of_pz=True),
     Round("makes", _bare, makes.in_tile, makes.join, of_pz=True),
     Round("medium", _centre, inspection.at_centre),
@@ -118,6 +121,7 @@ def variables(
         separation,
         responses,
         trace_delays,
+        slow_waves,
         *_OF_NODES,
     ):
         entries |= step.variables(acquisition, found)

@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.calibration import fixed_spread
 from mdd_dask.conditioning import examination, sequence
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import corrections, patch, positions, tables
+from mdd_dask.conditioning.calibration import corrections, patch, positions, slow_waves, tables
 from mdd_dask.conditioning.calibration.water_layer import WaterLayer
 from mdd_dask.conditioning.editing import edit, offset_limit, states, stopped
 from mdd_dask.conditioning.editing.gaps import Gaps
@@ -130,6 +130,8 @@ class Condition(Step):
         for which, (stack, own) in enumerate(zip(stacks, where.columns, strict=True)):
             if known.pz and stack is not None and own is not None:
                 corrections.correct(stack, frequencies, which, own, known, found)
+        if where.columns[0] is not None and all(stack is not None for stack in stacks):
+            slow_waves.remove(stacks, frequencies, where.columns[0], known, found)
         silent = stopped.find(stacks, known, found) if where.nodes else None
         stacks = edit.edit_both(stacks, frequencies, where.columns, known, found, where.nodes)
         if where.nodes is None or not known.colocated:

@@ -143,4 +143,7 @@ def outcomes(values: Values) -> Outcomes:
     done += [f"up to {shear.max():.0%} of the horizontal motion taken from Vz"] * bool(shear.any())
     if share := values["horizontal_share"]:
         done.append(f"X and Y removed {share:.0%} of what the pressure does not predict of Vz")
+    if share := values.get("scholte_share"):
+        speed = values["scholte_speed"]
+        done.append(f"Scholte waves of {speed:.0f} m/s subtracted, {share:.0%} of the energy of Vz")
     return {"leakage": ("; ".join(done), "")}

@@ -150,7 +150,9 @@ def _with_onset(
 
 
 def _probe(found: list[Pilot | None], probing: Probing, setup: Setup) -> Probed:
-    return *survey_wide.cleaned(_heard(found), probing.velocity, setup.steps), probing.velocity
+    return *survey_wide.cleaned(
+        _heard(found), probing.velocity, setup.steps, setup.pz
+    ), probing.velocity
 
 
 def _water(probed: Probed, setup: Setup) -> Shared:

@@ -110,7 +110,9 @@ def compress(
     if not node.live or len(shots) < FEWEST:
         shelf.close(notes | vars(replace(node, live=np.array(False))))
         return shelf
-    k, depth = basis.k.real, float(node.depths)
+    k, depth, (p, vz) = basis.k.real, float(node.depths), seen.values.transpose(1, 2, 0)
+    known = np.hypot(*seen.offsets.T), setup.sampling.frequencies, seen.units[1] / seen.units[0]
+    settings.probes.scholte.subtract(p, vz, *known)
     probe = seen.gather(shots, seen.values[..., picks][shots], depth, k[picks])
     if settings.probes.timing:
         late = jitter.delays(probe, settings.probes.timing, basis.velocity)[0]

@@ -16,6 +16,7 @@ from mdd_dask.io.stores.store import job_id
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.example import Example
 from mdd_dask.preprocessing.kriging import Covariance
+from mdd_dask.preprocessing.scholte import Scholte
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Layout, Packed
 
@@ -89,6 +90,7 @@ class Settings:
             "seabed": self.seabed,
             "probes": [self.probes.picks],
             "timing": self.probes.timing and asdict(self.probes.timing),
+            "scholte": self.probes.scholte.to_json(),
             "covariances": list(map(asdict, (self.probes.covariance, *self.covariances))),
         }
 
@@ -103,7 +105,12 @@ class Settings:
         return cls(
             setup,
             calibration,
-            Probes(tuple(saved["probes"][0]), probed, timing and Covariance(**timing)),
+            Probes(
+                tuple(saved["probes"][0]),
+                probed,
+                timing and Covariance(**timing),
+                Scholte.from_json(saved.get("scholte", {})),
+            ),
             tuple(bands),
             tuple(saved["seabed"]),
             tuple(saved["flaws"]),

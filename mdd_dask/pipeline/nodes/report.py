@@ -13,7 +13,7 @@ from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline.nodes.job import FIXED, NodeJob
 from mdd_dask.pipeline.nodes.solve import Choice
-from mdd_dask.preprocessing import coverage
+from mdd_dask.preprocessing import coverage, scholte
 from mdd_dask.quality import appraisal, reciprocity
 from mdd_dask.quality.beams import STEEP
 from mdd_dask.survey import trace_states
@@ -75,6 +75,7 @@ _OF_PZ = {
     "shear_leakage": (_NODE, "RMS multiple of the horizontal motion in Vz, beyond that of tilt"),
     **{name: (_NODE, meaning) for name, meaning in geophone.OWN_MEANINGS.items()},
     "trace_delay": ((), "RMS seconds by which single traces were late"),
+    **{name: ((), meaning) for name, meaning in scholte.MEANINGS.items()},
     "geophone_fitted": ((), "1 if the response of Vz was fitted"),
     "geophone_frequency": ((), "hertz of a coil; infinite for an accelerometer"),
     "geophone_delay": ((), "seconds by which Vz lagged the pressure"),
@@ -177,6 +178,7 @@ def _of_nodes(job: NodeJob, live: list[Notes]) -> dict[str, Any]:
         "geophone_tilt": np.degrees(np.arctan(np.hypot(*nodes.tilts.T))),
         "shear_leakage": np.sqrt(nodes.shear),
         **geophone.own_variables(nodes.responses),
+        **job.settings.probes.scholte.variables(),
         "geophone_fitted": response.fitted,
         "geophone_frequency": np.sqrt(abs(c / a)) / (2 * np.pi) if a else np.inf,
         "geophone_delay": response.delay,
