@@ -114,21 +114,19 @@ class Sounding:
         """`P conj(Vz)` at each frequency, which is positive where energy goes down."""
         return (self.p * self.vz.conj() * self.rings.cells[:, None]).sum(axis=(0, 1))
 
+    def _admittance(self, p: np.ndarray, vz: np.ndarray) -> np.ndarray:
+        chunk = Chunk(0, slice(0), self.rings, self.omega / VELOCITY)
+        probe = p.conj() * (ramp(3 * (1 - chunk.sines / _FLATTEST)) * self.rings.cells[:, None])
+        p, vz = ((probe * each).sum(axis=(0, 1)) for each in (p, vz * separation.secants(chunk)))
+        return np.asarray(vz / (p.real + 1e-300))
+
     @cached_property
     def admittance(self) -> np.ndarray:
         """`Vz / (P cos)` of the steep waves, at each frequency.
 
         The seabed makes it real and much the same at all of them, whatever the depth of the water.
         """
-        chunk = Chunk(0, slice(0), self.rings, self.omega / VELOCITY)
-        probe = self.p.conj() * (
-            ramp(3 * (1 - chunk.sines / _FLATTEST)) * self.rings.cells[:, None]
-        )
-        p, vz = (
-            (probe * each).sum(axis=(0, 1))
-            for each in (self.p, self.vz * separation.secants(chunk))
-        )
-        return np.asarray(vz / (p.real + 1e-300))
+        return self._admittance(self.p, self.vz)
 
     @cached_property
     def _view(self) -> np.ndarray:
@@ -158,7 +156,9 @@ class Sounding:
         echo = (seen[4] - array * (seen[4] * array.conj()).sum(axis=1, keepdims=True)) / sizes[0]
         # Each frequency counts alike, and in the phase of its own wavelet.
         seen *= np.exp(-1j * np.angle(shares[2])).astype(np.complex64) / sizes[2]
-        return Terms(seen[2], seen[3], echo, array, seen[5:], self.admittance)
+        # The gather's rim bends the admittance of the direct wave alone as it bends the node's.
+        admittance = self.admittance / self._admittance(its_p[None], its_vz[None])
+        return Terms(seen[2], seen[3], echo, array, seen[5:], admittance)
 
 
 def free_factors(terms: Sequence[Terms], omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdd_dask.calibration import geophone, water
 from mdd_dask.calibration.acceptance import acts, chosen
-from mdd_dask.calibration.ghost import GEOLOGY, Terms, echo_left, free_factors, power
+from mdd_dask.calibration.ghost import GEOLOGY, Terms, echo_left, free_factors, power, unexplained
 from mdd_dask.calibration.model import Nodes
 from mdd_dask.calibration.optimiser import Quadratic
 from mdd_dask.calibration.water import Seabed
@@ -98,7 +98,14 @@ def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] 
         return None
     gain, responses = next(islice(geophone.own_responses(*_free(guess)), best, None))
     factors = gain * geophone.own_factors(responses, _free(guess)[0])
-    return gain, responses, water.under_node(guess, factors)
+    seabed, flat = water.under_node(guess, factors), next(geophone.own_responses(*_free(plain)))[0]
+    # Layers under a node, or its height above them, bend the admittance too, but not the ghost.
+    before, after = unexplained(plain.terms, flat + 0 * factors), unexplained(seabed.terms, factors)
+    return (
+        (gain, responses, seabed)
+        if acts(before + _ALONE * GEOLOGY, after + _ALONE * GEOLOGY)
+        else None
+    )
 
 
 def fit(

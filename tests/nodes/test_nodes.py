@@ -87,13 +87,14 @@ def test_held_out_nodes_keep_mdd_from_harm(survey):
         ("shear", {}, "shear_leakage"),
         ("clock_errors", {"seconds": 0.006}, "clock_error"),
         ("misplaced_nodes", {"metres": 10}, "node_x"),
+        ("slow_waves", {}, "scholte_share"),
         ("shot_strength", {}, "shot_gain"),
     ],
 )
 def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
     found = solve(synthetic.spoil(survey[["p", "vz"]], flaw, **amount))
     assert not found[variable].equals(result[variable])
-    assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 2)
+    assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 1.5)
 
 
 def test_heavy_shear_is_not_taken_for_a_coil(survey):
@@ -107,6 +108,16 @@ def test_a_lost_node_is_told_by_the_others(survey, result):
         found = solve(synthetic.spoil(survey[["p", "vz"]], "late_node", seconds=0.9))
     assert found["node_left_out"].sum() == 1
     assert decibels(found["reflectivity"].values, result["reflectivity"].values) > 18
+
+
+def test_a_node_that_stops_early_is_named_and_not_corrected(survey, result):
+    lost = (survey["source_x"] > -300) & (survey["receiver"] == 5)
+    found = solve(survey.assign(vz=survey["vz"].where(~lost, 0)))
+    assert np.flatnonzero(found["shots_lacking"]).tolist() == [5]
+    assert "stopped early: 6" in mdd_dask.summarise(found)
+    assert found["geophone_gain"].values == pytest.approx(1, abs=1e-6)
+    assert not found["geophone_tilt"].any()
+    assert later(found, survey) > later(result, survey) - 3
 
 
 def test_exchanged_components_are_refused(survey):

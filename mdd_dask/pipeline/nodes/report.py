@@ -227,7 +227,8 @@ def _of_solve(
 ) -> dict[str, Any]:
     assert job.settings is not None
     sampling, static = job.settings.setup.sampling, job.survey.setup.sampling
-    waves, energy, misfit = np.mean([each["figures"] for each in solved.values()], axis=0)
+    sound = [e for e in solved.values() if np.any(e.get("covered", True))] or solved.values()
+    waves, energy, misfit = np.mean([each["figures"] for each in sound], axis=0)
     ends = sampling.bins.start - static.bins.start, static.bins.stop - sampling.bins.stop
     rows = np.mean([len(job.rows(node)) for node in solved])
     by_frequency = {
