@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdd_dask.calibration.acceptance import chosen
+from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.conditioning.model.direct_wave import powers
 
 DEPTH = 5
@@ -27,6 +27,9 @@ def groups(steps: frozenset[str], count: int) -> list[tuple[int, ...]]:
         found += [(0,), (0, 1), (0, 2)]
     if "positions" in steps:
         found += [tuple(3 + axis for axis in axes), (DEPTH,)]
+    if {"clocks", "positions"} <= steps:
+        # Taken one by one, a wrong clock beside a wrong position would pass for a drift.
+        found.append((0, *(3 + axis for axis in axes)))
     return found
 
 
@@ -85,6 +88,9 @@ class Delays:
             return float((held * self.weights).sum()) + _GEOLOGY
 
         errors = sorted({error for group in chosen(groups, missed) for error in group})
+        # A clock that came in with a move must earn its own place.
+        if errors[:2] == [0, 3] and not acts(missed([(*errors[1:],)]), missed([(*errors,)])):
+            errors = errors[1:]
         found = np.zeros((len(places), 6))
         found[:, errors] = self._fit(errors, shared, self.weights)[0]
         found[:, :3] -= np.median(found[:, :3], axis=0)
