@@ -67,7 +67,7 @@ def removed(
     stated = np.vstack([patch.prior.tilts.T[: len(patch.across.axes)], patch.prior.shear])
     given = np.nan_to_num(stated)
     usual, fixed = given[:-1] * (known is None), np.zeros_like(given)
-    fixed[-1] = np.sqrt(given[-1])
+    fixed[-1] = _SPREAD * (given[-1] > 0)
     spreads = np.where(np.isnan(stated), _SPREAD * search, fixed)
     if not (spreads.any() or usual.any()):
         return None
@@ -82,7 +82,7 @@ def removed(
         best = _without(fitted, leaks, np.broadcast_to(tilts, free.shape))
         shear = (known and known.shear.any()) or acts(best.errors, sheared.errors * chance)
         best = sheared if shear else best
-    elif given.any() and not known:
+    elif given.any():
         best, tilts, shear, spreads = plain, usual, False, fixed
     else:
         return None

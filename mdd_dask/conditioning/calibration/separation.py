@@ -19,8 +19,11 @@ from mdd_dask.conditioning.regularisation.virtual_nodes import Borrowing
 from mdd_dask.conditioning.traces.timing import Timing
 from mdd_dask.linalg import Array
 
-# In dB.
+# In dB: the ghost of up must explain three quarters of the late down.
 _POOR_GHOST = 6.0
+# The share of a leak's energy that counts as noise on Vz once it is removed. The fit's residual
+# cannot show it, because what a wrong multiple leaves looks like a wave.
+_LEFT_OF_LEAK = 0.1
 
 
 def calibrate(
@@ -64,6 +67,9 @@ def model(
     variances = own.variances.copy()
     if "denoise" not in acquisition.steps:
         variances[:, 1:] = FLOOR
+    nodes = found[Instruments]
+    leaked = np.nanmean(np.square(nodes.tilts).sum(axis=1) + nodes.shear)
+    variances[:, 2] += _LEFT_OF_LEAK * leaked
     if found[Borrowing].used:
         # What borrowing gets wrong is noise too.
         variances[:, 1:] += found[Borrowing].error
