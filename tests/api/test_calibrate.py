@@ -6,7 +6,6 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from reference import decibels
 
 import mdd_dask
 from mdd_dask import InputError, StoreError, synthetic
@@ -44,7 +43,8 @@ def test_the_tables_of_a_line_name_its_late_node(line, capsys):
     assert "clocks    errors of up to" in outcome.summary
     assert main(["calibrate", str(raw), str(tables), "--source-type", "line"]) == 0
     assert "nothing to do" in capsys.readouterr().out
-    assert not mdd_dask.calibrate(raw, raw.with_name("planned"), dry_run=True).worked
+    planned = mdd_dask.calibrate(raw, raw.with_name("planned"), source_type="line", dry_run=True)
+    assert [step.name for step in planned.plan.steps] == ["calibrate"]
     assert {each.name for each in raw.parent.iterdir()} == {"raw.sgy", "tables"}
 
 
@@ -66,7 +66,7 @@ def test_an_edit_takes_effect_and_resumes_nothing(line, tmp_path):
 def test_what_cannot_apply_is_refused(line, tmp_path):
     raw, tables, _ = line
     fields, out = np.ones((2, 4, 4, 8), "f4"), tmp_path / "out.zarr"
-    with pytest.raises(InputError, match="--calibration.* separated already"):
+    with pytest.raises(InputError, match=r"--calibration.* separated already"):
         mdd_dask.run(*fields, out, dt=0.004, dr=10, calibration=tables)
     with pytest.raises(InputError, match="Pass it to solve"):
         mdd_dask.ingest(raw, out, calibration=tables, **PZ)
@@ -83,17 +83,20 @@ def test_a_patch_of_nodes_serves_the_whole(tmp_path):
     shape = {"spacing": 50, "line_spacing": 100, "max_offset": 500, "water_depth": 130}
     survey = synthetic.rolling_spread((3, 1), samples=64, dt=0.02, peak=6, **shape)
     synthetic.write_segy(survey, nodes := tmp_path / "nodes")
+    depths = 130 + np.tan(np.radians(1)) * survey["receiver_x"].values
     first = int(sorted(nodes.iterdir())[0].stem.removeprefix("node"))
     told = mdd_dask.calibrate(nodes, patch := tmp_path / "patch", nodes=[first]).summary
     assert told.startswith("survey    1 node with")
     (row,) = rows(patch / "nodes.csv")
-    assert float(row["depth_m"]) == pytest.approx(survey["receiver_depth"][0], abs=3)
+    assert float(row["depth_m"]) == pytest.approx(depths[0], abs=3)
     changed = edited(patch, tmp_path / "changed", "nodes.csv", 0, depth_m="127", clock_ms="1.5")
     work = tmp_path / "work"
-    mdd_dask.run(nodes, tmp_path / "out.zarr", calibration=changed, work=work, **PZ)
+    mdd_dask.run(
+        nodes, tmp_path / "out.zarr", calibration=changed, work=work, method="updown", **PZ
+    )
     result = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
     assert result["receiver_depth"][0] == 127
     assert result["clock_error"][0] == pytest.approx(0.0015)
-    assert result["receiver_depth"][1:].values == pytest.approx(survey["receiver_depth"][1:], abs=4)
-    with pytest.raises(InputError, match="--calibration.* was settled"):
+    assert result["receiver_depth"][1:].values == pytest.approx(depths[1:], abs=4)
+    with pytest.raises(InputError, match=r"--calibration.* was settled"):
         mdd_dask.solve(work / "survey.zarr", tmp_path / "again.zarr", calibration=patch)

@@ -133,7 +133,9 @@ def test_the_advised_budget_is_enough_and_is_kept(kind, tmp_path):
     if kind == "area":
         survey[["down", "up"]].load().to_netcdf(given := tmp_path / "in.nc", engine="h5netcdf")
     else:
-        synthetic.write_segy(survey, given := tmp_path / "in.sgy")
+        synthetic.write_segy(
+            survey.assign(survey[["p", "vz"]].load()), given := tmp_path / "in.sgy"
+        )
     memory = advised(mdd_dask.run, given, tmp_path / "out.sgy", fields=fields)
     command = ["run", given, tmp_path / "out.sgy", "--fields", fields, "--memory", memory]
     printed = subprocess.check_output([sys.executable, "-c", MEASURED, *command], text=True)

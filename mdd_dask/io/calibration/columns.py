@@ -1,7 +1,7 @@
 """The tables and their columns: what each holds of a `Calibration`, its unit and its range."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,14 +59,12 @@ _PLACES = dict.fromkeys(("stated_x_m", "stated_y_m", "x_m", "y_m"), _METRES)
 
 def _pair(name: str, column: Column) -> dict[str, Column]:
     """Return the two columns of a vector on the map."""
-    return {
-        name.format(axis): Column(**vars(column) | {"place": place})
-        for place, axis in enumerate("xy")
-    }
+    return {name.format(axis): replace(column, place=place) for place, axis in enumerate("xy")}
 
 
 def _response(own: str) -> tuple[str, Column]:
-    name, limits, unit = f"{own}_hz", _HERTZ, SAME
+    limits: tuple[float, float] = _HERTZ
+    name, unit = f"{own}_hz", SAME
     if own == "delay":
         name, limits, unit = "vz_delay_ms", _LATE, MS
     elif own.endswith("damping"):

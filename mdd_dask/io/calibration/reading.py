@@ -1,7 +1,7 @@
 """Read tables as the prior of one survey: its own rows, with NaN for all that they do not state."""
 
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,7 +26,8 @@ _SAME_VELOCITY = 0.5
 _LONGEST_GAP = 7 * 3600
 
 
-class Matched(NamedTuple):
+@dataclass(frozen=True)
+class Matched:
     """The rows of a `sheet`, each with its place among so `many` of the survey, or -1."""
 
     sheet: Sheet
@@ -39,7 +40,7 @@ class Matched(NamedTuple):
         found[self.places[kept]] = values[kept]
         return found
 
-    def __getitem__(self, name: str) -> np.ndarray:  # type: ignore[override]
+    def __getitem__(self, name: str) -> np.ndarray:
         return self.spread(self.sheet[name])
 
 
