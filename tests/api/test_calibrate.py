@@ -90,12 +90,13 @@ def test_a_patch_of_nodes_serves_the_whole(tmp_path):
     (row,) = rows(patch / "nodes.csv")
     assert float(row["depth_m"]) == pytest.approx(depths[0], abs=3)
     changed = edited(patch, tmp_path / "changed", "nodes.csv", 0, depth_m="127", clock_ms="1.5")
+    (changed / "survey.csv").write_text("water_velocity_m_s\n1496\n")
     work = tmp_path / "work"
     mdd_dask.run(
         nodes, tmp_path / "out.zarr", calibration=changed, work=work, method="updown", **PZ
     )
     result = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
-    assert result["receiver_depth"][0] == 127
+    assert (result["receiver_depth"][0], result["water_speed"]) == (127, 1496)
     assert result["clock_error"][0] == pytest.approx(0.0015)
     assert result["receiver_depth"][1:].values == pytest.approx(depths[1:], abs=4)
     with pytest.raises(InputError, match=r"--calibration.* was settled"):

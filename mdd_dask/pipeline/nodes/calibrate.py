@@ -172,6 +172,8 @@ def _settings(
 ) -> Settings:
     ((water, response, flaws, deeper), covariances), nodes = found, estimate.nodes
     given = prior.nodes if prior else None
+    if prior and np.isfinite(prior.water.velocity):
+        water = replace(water, velocity=prior.water.velocity)
     # The direct wave was timed at the stated velocity, and its times stay.
     nodes = replace(nodes, depths=nodes.depths * water.velocity / setup.stated.speed + deeper)
     nodes = nodes.overruled(given)
