@@ -225,6 +225,7 @@ class _Gather:
         terms += [(1 - down**2) * vz * k / kz, (1 + down**2) * p]
         steep = _ramp(3 * (1 - self.wavenumbers / k.real / _FLATTEST))
         seen = (np.stack(np.broadcast_arrays(*terms), axis=-2) * steep[:, None]) @ self.back.T
-        last = np.square(np.abs(np.linalg.qr(seen.swapaxes(-1, -2), mode="r")[..., -1]))
+        upper = np.asarray(np.linalg.qr(seen.swapaxes(-1, -2), mode="r"))
+        last = np.square(np.abs(upper[..., -1]))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(10 * np.log10(last[..., -1] / last.sum(axis=-1)).mean(axis=-1))
