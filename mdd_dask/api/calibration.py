@@ -42,7 +42,8 @@ def _planning(request: Calibrate, target: Location, scratch: Location) -> Planni
 
         def work() -> bool:
             if not tables.finished:
-                tables.write(files_of(done()[0], stage.register))
+                found = calibrating.left_open(done()[0], request.steps(pz=True))
+                tables.write(files_of(found, stage.register))
             return not tables.finished
 
         def found() -> Found | None:

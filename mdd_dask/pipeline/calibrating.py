@@ -1,13 +1,13 @@
 """Plan the way from an input to its calibration alone, by either route."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration, Firing
+from mdd_dask.calibration.model import Calibration, Firing, Lines, Nodes, Shots
 from mdd_dask.conditioning.calibration.tables import calibration_of
 from mdd_dask.conditioning.findings import Findings
 from mdd_dask.io.calibration.register import Register
@@ -27,6 +27,16 @@ from mdd_dask.runtime.execute import local_progress
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey
+
+# The columns of nodes, of sail lines and of shots that each step fits.
+_FITS = {
+    "clocks": (["late"], [], ["late"]),
+    "positions": (["shifts"], ["shifts"], ["shifts"]),
+    "tides": ([], ["tides", "faster"], []),
+    "gains": ([], [], ["gains"]),
+    "geophone": (["geophones", "responses"], [], []),
+    "leakage": (["tilts", "shear"], [], []),
+}
 
 
 class Calibrating(NamedTuple):
@@ -107,10 +117,39 @@ def _over_receivers(
     return planned
 
 
+def left_open(found: Calibration, steps: Collection[str]) -> Calibration:
+    """Return it with NaN for what none of the `steps` has looked at, and no prior has changed.
+
+    Tables that called it faultless would keep a later run from fitting it.
+    """
+    firing, count = found.firing, len(found.nodes.live)
+    assert firing is not None
+    tables: list[Any] = [found.nodes, firing.lines, firing.shots]
+    perfect = (
+        Nodes.perfect(np.zeros(count)),
+        Lines.perfect(firing.lines.numbers),
+        Shots.perfect(firing.shots.lines),
+    )
+    # The clock and the position of a node show only against those of two others.
+    idle = (_FITS.keys() - steps) | ({"clocks", "positions"} if count < 3 else set())
+    for step in idle:
+        for n, names in enumerate(_FITS[step]):
+            for name in names:
+                values = getattr(tables[n], name).astype(float)
+                same = values == getattr(perfect[n], name)
+                values[same.reshape(len(values), -1).all(axis=1)] = np.nan
+                tables[n] = replace(tables[n], **{name: values})
+    nodes, lines, shots = tables
+    if "guns" not in steps and len(firing.guns.filters) == 1:
+        shots = replace(shots, guns=shots.unknown().guns)
+    return replace(found, nodes=nodes, firing=replace(firing, lines=lines, shots=shots))
+
+
 def _by_line(found: Calibration, register: Register) -> Calibration:
-    """Give the shots their sail lines. The sea is left open: this route does not look at it."""
+    """Give the shots their sail lines, and leave open the sea and the guns, which go unfitted."""
     assert found.firing is not None
     bare = Firing.perfect(register.lines)
     unknown = np.full(len(bare.lines.numbers), np.nan)
     lines = replace(bare.lines, tides=unknown, faster=unknown)
-    return replace(found, firing=Firing(replace(found.firing.shots, lines=bare.shots.lines), lines))
+    shots = replace(found.firing.shots, lines=bare.shots.lines, guns=bare.shots.unknown().guns)
+    return replace(found, firing=Firing(shots, lines))

@@ -88,6 +88,8 @@ def test_a_patch_of_nodes_serves_the_whole(tmp_path):
     told = mdd_dask.calibrate(nodes, patch := tmp_path / "patch", nodes=[first]).summary
     assert told.startswith("survey    1 node with")
     (row,) = rows(patch / "nodes.csv")
+    # One node alone shows neither its clock nor its position, and must not claim them sound.
+    assert (row["clock_ms"], row["x_m"], row["live"]) == ("", "", "1")
     assert float(row["depth_m"]) == pytest.approx(depths[0], abs=3)
     changed = edited(patch, tmp_path / "changed", "nodes.csv", 0, depth_m="127", clock_ms="1.5")
     (changed / "survey.csv").write_text("water_velocity_m_s\n1496\n")

@@ -194,6 +194,8 @@ def _gauged(sheet: Sheet, labels: np.ndarray, register: Register) -> np.ndarray:
         raise InputError(f"The column {name} of {sheet.location} needs a column line. Add one.")
     sheet.refuse_repeats(times := sheet.times(), "time")
     rows = [row for row in times.argsort() if np.isfinite(sheet["tide_m"][row])]
+    if not rows:
+        raise InputError(f"{sheet.location} states no tide. Fill in tide_m, or delete the file.")
     wanted = register.line_times(labels)
     tides = np.interp(wanted, times[rows], sheet["tide_m"][rows], np.nan, np.nan)
     after = np.searchsorted(times[rows], wanted).clip(max=len(rows) - 1)
@@ -259,10 +261,10 @@ def _require_content(table: str, sheet: Sheet) -> None:
     """Refuse a table that only names its rows."""
     names = {"node", "record", "date", "time", "stated_x_m", "stated_y_m"}
     names |= {"line"} if table != "shots" else set()
-    if all(np.isnan(sheet[name]).all() for name in sheet.columns.keys() - names):
+    if not sheet.columns.keys() - names:
         some = [name for name in TABLES[table] if name not in names][:4]
         raise InputError(
-            f"{sheet.location} states nothing. Fill in a column such as {', '.join(some)}, or "
+            f"{sheet.location} states nothing. Add a column such as {', '.join(some)}, or "
             "delete the file."
         )
 

@@ -70,12 +70,15 @@ def _of_firing(found: Calibration, register: Register) -> Iterator[tuple[str, Co
     own = {"line": lines.numbers, "water_velocity_m_s": found.water.velocity + lines.faster}
     own |= {"time": register.line_times(labels)} if register.timed else {}
     yield "lines", own | _fields("lines", lines, register)
-    guns, rows = _arrays(firing, log.guns)
+    guns = np.where(log.guns, log.guns, np.nan)
+    if not np.isnan(firing.shots.guns).any():
+        guns, rows = _arrays(firing, log.guns)
+        filters = zip(np.unique(guns).tolist(), firing.guns.filters[rows], strict=True)
+        lags = {"lag_ms": MS.written(firing.guns.lags)}
+        yield "guns", lags | {f"gun_{number}": each for number, each in filters}
     own = {"record": log.records, "line": lines.numbers[labels], "gun": guns}
     own |= _places("stated_", register.shots) | ({"time": log.times} if register.timed else {})
     yield "shots", own | _fields("shots", firing.shots, register)
-    filters = zip(np.unique(guns).tolist(), firing.guns.filters[rows], strict=True)
-    yield "guns", {"lag_ms": MS.written(firing.guns.lags)} | {f"gun_{n}": f for n, f in filters}
 
 
 def files_of(found: Calibration, register: Register) -> dict[str, bytes]:

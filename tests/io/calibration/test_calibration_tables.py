@@ -200,7 +200,7 @@ def test_positions_tell_apart_numbers_that_repeat(tmp_path):
         ("tide.csv", "line,tide_m\n10,1", "Save it as tides.csv"),
         ("nodes.csv", "501,3\n", "no row of headings"),
         ("nodes.csv", "node,gain\n", "no rows below"),
-        ("nodes.csv", "node,gain\n501,\n", "states nothing"),
+        ("nodes.csv", "node,comment\n501,\n", "states nothing"),
         ("nodes.csv", "node,gian\n501,2\n", "'gian'. Did you mean gain"),
         ("nodes.csv", "node,clock\n501,2\n", "Did you mean clock_ms"),
         ("nodes.csv", "node,depth (ft)\n501,2\n", "Did you mean depth_m"),
