@@ -12,6 +12,8 @@ from mdd_dask.calibration.shots import Change, Errors
 
 # In periods: the first pulse of a signature has passed by then.
 _GATE = 1.5
+# The step that fits each column of the shots.
+_STEPS = {"guns": "guns", "gains": "gains", "late": "clocks", "live": "outliers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ def improved(
     prior: Calibration | None,
 ) -> Estimate:
     """Take one step. The headers or the `prior` may have `stated` the array of each shot."""
-    firing, nodes, steps = estimate.firing, estimate.nodes, probing.steps
+    firing, nodes, own = estimate.firing, estimate.nodes, probing.steps
     known, given, arrays = (
         np.zeros(len(estimate.origin), bool),
         prior.firing if prior else None,
@@ -92,14 +94,17 @@ def improved(
         labelled = replace(given, shots=replace(given.shots, lines=firing.shots.lines))
         known = ~np.isnan(delays.values_of(labelled, prior.nodes))
         arrays = given.guns if len(given.guns.filters) > 1 else None
-        if not np.isnan(given.shots.guns).any():
-            stated, steps = given.shots.guns.astype(int), steps - {"guns"} if arrays else steps
+        whole = {name for name, values in vars(given.shots).items() if not np.isnan(values).any()}
+        stated = given.shots.guns.astype(int) if "guns" in whole else stated
+        # A step that the tables would undo must not take the turn of another.
+        own -= {_STEPS[name] for name in whole & _STEPS.keys() if arrays or name != "guns"}
 
     def after(firing: Firing, nodes: Nodes = nodes, settled: bool = False) -> Estimate:
-        own = overruled(firing, given), nodes, estimate.origin, estimate.rounds + 1
-        return Estimate(*own, estimate.changed or not settled, settled)
+        found = overruled(firing, given), nodes, estimate.origin, estimate.rounds + 1
+        return Estimate(*found, estimate.changed or not settled, settled)
 
-    if misfit.focus.size and (moves := delays.ahead(misfit.focus)).any():
+    placed = given and not np.isnan(given.lines.shifts).any()
+    if misfit.focus.size and not placed and (moves := delays.ahead(misfit.focus)).any():
         lines = replace(firing.lines, shifts=firing.lines.shifts + moves[:, None] * probing.courses)
         found = after(replace(firing, lines=lines))
         return replace(found, origin=delays.values_of(found.firing, nodes))
@@ -109,17 +114,17 @@ def improved(
         Errors(misfit, firing, probing.omega, probing.dt, floor, arrays),
         delays.values_of(firing, nodes) - estimate.origin,
     )
-    step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), steps, floor)
+    step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), probing.steps, floor)
     moved, timed = delays.moved(firing, nodes, step)
-    edit, gains = errors.edit(steps), errors.step(steps & {"gains"}, stated)
+    edit, gains = errors.edit(own), errors.step(own & {"gains"}, stated)
     moved = replace(moved, shots=replace(moved.shots, gains=gains.firing.shots.gains))
     sea = Change(moved, left * gains.left)
-    best = min(sea, errors.step(steps - {"clocks"}, stated), key=lambda each: each.left)
+    best = min(sea, errors.step(own - {"clocks"}, stated), key=lambda each: each.left)
     # Bad shots would pass for an array of their own, so their gain counts twice.
     best = edit if acts(1, edit.left) and edit.left**2 < best.left else best
     # The time of each shot would mimic that of its line, so it has the last turn.
-    if not acts(1, best.left) and "clocks" in steps:
-        best = errors.step(steps, stated)
+    if not acts(1, best.left) and "clocks" in own:
+        best = errors.step(own, stated)
     settled = not acts(1, best.left)
     best = sea if settled else best
     # A shot that only the errors of others made seem bad comes back.

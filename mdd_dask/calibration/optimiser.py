@@ -16,6 +16,13 @@ _SETTLED = 3e-3
 State = TypeVar("State")
 
 
+def likeliest(matrix: np.ndarray, right: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Solve (..., unknown, unknown) normal equations for their (..., unknown, column) `right`."""
+    # In units of their spreads, the prior of all unknowns is the identity.
+    own, scales = matrix * np.outer(spreads, spreads) + np.eye(len(spreads)), spreads[:, None]
+    return np.asarray(scales * np.linalg.solve(own, scales * right))
+
+
 class Quadratic(NamedTuple):
     """A misfit near an estimate: a step `x` adds `2 gradient x + x matrix x` to it.
 
@@ -35,17 +42,15 @@ class Quadratic(NamedTuple):
         """
         step, free = -np.broadcast_to(taken, spreads.shape).astype(float), np.flatnonzero(spreads)
         scales, right = spreads[free], -(self.gradient + self.matrix @ step)[free]
-        # In units of their spreads, the prior of all unknowns is the identity.
         if scipy.sparse.issparse(self.matrix):
             from scipy.sparse.linalg import spsolve
 
             unit = scipy.sparse.diags_array(scales)
             own = unit @ self.matrix.tocsr()[free][:, free] @ unit
-            found = spsolve((own + scipy.sparse.eye_array(len(free))).tocsc(), scales * right)
+            own = (own + scipy.sparse.eye_array(len(free))).tocsc()
+            step[free] += scales * spsolve(own, scales * right)
         else:
-            own = self.matrix[np.ix_(free, free)] * np.outer(scales, scales)
-            found = np.linalg.solve(own + np.eye(len(free)), scales * right)
-        step[free] += scales * found
+            step[free] += likeliest(self.matrix[np.ix_(free, free)], right[:, None], scales)[:, 0]
         return step
 
     def change(self, step: np.ndarray) -> float:

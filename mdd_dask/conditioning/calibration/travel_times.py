@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask.calibration.acceptance import acts, chosen
+from mdd_dask.calibration.optimiser import likeliest
 from mdd_dask.conditioning.model.direct_wave import powers
 
 DEPTH = 5
@@ -50,8 +51,8 @@ class Delays:
         slopes = self.slopes[..., errors]
         weighed = (slopes * weights[..., None]).swapaxes(1, 2)
         # Geology counts as noise on about ten independent traces of a gather.
-        prior = np.diag(_GEOLOGY / 10 / len(weights) / _SPREADS[errors] ** 2)
-        return np.linalg.solve(weighed @ slopes + prior, weighed)
+        spreads = _SPREADS[errors] / np.sqrt(_GEOLOGY / 10 / len(weights))
+        return likeliest(weighed @ slopes, weighed, spreads)
 
     def step(self) -> np.ndarray:
         """Return the (node, 6) errors that explain most."""

@@ -146,7 +146,9 @@ def _with_onset(
     peaks = [
         end - p.spare - (p.node[0] - setup.gun_depth) / setup.stated.speed for p in _heard(found)
     ]
-    return replace(estimate, firing=replace(estimate.firing, onset=float(np.median(peaks))))
+    found = replace(estimate.firing, onset=float(np.median(peaks)))
+    # The user's tides could not be applied until now.
+    return replace(estimate, firing=found, changed=bool(found.seas.any()))
 
 
 def _probe(found: list[Pilot | None], probing: Probing, setup: Setup) -> Probed:
