@@ -25,6 +25,7 @@ class Probing:
     """
 
     picks: np.ndarray
+    higher: np.ndarray
     omega: np.ndarray
     velocity: float
     dt: float
@@ -32,13 +33,14 @@ class Probing:
     courses: np.ndarray
     gate: float = 0.0
 
-    def of_direct_wave(self) -> "Probing":
-        """Return that of the direct wave alone. Multiples follow the sea thrice, and would bias it.
+    def of_direct_wave(self, omega: np.ndarray) -> "Probing":
+        """Return that of the direct wave alone, in a band of these `omega`.
 
-        It shows no bubble, and no noise that comes later.
+        It is timed best at the `higher` frequencies, and shows no bubble and no later noise.
         """
-        period = 2 * np.pi / float(self.omega.real.mean())
-        return replace(self, steps=self.steps - {"guns", "outliers"}, gate=_GATE * period)
+        own, steps = omega[self.higher], self.steps - {"guns", "outliers"}
+        gate = _GATE * 2 * np.pi / float(own.real.mean())
+        return replace(self, picks=self.higher, omega=own, steps=steps, gate=gate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,11 @@ def improved(
         Errors(misfit, firing, probing.omega, probing.dt, floor, arrays),
         delays.values_of(firing, nodes) - estimate.origin,
     )
-    step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), probing.steps, floor)
+    # Navigation is settled on whole records. It would take up what multiples leak through a gate.
+    able = (
+        probing.steps - {"positions"} if probing.gate and not firing.shifts.any() else probing.steps
+    )
+    step, left = delays.step(misfit, taken, ~known, len(firing.lines.numbers), able, floor)
     moved, timed = delays.moved(firing, nodes, step)
     edit, gains = errors.edit(own), errors.step(own & {"gains"}, stated)
     moved = replace(moved, shots=replace(moved.shots, gains=gains.firing.shots.gains))

@@ -1,6 +1,7 @@
 """Tell the gun arrays that fire in turn, and find the filters that give all one signature."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _MOST = 3
 _LAGS = -0.1, 1.0
 # The pull of a filter towards doing nothing, as a share of the data's.
 _RIDGE = 1e-4
+# Signatures that differ by this share match, which takes at most so many turns.
+_MATCHED, _TURNS = 0.01, 4
 
 
 def filters_for(omega: np.ndarray, factors: np.ndarray, dt: float) -> Guns:
@@ -66,9 +69,17 @@ def groupings(shapes: np.ndarray, weights: np.ndarray, lines: np.ndarray) -> Ite
 
 def matched(gathers: list[Gather], labels: list[np.ndarray], count: int) -> np.ndarray:
     """Return (gun, frequency) further factors for `gathers` of one band, with these guns."""
-    covariance = shot_misfit.covariance_of(gathers)
-    parts = np.zeros((len(gathers[0].wavenumbers), count, count), complex)
-    for gather, guns in zip(gathers, labels, strict=True):
-        for shots, inverse, values in shot_misfit.tiles(gather, covariance, guns >= 0):
-            parts += shot_misfit.by_gun(inverse, values, guns[shots], count)
-    return likeliest(parts, np.bincount(np.concatenate(labels), minlength=count))
+    factors, traces = np.ones(1), np.bincount(np.concatenate(labels), minlength=count)
+    # While the signatures differ, the covariance takes part of that for the earth.
+    for _ in range(_TURNS):
+        covariance = shot_misfit.covariance_of(gathers)
+        parts = np.zeros((len(gathers[0].wavenumbers), count, count), complex)
+        for gather, guns in zip(gathers, labels, strict=True):
+            for shots, inverse, values in shot_misfit.tiles(gather, covariance, guns >= 0):
+                parts += shot_misfit.by_gun(inverse, values, guns[shots], count)
+        found = likeliest(parts, traces).astype(np.complex64)
+        pairs, factors = zip(gathers, labels, strict=True), factors * found
+        gathers = [replace(g, values=g.values * found[guns, None]) for g, guns in pairs]
+        if abs(found - 1).mean() < _MATCHED:
+            break
+    return np.asarray(factors)

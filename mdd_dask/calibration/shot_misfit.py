@@ -20,7 +20,7 @@ from mdd_dask.calibration.model import Shots
 from mdd_dask.calibration.optimiser import Quadratic
 from mdd_dask.preprocessing import kriging
 from mdd_dask.preprocessing.kriging import Covariance, Gather
-from mdd_dask.preprocessing.rings import mixed
+from mdd_dask.preprocessing.rings import mixed, ramp
 
 # What delays the shots of a sail line, and then those of a node, in the order of the unknowns.
 OF_LINES, OF_NODES = ("tide", "faster", "late", "x", "y"), ("drift", "bow")
@@ -40,7 +40,8 @@ class Heard:
     """The `gather` of the pressure at one `node`, `depth` metres below the guns.
 
     Its shots have the `numbers` and the rows `shots` of the survey's table, and (shot, 3) `clock`
-    terms. The (shot, frequency) sums count for the (2, frequency) `halves`.
+    terms. The (shot, frequency) sums count for the (2, frequency) `halves`. With a `gate`, the
+    records have faded so many seconds from the direct wave.
     """
 
     gather: Gather
@@ -50,6 +51,7 @@ class Heard:
     shots: Shots
     clock: np.ndarray
     halves: np.ndarray
+    gate: float
 
 
 class ByShot(NamedTuple):
@@ -146,6 +148,10 @@ def _slopes(heard: Heard, velocity: float, lines: int) -> tuple[np.ndarray, np.n
     offsets, depth = heard.gather.offsets, max(heard.depth, 1)
     paths = np.hypot(np.hypot(*offsets.T), depth)
     of_lines = [*water_column.slopes(depth / paths, depth, velocity), paths**0]
+    # A multiple follows the tide many times more than a flat direct wave does. Unless a gate keeps
+    # it out, a trace says nothing of the tide.
+    behind = (np.sqrt(paths**2 + 8 * depth**2) - paths) / velocity
+    of_lines[0] = of_lines[0] * ramp(behind / (heard.gate or np.inf) - 1)
     slopes = np.column_stack([*of_lines, offsets / paths[:, None] / velocity, heard.clock[:, 1:]])
     own = len(OF_LINES) * lines + len(OF_NODES) * heard.node + np.arange(len(OF_NODES))
     shared = heard.shots.lines[:, None] + lines * np.arange(len(OF_LINES))

@@ -106,13 +106,16 @@ def _columns(pilots: list[Pilot]) -> np.ndarray:
 
 
 def uneven_probes(pilots: list[Pilot]) -> np.ndarray:
-    """Return frequencies of the band in the lower half of those probes, where shots predict each
-    other best. Uneven ones tell any two delays apart.
+    """Return frequencies of the band in the lower half of those probes, and in the upper one.
+
+    Uneven ones tell any two delays apart.
     """
     first, last = pilots[0].picks[_columns(pilots)][[0, -1]]
-    last = min(max((first + last) // 2, first + _PROBES), last)
+    width = min(max((last - first) // 2, _PROBES), last - first)
     steps = np.arange(_PROBES) + np.arange(_PROBES) ** 2 * (np.sqrt(5) - 1) / 2 % 1
-    return np.unique(np.round(first + (last - first) * steps / _PROBES).astype(int))
+    return np.add.outer(
+        [first, last - width], np.unique((width * steps / _PROBES).round().astype(int))
+    )
 
 
 def velocity_of(pilots: list[Pilot], stated: StatedWater) -> float:

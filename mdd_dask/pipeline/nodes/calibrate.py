@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from mdd_dask.calibration import first_breaks, sail_lines, survey_wide
 from mdd_dask.calibration.firing import Estimate, Probing
@@ -132,21 +133,32 @@ def _heard(found: list[Pilot | None]) -> list[Pilot]:
 def _probing(found: list[Pilot | None], courses: np.ndarray, setup: Setup) -> Probing:
     pilots = _heard(found)
     velocity = setup.stated.speed if setup.pz else survey_wide.velocity_of(pilots, setup.stated)
-    picks, steps = survey_wide.uneven_probes(pilots), setup.steps
+    (picks, higher), steps = survey_wide.uneven_probes(pilots), setup.steps
     # Separated fields have no direct wave through the water by which to tell times and places.
     steps &= {"gains", "outliers"} if not setup.pz else steps
     dt = setup.sampling.dt or 0.25 / max(setup.sampling.frequencies[-1], 1)
-    return Probing(picks, setup.omega[picks], velocity, dt, steps, courses)
+    return Probing(picks, higher, setup.omega[picks], velocity, dt, steps, courses)
 
 
-def _with_onset(
-    estimate: Estimate, found: list[Pilot | None], end: float, setup: Setup
-) -> Estimate:
-    """Note when the signature peaks, in records that `end` at so many seconds."""
-    peaks = [
-        end - p.spare - (p.node[0] - setup.gun_depth) / setup.stated.speed for p in _heard(found)
-    ]
-    found = replace(estimate.firing, onset=float(np.median(peaks)))
+def _of_direct_wave(probing: Probing, setup: Setup) -> Probing:
+    return probing.of_direct_wave(setup.omega)
+
+
+def _onset(traces: Traces, own: tuple[Nodes, bool], setup: Setup) -> float:
+    """Return the seconds at which the signature peaks, by the nearest shots of a node."""
+    (node, _), sampling = own, setup.sampling
+    seen = traces.read(setup, node, vz=False)
+    if not (sampling.dt and node.live and seen.live.any()):
+        return np.nan
+    spectra = np.pad(seen.values[seen.live, 0], ((0, 0), (sampling.bins.start, 0)))
+    paths = np.hypot(np.hypot(*seen.offsets[seen.live].T), node.depths - setup.gun_depth)
+    peaks = abs(scipy.fft.ifft(spectra, sampling.nfft)).argmax(axis=1) * sampling.dt
+    return float(np.median(peaks - paths / setup.stated.speed))
+
+
+def _with_onset(estimate: Estimate, onsets: list[float]) -> Estimate:
+    onset = np.median([each for each in onsets if np.isfinite(each)] or [0])
+    found = replace(estimate.firing, onset=float(onset))
     # The user's tides could not be applied until now.
     return replace(estimate, firing=found, changed=bool(found.seas.any()))
 
@@ -220,6 +232,12 @@ def of_shots(
         own = part(_row, estimate, node), earlier
         return graph.add("pilot", _pilot, traces, *own, setup, at_once=at_once)
 
+    def peaking(graph: Graph, node: int, estimate: Any) -> Any:
+        traces = firing.traces(reader, graph, estimate, node, reader.by_nearness(node)[:FEWEST])
+        return graph.add(
+            "onset", _onset, traces, part(_row, estimate, node), setup, at_once=at_once
+        )
+
     def piloted(estimate: Any, earlier: list[Any]) -> list[Any]:
         pairs = zip(survey.pilots, earlier, strict=True)
         units = [partial(piloting, node=n, estimate=estimate, earlier=each) for n, each in pairs]
@@ -234,15 +252,15 @@ def of_shots(
     (probing,) = tasks.gather(
         "probes", [single("probes", _probing, refs(pilots), courses, setup, at_once=2)], 1
     )
-    if survey.setup.sampling.dt:
-        field = reader.recording.select(np.zeros(1, int), np.zeros(1, int))[0]
-        end = field.t0 + field.samples.shape[2] * survey.setup.sampling.dt
-        estimate = tasks.derive("onset", _with_onset, estimate, pilots, end, setup)
+    onsets = tasks.gather(
+        "onset", [partial(peaking, node=n, estimate=estimate) for n in survey.pilots], at_once
+    )
+    estimate = tasks.derive("onset", _with_onset, estimate, onsets)
     rounds = firing.Rounds(tasks, survey, reader, setup, at_once)
     # Errors of the shots blur the first breaks, which are timed again once those are gone.
     estimate = rounds.with_filters(timed(rounds.run(estimate, probing, _ROUNDS[0])), probing)
     if survey.setup.pz and survey.setup.sampling.dt:
-        direct = tasks.derive("probes", Probing.of_direct_wave, probing)
+        direct = tasks.derive("probes", _of_direct_wave, probing, setup)
         estimate = rounds.with_filters(rounds.run(estimate, direct, _ROUNDS[1]), probing)
     return estimate, probing, piloted(estimate, pilots)
 

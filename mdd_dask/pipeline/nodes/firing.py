@@ -49,7 +49,7 @@ def _heard(
         return None
     gather = seen.gather(seen.live, seen.values[seen.live], depth, k)
     own = unread.shots[rows], shots, unread.shares[rows]
-    return Heard(gather, number, depth - setup.gun_depth, *own, half)
+    return Heard(gather, number, depth - setup.gun_depth, *own, half, probing.gate)
 
 
 def _listen(
@@ -69,8 +69,10 @@ def _listen(
     sides = sides if halves is None else [np.arange(2)[:, None] == h + 0 * even for h in halves]
     each = zip(gathers, numbers.tolist(), sides, strict=True)
     found = [_heard(t, n, nodes[i], side, probing, setup) for i, (t, n, side) in enumerate(each)]
-    # What is left of the sea's changes is to be seen here, and not to be explained away.
-    heard = [replace(own, gather=replace(own.gather, seas=None)) for own in found if own]
+    heard = [own for own in found if own]
+    if not probing.gate:
+        # Until the direct wave is seen alone, what the sea leaves must not be explained away.
+        heard = [replace(own, gather=replace(own.gather, seas=None)) for own in heard]
     if not heard:
         return None
     live = [own.gather.some(own.shots.live) for own in heard[:3]]
