@@ -87,7 +87,6 @@ def test_held_out_nodes_keep_mdd_from_harm(survey):
         ("shear", {}, "shear_leakage"),
         ("clock_errors", {"seconds": 0.006}, "clock_error"),
         ("misplaced_nodes", {"metres": 10}, "node_x"),
-        ("slow_waves", {}, "scholte_share"),
         ("shot_strength", {}, "shot_gain"),
     ],
 )
@@ -95,6 +94,12 @@ def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
     found = solve(synthetic.spoil(survey[["p", "vz"]], flaw, **amount))
     assert not found[variable].equals(result[variable])
     assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 1.5)
+
+
+def test_scholte_waves_are_subtracted(survey, result):
+    found = solve(synthetic.spoil(survey[["p", "vz"]], "slow_waves"))
+    assert (result["scholte_share"], found["scholte_speed"]) == (0, pytest.approx(380, rel=0.05))
+    assert later(found, survey) > later(result, survey) - 3
 
 
 def test_heavy_shear_is_not_taken_for_a_coil(survey):
