@@ -42,7 +42,8 @@ def is_carpet(layout: Layout) -> bool:
         return False
     if layout.fill < _ROLLING:
         return True
-    middle = layout.central[0]
+    # A node that stopped early says little of the shots.
+    middle = layout.central[layout.folds[layout.central] >= np.median(layout.folds)][0]
     own = layout.shots[layout.members[middle].values]
     near = np.argsort(np.hypot(*(own - layout.nodes[middle]).T), kind="stable")[:_SAMPLE]
     shots, nodes = Spread.of(np.unique(own[near], axis=0)), Spread.of(layout.nodes)

@@ -116,8 +116,9 @@ def test_a_lost_node_is_told_by_the_others(survey, result):
 
 
 def test_a_node_that_stops_early_is_named_and_not_corrected(survey, result):
-    lost = (survey["source_x"] > -300) & (survey["receiver"] == 5)
-    found = solve(survey.assign(vz=survey["vz"].where(~lost, 0)))
+    vz = survey["vz"].copy(deep=True)
+    vz.values[survey["source_x"].values > -300, 5] = 0
+    found = solve(survey.assign(vz=vz))
     assert np.flatnonzero(found["shots_lacking"]).tolist() == [5]
     assert "stopped early: 6" in mdd_dask.summarise(found)
     assert found["geophone_gain"].values == pytest.approx(1, abs=1e-6)
