@@ -43,14 +43,14 @@ def test_the_geophone_is_calibrated_from_the_data(survey):
 @pytest.mark.parametrize("speed", [1465, 1540])
 def test_the_velocity_of_the_water_is_measured(speed):
     survey = in_water_of(speed, line(fields="pz", water_depth=400.0))
-    found = mdd_dask.separate(*pair(survey)).compute()
+    found = mdd_dask.separate(*pair(survey), source_type="line").compute()
     assert float(found["water_speed"]) == pytest.approx(speed, abs=10)
     assert decibels(found["up"].values, survey["up"].values) > 20
     assert "from the direct wave" in mdd_dask.summarise(found)
 
 
-def test_fast_water_does_not_pass_for_wrong_clocks_or_places():
-    speed = 1545
+@pytest.mark.parametrize("speed", [1450, 1545])
+def test_other_water_does_not_pass_for_wrong_clocks_or_places(speed):
     # The shots end with the receivers, so the outer nodes hear them from one side only.
     survey = line(61, 61, fields="pz", water_depth=150.0, dt=0.008, peak=15.0)
     found = mdd_dask.separate(*pair(in_water_of(speed, survey))).compute()
@@ -60,9 +60,10 @@ def test_fast_water_does_not_pass_for_wrong_clocks_or_places():
 
 
 def test_a_stated_velocity_is_kept_and_shallow_water_is_measured(survey):
-    stated = mdd_dask.separate(*pair(survey), water_velocity=1510).compute()
-    shallow = mdd_dask.separate(*pair(line(fields="pz", water_depth=40.0, delay=0.12))).compute()
-    assert stated["water_speed"] == 1510 and abs(shallow["water_speed"] - 1500) < 12
+    stated = mdd_dask.separate(*pair(survey), water_velocity=1510, source_type="line").compute()
+    shallow = line(fields="pz", water_depth=40.0, delay=0.12)
+    shallow = mdd_dask.separate(*pair(shallow), source_type="line").compute()
+    assert stated["water_speed"] == 1510 and abs(shallow["water_speed"] - 1500) < 3
     shallow = mdd_dask.separate(*pair(line(fields="pz", water_depth=40.0))).compute()
     # Its records start within the direct wave, which is no drift.
     assert not shallow["drift_terms"]

@@ -49,7 +49,7 @@ def test_clocks_and_positions_are_found_and_mapped():
     late = np.random.default_rng(0).normal(0, 0.005, 40)
     assert np.std(found["clock_error"].values - late) < 2e-4
     assert np.std(found["node_x"].values - survey()["receiver_x"].values) < 0.3
-    assert later(found) > later(perfect()) - 2.5
+    assert later(found) > later(perfect()) - 2.1
     drawn = {ax.get_title(): ax for ax in plot.conditioning(found).axes}["Clock error (ms)"]
     np.testing.assert_allclose(drawn.lines[0].get_ydata(), 1e3 * found["clock_error"])
 
@@ -66,7 +66,7 @@ def test_a_correction_can_be_skipped():
     assert later(found) < later(perfect()) - 6
 
 
-@pytest.mark.parametrize(("flaw", "most"), [("clock_drift", 1.5), ("tilt", 2.3), ("shear", 4.3)])
+@pytest.mark.parametrize(("flaw", "most"), [("clock_drift", 1.5), ("tilt", 2), ("shear", 2.5)])
 def test_a_flaw_costs_little(flaw, most):
     assert later(solve(synthetic.spoil(survey(), flaw))) > later(perfect()) - most
 

@@ -129,7 +129,7 @@ def test_a_perfect_geophone_is_left_alone_in_any_water(earth, least):
     slope = np.radians(earth.get("slope", 0))
     depths = earth["water_depth"] - 10 + survey["receiver_x"].values * np.tan(slope)
     np.testing.assert_allclose(result["receiver_depth"], depths, rtol=0.01, atol=1.5)
-    np.testing.assert_allclose(result["geophone_gain"], 1, atol=0.04)
+    np.testing.assert_allclose(result["geophone_gain"], 1, atol=0.01)
     assert "lines, by their direct wave" in mdd_dask.summarise(result)
     assert scores(result, survey)["later"] > least
 

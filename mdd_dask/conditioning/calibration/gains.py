@@ -21,6 +21,7 @@ _ROUGH_GAINS = 0.12
 _PULL = 3e-3
 # Reversing a column, or a run of them, must relieve this share of the roughness that it has alone.
 _CLEAR, _CLEAR_RUN = 0.3, 0.5
+# In columns: a section of cable, which is wired in reverse as a whole.
 _LONGEST_RUN = 12
 
 

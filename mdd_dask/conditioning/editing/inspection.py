@@ -23,6 +23,7 @@ from mdd_dask.conditioning.tile import Columns, Source, Stack, Tile
 from mdd_dask.linalg.threads import side_by_side
 from mdd_dask.survey.positions import nearest
 
+# The most turns of killing and balancing. Each kills errors down to a twentieth of the worst.
 _TURNS = 8
 # Until outliers are found, polarities are judged on traces clipped at this many typical sizes.
 _CLIP = 3.0

@@ -23,6 +23,7 @@ HARMFUL = 0.25
 _HARMLESS, _UNUSUAL = 0.05, 8.0
 # Errors this far below the worst may be its echoes, and wait until it is killed.
 _ECHO = 0.05
+# As a share of a typical trace's energy: killing for less would cost as much as it gains.
 _NEGLIGIBLE = 1e-2
 # The near field of a shot is sought within this many steps.
 _RINGS = 6

@@ -12,6 +12,7 @@ from mdd_dask.conditioning.spread import tiles
 from mdd_dask.linalg import Array
 from mdd_dask.survey import clusters
 
+# In points: ten each way, so that most gaps have several neighbours on every side.
 _PATCH = 100
 # Fewer traces repay neither the time nor the memory that it takes to load Numba.
 _FEWEST = 2**19

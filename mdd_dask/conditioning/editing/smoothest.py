@@ -11,6 +11,7 @@ import numpy as np
 from mdd_dask import linalg
 from mdd_dask.linalg import Array
 
+# Steps of conjugate gradients. They bound the cost where wide gaps never settle.
 MOST_ITERATIONS = 150
 # A sparse matrix is the faster on a CPU while it has less than this share of the dense products.
 _SPARSE = 0.02

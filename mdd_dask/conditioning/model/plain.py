@@ -22,6 +22,7 @@ _RUNG = 0.01
 _MARGIN = 1.5
 # Above this share of Nyquist's wavenumber, neighbours say too little about each other.
 _RESOLVED = 0.85
+# The powers of noise over signal that are tried: from single precision to mostly noise.
 _NUS = 10.0 ** np.arange(-5, 1.01, 0.25)
 # Traces are checked as if the noise were this strong.
 CHECKING_NU = 1e-3

@@ -18,7 +18,9 @@ from mdd_dask.conditioning.spread import ON_LATTICE, halo, plane, tiles
 from mdd_dask.linalg import Array
 from mdd_dask.survey.positions import nearest
 
+# The points that are predicted at a time: their matrix stays in the cache.
 _TILE = 200
+# The least power of noise over signal where the receivers alias, which no covariance describes.
 _ALIASED_NU = 1e-2
 
 Tiles = list[tuple[np.ndarray, np.ndarray]]

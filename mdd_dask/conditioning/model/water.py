@@ -23,6 +23,7 @@ from mdd_dask import linalg
 from mdd_dask.conditioning.model import direct_wave
 from mdd_dask.linalg import Array, polar
 
+# In m/s: usual sea water.
 VELOCITY = 1500.0
 # No variance is taken to be less, against the largest: single precision must invert `K`.
 FLOOR = 1e-4
