@@ -57,7 +57,7 @@ def _simplest(s: np.ndarray, factors: np.ndarray) -> tuple[float, np.ndarray] | 
     """Fit every other frequency. Return the simplest response that suits the rest, if any does."""
     best, least = None, np.inf
     for gain, own in geophone.own_responses(s[::2], factors[::2], np.ones(len(s[::2]))):
-        missed = _apart(gain * geophone.own_factors(own, s[1::2]) / factors[1::2])
+        missed = float(_apart(gain * geophone.own_factors(own, s[1::2]) / factors[1::2]))
         if missed < _GROUND and acts(least + _GROUND / 2, missed + _GROUND / 2):
             best, least = (abs(gain), own), missed
         if not acts(least + _GROUND / 2, _GROUND / 2):

@@ -133,7 +133,7 @@ class Fitted:
             pairs = zip(designs.items(), used, strict=True)
             designs = {name: design[:, own] for (name, design), own in pairs if own.any()}
             own = fit.normal_equations(designs) if designs else (np.zeros((0, 0)), np.zeros(0))
-            return np.concatenate(used), *own
+            return np.concatenate(used), own[0], own[1]
 
         count = sum(design.shape[1] for design in unknowns.values())
         total = Quadratic(np.zeros((count, count)), np.zeros(count))
