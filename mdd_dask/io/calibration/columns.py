@@ -86,7 +86,7 @@ RESPONSE = "vz_gain", "vz_gain_per_s", "vz_gain_per_s2", "vz_delay_ms", "vz_phas
 TABLES: dict[str, dict[str, Column]] = {
     "survey": {
         "water_velocity_m_s": Column(_VELOCITY, form=".9g"),
-        **dict.fromkeys(RESPONSE[:3], Column()),
+        **dict.fromkeys(RESPONSE[:3], Column(form=".9g")),
         "vz_delay_ms": Column(_LATE),
         "vz_phase_deg": Column(_within(360)),
     },

@@ -226,7 +226,7 @@ def _with_points(sheet: Sheet, table: str, semicolons: bool) -> dict[str, np.nda
     grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{mark}]\d*)?")
     for name, cells in columns.items():
         wrong, column = np.strings.find(cells, group) >= 0, _column(table, name)
-        # Only positions, times, velocities and the numbers of rows run to thousands.
+        # Only the columns that are written with more digits run to thousands.
         if (points or decimal) and column.form != Column.form:
             wrong[wrong] = [not grouped.fullmatch(cell) for cell in cells[wrong].tolist()]
         cause = f"has {{}} for {name}, which may hold decimals or thousands."

@@ -240,6 +240,8 @@ def test_a_water_velocity_is_stated_once(tmp_path):
     known = replace(register(), velocity=1480.0)
     prior = read(tmp_path, {"lines.csv": "line,water_velocity_m_s\n10,1483"}, known)
     assert (prior.water.velocity, prior.firing.lines.faster[0]) == (1480, 3)
+    grouped = {"survey.csv": "water_velocity_m_s;vz_gain\n1.480,0;1.500.000"}
+    assert read(tmp_path, grouped, known).response.terms.tolist() == [1.5e6, 0, 0]
     with pytest.raises(InputError, match="--water-velocity"):
         read(tmp_path, {"survey.csv": "water_velocity_m_s\n1500"}, known)
 
