@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,10 @@ def flaws(
         return float(np.mean([power(each).mean() for each in rests])) + floor
 
     able = [kind for kind in ("gain", "tilt") if kind in kinds]
+    if "gain" in able and "gain" not in known:
+        # The ground errs a gain alike at all frequencies, so holding some out cannot show that.
+        gains = [_fitted(each, able, slice(None))[0][0] for each in nodes]
+        able = able[1:] if np.mean(np.square(gains)) < water.PATCHY**2 else able
     found = chosen(able, missed, [kind for kind in able if kind in known])
     rests = [(each, _fitted(each, found, slice(None))[1]) for each in nodes]
     before, after = np.mean(
@@ -127,9 +132,9 @@ def fit(
     if (
         "geophone" in steps
         and np.isnan(prior.responses).all()
-        and (own := _response(guess, seabed))
+        and (other := _response(guess, seabed))
     ):
-        gain, responses, seabed = own
+        gain, responses, seabed = other
         gain = gain if abs(np.log(abs(gain))) > np.log(_OTHER_MAKE) / 2 else np.sign(gain)
         gain = gain if "gain" in kinds else 1.0
     depth, *dips = seabed.nodes[0]
@@ -140,7 +145,10 @@ def fit(
     found = list(flaws([terms], kinds, common, _ALONE * GEOLOGY))
     values, left = _fitted(terms, found, slice(None))
     shear = np.square(abs(terms.leaked(left)[0])).mean() * ("shear" in found)
-    own = {"geophones": node.geophones * gain * (1 + values[0]), "responses": responses}
+    own: dict[str, Any] = {
+        "geophones": node.geophones * gain * (1 + values[0]),
+        "responses": responses,
+    }
     own |= {"tilts": values[1:], "shear": shear, "depths": depth, "dips": dips}
     node = replace(node, **{name: np.array(each) for name, each in own.items()})
     return node, echo_left([terms], ones + values[0])

@@ -1,7 +1,7 @@
 """What all nodes share, from the gathers of a few: the water, Vz's response and the covariances."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,7 +139,7 @@ def velocity_of(pilots: list[Pilot], stated: StatedWater) -> float:
 def _without_scholte(pilots: list[Pilot]) -> Scholte:
     """Return the Scholte waves in the pilots, and take them out in place."""
     hertz = pilots[0].omega.real / (2 * np.pi)
-    seen = [
+    seen: list[Any] = [
         (*e.gather.values.transpose(1, 2, 0), np.hypot(*e.gather.offsets.T), e.unit) for e in pilots
     ]
     mode = scholte.find([near for each in seen if (near := Near.of(*each))], hertz)

@@ -35,7 +35,7 @@ _CLEARLY = 0.7
 # While this much is left unexplained, even responses that are richer than a coil are tried.
 _POOR = 0.1
 # A patchy seabed errs the gain that neighbouring nodes show by up to this share.
-_PATCHY = 0.1
+PATCHY = 0.1
 _SHALLOWEST, _ROUNDS, _SWEEPS = 6.0, 4, 4
 
 
@@ -245,7 +245,7 @@ def explain(
             break
         found = coil if kind == geophone.COIL else search.fitted(seabed, tried, kind)
         best = found if found.beats(best) else best
-    if abs(best.factors / plain.factors - 1).max() < _PATCHY:
+    if abs(best.factors / plain.factors - 1).max() < PATCHY:
         return plain
     # A response may gain only by dimming the shear on Vz, which has a step of its own.
     return best if best.sealed().beats(plain.sealed()) else plain

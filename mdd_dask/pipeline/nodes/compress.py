@@ -174,7 +174,7 @@ def joined(
         direct = np.array([each.get("direct", 0 * k) for each in notes])
         # A node without shots above it has no direct wave, and takes its depth from the others.
         depths = water.levelled(nodes.depths, direct, k, near)
-        nodes = replace(nodes, depths=depths, live=direct.any(axis=1))
+        nodes = replace(nodes, depths=depths, live=np.asarray(direct.any(axis=1)))
     nodes = on_seabed(nodes.overruled(settings.prior), places, near).overruled(settings.prior)
     calibration = replace(settings.calibration, nodes=replace(nodes, live=np.asarray(live)))
     return replace(settings, calibration=calibration)

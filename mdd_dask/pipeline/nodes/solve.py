@@ -198,7 +198,7 @@ def solve(
             )
     for block in np.unique(others // BLOCK).tolist() if others is not None else ():
         shelf.put(block, column[others // BLOCK == block])  # type: ignore[operator]
-    notes = {"figures": figures, "between": between, "example": traces * np.float32(unit)}
+    notes: Notes = {"figures": figures, "between": between, "example": traces * np.float32(unit)}
     coverage = around.coverage(0)
     notes["covered"] = coverage.covers(around.offsets(around.near)[0])
     if others is not None:
