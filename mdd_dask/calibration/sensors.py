@@ -102,6 +102,9 @@ def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] 
     if not best:
         return None
     gain, responses = next(islice(geophone.own_responses(*_free(guess)), best, None))
+    # Vz leads P at a node above the seabed or on a thin layer, and no lead can be told from that.
+    if responses[0] < 0:
+        return None
     factors = gain * geophone.own_factors(responses, _free(guess)[0])
     seabed, flat = water.under_node(guess, factors), next(geophone.own_responses(*_free(plain)))[0]
     # Layers under a node, or its height above them, bend the admittance too, but not the ghost.
