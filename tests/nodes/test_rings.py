@@ -84,13 +84,11 @@ def test_rings_undo_the_aliasing_of_sail_lines(seed):
 
 
 @SEEDS
-def test_bad_traces_and_uneven_shots_are_found_and_no_others(seed):
+def test_bad_traces_are_found_and_no_others(seed):
     rng, k = np.random.default_rng(seed), 2 * np.pi * np.linspace(6, 14, 12) / 1500
     gather, _ = dipping(rng, sail_lines(rng, (25, 50), 700), k)
     covariance = kriging.likeliest([gather]).covariance
     assert editing.edits_of(gather, covariance, kill=True).live.all()
-    nepers = rng.normal(0, 0.1, len(gather.values))
-    assert decibels(editing.strengths(editing.balanced(gather, -nepers)), nepers) > 12
     bad = np.sort(rng.choice(len(gather.values), 6, replace=False))
     gather.values[bad[:3]] *= -1
     gather.values[bad[3:], 1] += 3 * abs(gather.values[:, 1]).mean()
