@@ -58,7 +58,6 @@ def _pilots(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
             units[1] / units[0],
             np.append(depth, dip),
             np.inf,
-            order,
         )
         for own, away, depth in zip(values, offsets, depths.tolist(), strict=True)
     ]

@@ -69,7 +69,8 @@ def groupings(shapes: np.ndarray, weights: np.ndarray, lines: np.ndarray) -> Ite
 
 def matched(gathers: list[Gather], labels: list[np.ndarray], count: int) -> np.ndarray:
     """Return (gun, frequency) further factors for `gathers` of one band, with these guns."""
-    factors, traces = np.ones(1), np.bincount(np.concatenate(labels), minlength=count)
+    factors: np.ndarray = np.ones(1)
+    traces = np.bincount(np.concatenate(labels), minlength=count)
     # While the signatures differ, the covariance takes part of that for the earth.
     for _ in range(_TURNS):
         covariance = shot_misfit.covariance_of(gathers)

@@ -33,11 +33,10 @@ def _of_shots(values: Values) -> dict[str, str]:
         f"{len(shots)} arrays, of {' and '.join(map(str, shots))} shots, matched to one signature"
     ) * (len(shots) > 1)
     tides, speeds = values["tide"], values["water_speed"] + values["water_speed_change"]
-    said["tides"] = (
-        f"{counted(len(np.unique(values['sail_line'])), 'sail line')} taken to the mean sea, from "
-        f"tides of {tides.min():.2f} to {tides.max():.2f} m and water of {speeds.min():.1f} to "
-        f"{speeds.max():.1f} m/s"
-    ) * bool(tides.any() or np.ptp(speeds))
+    changes = [f"tides of {tides.min():.2f} to {tides.max():.2f} m"] * bool(tides.any())
+    changes += [f"water of {speeds.min():.1f} to {speeds.max():.1f} m/s"] * bool(np.ptp(speeds))
+    lines = counted(len(np.unique(values["sail_line"])), "sail line")
+    said["tides"] = f"{lines} taken to the mean sea, from {' and '.join(changes)}" * bool(changes)
     delays = abs(values["shot_delay"])
     if len(late := np.flatnonzero(delays > delays.max() / 4)):
         said["clocks"] = (

@@ -40,8 +40,7 @@ class Pilot:
     """A node's near `gather`, at the frequencies `picks` of the band, whose `omega` are complex.
 
     The `unit` of its second field is that multiple of the first's. `node` holds its depth and the
-    seabed's gradients, and its record goes on for `spare` seconds after the direct wave. `shots`
-    number those of the gather, as it was read.
+    seabed's gradients, and its record goes on for `spare` seconds after the direct wave.
     """
 
     gather: Gather
@@ -50,7 +49,6 @@ class Pilot:
     unit: float
     node: np.ndarray
     spare: float
-    shots: np.ndarray
 
     def on_time(self, late: np.ndarray) -> "Pilot":
         values = self.gather.values * linalg.phasor(1j * np.outer(late, self.omega))[:, None]

@@ -36,7 +36,10 @@ _CLEARLY = 0.7
 _POOR = 0.1
 # A patchy seabed errs the gain that neighbouring nodes show by up to this share.
 PATCHY = 0.1
-_SHALLOWEST, _ROUNDS, _SWEEPS = 6.0, 4, 4
+# In metres: no node lies above the guns.
+_SHALLOWEST = 6.0
+# The most steps of a fit within one cycle, and the passes that level the depths.
+_ROUNDS, _SWEEPS = 4, 4
 
 
 @dataclass(frozen=True, eq=False)

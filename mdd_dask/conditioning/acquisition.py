@@ -25,8 +25,11 @@ _DENSER = 1.45
 _ALIASING = 1.1
 # Virtual nodes lie this share of half the shortest wavelength apart.
 _FINEST = 0.65
+# The receivers that stand for all, which bounds the cost of examining a large spread.
 _CENTRAL = 200
+# In kg/m^3.
 _DENSITY = 1000.0
+# A grid of more points than this was given in the wrong unit.
 _MOST_POINTS = 10**6
 
 

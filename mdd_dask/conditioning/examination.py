@@ -7,6 +7,7 @@ import numpy as np
 from mdd_dask.conditioning.findings import empty
 from mdd_dask.survey import clusters
 
+# The frequencies that are examined, out of so many whose strength is measured. Each costs a fit.
 EXAMINED = 6
 _CANDIDATES = 32
 

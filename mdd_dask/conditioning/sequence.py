@@ -36,6 +36,7 @@ from mdd_dask.options.conditioning import STEPS
 calibration_of = tables.calibration_of
 # Separated fields stay on their receivers, and keep their whole records.
 _OF_THE_SOLVE = "records", "grid", "ends"
+_OF_TABLES = "guns", "tides", "clocks", "positions"
 _OF_NODES = clocks, positions, vertical
 Examine = Callable[[Source, Tile, Acquisition, Findings], Any]
 
@@ -163,8 +164,10 @@ def rows(
     """Return the lines of the `outcomes`, between those that come `first` and `last`."""
     told, idle = dict(first), defaultdict(list)
     for name in (n for n in STEPS if n in outcomes):
-        done, hindrance = outcomes[name] if name in steps else ("", "skipped")
-        if done:
+        # Tables are applied even where their step is skipped.
+        done, hindrance = outcomes[name]
+        hindrance = hindrance if name in steps else "skipped"
+        if done and (name in steps or name in _OF_TABLES):
             told[name] = done
         else:
             idle[hindrance].append(name)

@@ -10,6 +10,7 @@ from mdd_dask.survey.weights import distance_along, integration_weights
 
 # Positions within this share of a step from a lattice lie on it: headers round coordinates.
 ON_LATTICE = 0.05
+# The most points to which a lattice is fitted, which bounds the cost.
 _FITTED = 1000
 
 

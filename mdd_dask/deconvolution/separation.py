@@ -12,6 +12,7 @@ from mdd_dask.preprocessing.rings import ramp
 # Waves fade out over this much of the sine of their angle, from 60 degrees to the horizontal. A
 # wider fade dims the seabed's reflection, and a narrower one lets it ring.
 _FADE = 0.13
+# That of 78 degrees. Flatter waves are faded out, and must not blow up before they are.
 _LEAST_COSINE = 0.2
 # The signature is read from waves up to this sine, which any aperture holds.
 _STEEP = 0.6

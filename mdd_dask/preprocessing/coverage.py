@@ -9,6 +9,7 @@ import numpy as np
 
 from mdd_dask.survey.clusters import spread
 
+# In radians: the directions in which the reach of the shots is measured.
 _TURNS = 2 * np.pi * np.arange(16) / 16
 # In depths of water: a wave at 45 degrees came from a shot so far beyond the place that it lights.
 _BEYOND = 1.0

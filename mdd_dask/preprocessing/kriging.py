@@ -43,6 +43,7 @@ _NEGLIGIBLE, _DEEPEST = 0.03, 20.0
 _CORE, _HALO, _OUTGOING_HALO = 10, 6, 4
 # The most shots of a tile, and the share of them that lie within its own sector.
 _SHOTS, _OWN = 320, 0.65
+# The tile around the node itself holds so many times more shots.
 _INNERMOST = 2
 # The nats by which outgoing events must be likelier: what they rule out is lost for good.
 _DOUBT = 0.3

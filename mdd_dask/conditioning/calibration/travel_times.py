@@ -11,6 +11,7 @@ from mdd_dask.calibration.acceptance import acts, chosen
 from mdd_dask.calibration.optimiser import likeliest
 from mdd_dask.conditioning.model.direct_wave import powers
 
+# The place of the depth among the errors.
 DEPTH = 5
 # The usual reach of an error, in metres, and the largest that is put right, in seconds.
 FARTHEST, LATEST = 20.0, 0.1

@@ -13,6 +13,7 @@ from mdd_dask.survey.taps import Taps
 MOST_RINGS = {1: 24, 2: 4}
 # Half the length of the interpolating filter, and the shape of its Kaiser window.
 _HALF_WIDTH = {1: 8, 2: 4}
+# The shape of the window on the taps: a larger one rings less, and dims the top wavenumbers.
 _KAISER = 4.0
 
 

@@ -24,6 +24,7 @@ from mdd_dask.survey import clusters
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.taps import Taps
 
+# The values that are transformed at a time, which bounds the memory.
 _BLOCK_ENTRIES = 2**21
 # Where a shift leaves the shots, the other nodes make up for it, but only so far.
 _LEAST_COVER = 0.1

@@ -10,9 +10,11 @@ from mdd_dask import linalg
 from mdd_dask.conditioning.findings import Outcomes, Values
 from mdd_dask.conditioning.traces.timing import IN_FREQUENCY
 
+# The most terms of a drift, which bounds the cost on long records.
 _MOST_TERMS = 48
 # Drift is removed from this share of the energy on, and only below a gap in the spectrum.
 _MATTERS, _GAP = 1e-3, 0.25
+# Drift has this many times the power of the gap above it.
 _ABOVE_GAP = 4.0
 
 

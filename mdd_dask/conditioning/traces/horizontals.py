@@ -15,6 +15,7 @@ from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import evenly, tiles
 from mdd_dask.survey.fourier import Sampling
 
+# The shots on which filters are fitted, and the receivers that one task holds.
 _SHOTS, _RECEIVERS = 128, 128
 # The hydrophones whose pressure explains a node's motion: one for so many shots, up to a limit.
 _SHOTS_FOR_EACH, _NEIGHBOURS = 5, 21

@@ -9,6 +9,8 @@ import scipy.fft
 from mdd_dask.calibration.acceptance import acts
 from mdd_dask.conditioning.findings import Outcomes, Values, counted
 
+# The windows in which the power of a trace is measured, the most tones (the mains and three
+# harmonics), and how many times finer than the spectrum a tone is sought.
 _WINDOWS, _MOST_TONES, _PADDING = 16, 4, 8
 # No window counts as quieter than this share of its trace's power. Weaker hum does no harm.
 _QUIET = 1e-4

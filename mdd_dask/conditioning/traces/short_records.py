@@ -12,6 +12,7 @@ import numpy as np
 from mdd_dask.conditioning.findings import Outcomes, Values
 from mdd_dask.conditioning.traces.timing import IN_FREQUENCY
 
+# The windows in which the decay of a record is measured.
 _WINDOWS = 12
 # P and Vz are damped by this many nepers at the least, which fills the notches of the ghost.
 _FOR_THE_GHOST = 0.9

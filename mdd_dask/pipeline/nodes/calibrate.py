@@ -110,8 +110,8 @@ def _pilot(
         peaks = abs(traces.fields[0].select(nearest).read()[:, 0]).argmax(axis=1)
         spare = float(traces.fields[0].shape[2] - np.median(peaks)) * sampling.dt
     gather = seen.gather(seen.live, seen.values[seen.live], depth, omega.real)
-    unit, shots = seen.units[1] / seen.units[0], traces.shots[seen.rows[seen.live]]
-    return Pilot(gather, picks, omega, unit, np.append(depth, node.dips), spare, shots)
+    unit = seen.units[1] / seen.units[0]
+    return Pilot(gather, picks, omega, unit, np.append(depth, node.dips), spare)
 
 
 Probed = tuple[list[Pilot], Probes, float]

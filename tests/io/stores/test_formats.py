@@ -111,8 +111,9 @@ def test_format_4_holds_the_verdict_and_the_record(tmp_path):
     assert not mdd_dask.export(tmp_path / "dense.zarr", tmp_path / "result.su").worked
 
 
-def test_format_5_holds_rings_and_gathers_with_missing_traces(tmp_path):
-    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-5.zip", tmp_path)
+@pytest.mark.parametrize("version", [5, 6])
+def test_later_formats_hold_rings_and_gathers_with_missing_traces(version, tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / f"data/format-{version}.zip", tmp_path)
     expected = np.load(tmp_path / "expected.npz")["rolling"]
     mdd_dask.solve(tmp_path / "rings.zarr", tmp_path / "again.zarr", gathers_at="shots")
     for name in ("rolling", "rolling-result", "again"):
@@ -121,9 +122,22 @@ def test_format_5_holds_rings_and_gathers_with_missing_traces(tmp_path):
         assert np.array_equal(np.isnan(result["reflectivity"]), np.isnan(expected))
         assert_close(result.fillna(0), np.nan_to_num(expected))
         assert result["node_number"].values.tolist() == [1001, 1002, 1003]
+        if version > 5:
+            assert np.bincount(result["shot_gun"].astype(int)).tolist() == [0, 101, 101]
+            assert np.ptp(result["water_speed_change"].values) > 20
     mdd_dask.export(tmp_path / "rolling-result.zarr", tmp_path / "out.su")
     traces = np.fromfile(tmp_path / "out.su", "<f4").reshape(-1, 60 + expected.shape[2])
     assert len(traces) == np.isfinite(expected[..., 0]).sum() < expected[..., 0].size
+
+
+def test_the_tables_of_format_6_calibrate_their_survey(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-6.zip", tmp_path)
+    options = {"fields": "pz", "gathers_at": "shots", "skip": "guns,tides,gains,clocks"}
+    result = mdd_dask.deconvolve(tmp_path / "nodes", calibration=tmp_path / "tables", **options)
+    result, stored = result.compute(), mdd_dask.open_solution(tmp_path / "rolling.zarr")
+    for name in ("shot_gun", "shot_gain", "water_speed_change", "receiver_depth"):
+        np.testing.assert_allclose(result[name], stored[name], atol=1e-3)
+    assert "2 arrays" in mdd_dask.summarise(result)
 
 
 @pytest.mark.parametrize("name", ["dense", "result"])
