@@ -136,4 +136,8 @@ def improved(
     # A shot that only the errors of others made seem bad comes back.
     shots = best.firing.shots
     shots = replace(shots, live=shots.live | (edit.firing.shots.live & (not probing.gate)))
-    return after(replace(best.firing, shots=shots), timed if best is sea else nodes, settled)
+    found = after(replace(best.firing, shots=shots), timed if best is sea else nodes, settled)
+    if best is sea:
+        return found
+    # A whole line of late shots is then the first guess, to which the next step must not return.
+    return replace(found, origin=delays.values_of(found.firing, nodes) - taken)

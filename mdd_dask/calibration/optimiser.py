@@ -19,7 +19,10 @@ State = TypeVar("State")
 def likeliest(matrix: np.ndarray, right: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """Solve (..., unknown, unknown) normal equations for their (..., unknown, column) `right`."""
     # In units of their spreads, the prior of all unknowns is the identity.
-    own, scales = matrix * np.outer(spreads, spreads) + np.eye(len(spreads)), spreads[:, None]
+    scales = spreads[:, None]
+    own = matrix * scales
+    own *= spreads
+    np.einsum("...ii->...i", own)[...] += 1
     return np.asarray(scales * np.linalg.solve(own, scales * right))
 
 

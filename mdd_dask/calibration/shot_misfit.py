@@ -33,6 +33,8 @@ HARMLESS = 3e-5
 GROUND = 3e-4
 # A shot that is left out has this much noise, in a tile of unit power: it then predicts no other.
 _LEFT_OUT = 10.0
+# So many rounds fit a covariance closely enough for it to weigh the shots.
+_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,7 @@ def covariance_of(gathers: list[Gather]) -> Covariance:
     The likeliest would put them down to waves from all sides, or to widely shifted rings.
     """
     plain = Covariance(float(gathers[0].wavenumbers[-1]), outgoing=True)
-    *rings, noise = kriging.fitted(gathers, plain, plain).covariance.shares
+    *rings, noise = kriging.fitted(gathers, plain, plain, _ROUNDS).covariance.shares
     return replace(plain, shares=(*rings, noise + rings[-1]))
 
 

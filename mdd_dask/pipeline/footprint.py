@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.calibration.patch import RECEIVERS
 from mdd_dask.conditioning.editing import scattered
 from mdd_dask.conditioning.examination import EXAMINED
 from mdd_dask.methods.problem import Problem
@@ -121,8 +122,10 @@ def model_bytes(known: Acquisition | None) -> int:
 
 
 def fitting_bytes(known: Acquisition, fits: int, cores: int) -> int:
-    """Project what cores add to `model_bytes` when they share some `fits` of the water layer."""
-    return _FIT * (min(fits, cores) - 1) * known.pz
+    """Project what `fits` of the water layer add to `model_bytes`, on so many `cores`."""
+    # Poor coupling is fitted with two unknowns for each frequency of a node, beside its others.
+    unknowns = (2 * EXAMINED + 4) * min(len(known.geometry.receivers), RECEIVERS)
+    return (_FIT * (min(fits, cores) - 1) + 4 * 8 * unknowns**2) * known.pz
 
 
 def preview_bytes(known: Acquisition, samples: int) -> int:

@@ -272,7 +272,9 @@ class Evidence:
     misses: float
 
 
-def fitted(gathers: list[Gather], model: Covariance, tiled: Covariance) -> Evidence:
+def fitted(
+    gathers: list[Gather], model: Covariance, tiled: Covariance, rounds: int = _ROUNDS
+) -> Evidence:
     """Fit the shares of `model`, on a few of the tiles that the covariance `tiled` would have."""
     samples = []
     for n, share in enumerate(_FITTED_AT):
@@ -286,7 +288,7 @@ def fitted(gathers: list[Gather], model: Covariance, tiled: Covariance) -> Evide
             terms = model.terms(here)
             samples.append((terms.reshape(len(terms), -1), values.reshape(len(shots), -1)))
     shares, count = np.array([1, 0.03, 0.003, *[1e-3] * (2 - model.outgoing)]), 0
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         seen, expected = np.zeros((2, len(shares)))
         costs, misses, count = 0.0, [], 0
         for terms, values in samples:

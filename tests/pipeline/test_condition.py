@@ -244,9 +244,9 @@ def test_frequencies_below_the_damping_are_not_conditioned(monkeypatch):
     ]
     solved, compress = [], Placing.__call__
 
-    def counted(self, stacks, frequencies):
+    def counted(self, stacks, frequencies, *more):
         solved.extend(frequencies)
-        return compress(self, stacks, frequencies)
+        return compress(self, stacks, frequencies, *more)
 
     monkeypatch.setattr(Placing, "__call__", counted)
     found, times = solve(faint, method="usv", damping=1e-4), solved.count(16)

@@ -50,7 +50,12 @@ def test_a_good_result_is_called_good_in_few_lines(line):
     [
         ("noise", {"share": 1.5}, {}, "held-out shots"),
         ("missing", {"share": 0.4}, {"conditioning": False}, "is not predicted"),
-        ("slow_waves", {"share": 0.6}, {"fields": "pz", "source_type": "line"}, "slow waves"),
+        (
+            "slow_waves",
+            {"share": 0.6},
+            {"fields": "pz", "source_type": "line", "skip": "leakage"},
+            "slow waves",
+        ),
     ],
 )
 def test_what_cannot_be_mended_is_named_and_warned_of(line, flaw, amount, options, cause):

@@ -22,11 +22,17 @@ from mdd_dask.conditioning.model.likelihood import OWN_FACTORS
 _HARMLESS = 1e-3
 
 
-def _differ(fitted: Fitted, factors: Unknowns) -> bool:
-    """Return whether the `factors` of half the shots suit the others."""
+def _differ(fitted: Fitted, able: np.ndarray) -> bool:
+    """Return whether factors on the nodes that are `able`, from half the shots, suit the others."""
     halves = [[fitted.gathers[0].of_shots(slice(start, None, 2))] for start in (0, 1)]
-    own, held_out = (Fitted.of(each, fitted.estimate).quadratic(factors) for each in halves)
-    return acts(1, 1 + held_out.change(own.step(spreads_of(factors))) / halves[1][0].values.size)
+    count, change = len(halves[0][0].frequencies), 0.0
+    # Each frequency has factors of its own, so all at once would only take more memory.
+    factors = dict.fromkeys(OWN_FACTORS, np.tile(np.eye(len(able))[:, able], (count, 1)))
+    for number in range(count):
+        fits = (Fitted.of(each, fitted.estimate, [number]) for each in halves)
+        own, held_out = (each.quadratic(factors) for each in fits)
+        change += held_out.change(own.step(spreads_of(factors)))
+    return acts(1, 1 + change / halves[1][0].values.size)
 
 
 def _simplest(
@@ -56,9 +62,9 @@ def fit(patch: Patch, fitted: Fitted, free: Unknowns) -> tuple[Responses, np.nda
     able = np.isnan(prior.responses).any(axis=1)
     rough = able & np.isnan(prior.geophones) & ((given.gains != 1) | given.own.any(axis=1))
     s = 2j * np.pi * patch.across.frequencies + fitted.estimate.layer.decay
-    factors = dict.fromkeys(OWN_FACTORS, np.eye(len(s) * len(nodes))[:, np.tile(able, len(s))])
-    if len(s) < 3 or not (rough.any() or (able.any() and _differ(fitted, factors))):
+    if len(s) < 3 or not (rough.any() or (able.any() and _differ(fitted, able))):
         return None
+    factors = dict.fromkeys(OWN_FACTORS, np.eye(len(s) * len(nodes))[:, np.tile(able, len(s))])
     if patch.alone:
         fitted = Fitted.of(patch.every_node, fitted.estimate, rounds=3)
     # Whatever each node was given so far may have stood in for its response, and is fitted anew.

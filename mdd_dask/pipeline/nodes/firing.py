@@ -24,7 +24,7 @@ _NODES, NEAREST = 4, 640
 # A tile of fewer shots has too few to predict one.
 _FEWEST = 40
 # The nodes that share a covariance in one task, and the most tasks whose sums the client holds.
-_TOGETHER, _TASKS = 5, 64
+_TOGETHER, _TASKS = 8, 64
 # In hertz: frequencies this close pin down a filter of the guns, which lasts about a second.
 _FILTERED = 0.5
 
