@@ -200,7 +200,7 @@ def describe(values: Mapping[str, Any]) -> str:
     parts += [f"phase rotated by {values['geophone_phase']:.0f} degrees"] * bool(
         values["geophone_phase"]
     )
-    if scatter := np.log(np.abs(gains)).std().round(3):
+    if scatter := np.log(np.abs(gains)).std().round(2):
         parts.append(f"gains that vary by {scatter:.0%}")
     if others := min(np.count_nonzero(gains < 0), np.count_nonzero(gains > 0)):
         parts.append(f"the other polarity in {others} of {len(gains)} nodes")

@@ -66,7 +66,7 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     }
 
 
-def _named(values: Values, nodes: np.ndarray) -> str:
+def named(values: Values, nodes: np.ndarray) -> str:
     places = np.column_stack([values["station_x"], values["station_y"]])
     names = [f"receiver {n} at {spell(places[n])}" for n in nodes[:8]]
     return ", ".join(names) + f" and {len(nodes) - 8} more" * (len(nodes) > 8)
@@ -77,7 +77,7 @@ def outcomes(values: Values) -> Outcomes:
         return {}
     done = []
     if (late := np.abs(values["clock_error"])).any():
-        worst = _named(values, late.argmax()[None])
+        worst = named(values, late.argmax()[None])
         done.append(f"errors of up to {1e3 * late.max():.1f} ms corrected, the largest on {worst}")
     if (drift := np.abs(values["clock_drift"])).any():
         done.append(f"drift of up to {1e3 * drift.max():.1f} ms corrected")
@@ -89,7 +89,7 @@ def outcomes(values: Values) -> Outcomes:
             "them at the nearest sample"
         )
     if len(left_out := np.flatnonzero(values["node_left_out"])):
-        done.append(f"left out {_named(values, left_out)}")
+        done.append(f"left out {named(values, left_out)}")
     return {"clocks": ("; ".join(done), "")}
 
 
@@ -97,6 +97,6 @@ def cautions(values: Values, steps: frozenset[str]) -> list[str]:
     if not len(left_out := np.flatnonzero(values.get("node_left_out", []))):
         return []
     return [
-        f"Left out {_named(values, left_out)}: the direct wave does not arrive when it should. "
+        f"Left out {named(values, left_out)}: the direct wave does not arrive when it should. "
         "Check the clock and the position. The result there is interpolated."
     ]

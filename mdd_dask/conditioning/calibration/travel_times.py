@@ -79,7 +79,9 @@ class Delays:
         seabed = powers(places.T / np.abs(places).max(), 1 + (len(places) > 8 * places.shape[1])).T
         slopes = self.slopes * _SPREADS
         smooth = slopes[..., DEPTH:] * seabed[:, None]
-        shared = np.concatenate([slopes[..., :DEPTH], smooth, self.common * _SPREADS[0]], axis=2)
+        # A bow that all clocks shared would pass for drifts that change from node to node.
+        alike = [n for n in range(DEPTH) if n != 2 or self.slopes[..., 2].max() > 0]
+        shared = np.concatenate([slopes[..., alike], smooth, self.common * _SPREADS[0]], axis=2)
         # Shots come in pairs at equal distance, one on each side.
         half = np.arange(self.late.shape[1]) // 2 % 2
 
@@ -90,9 +92,12 @@ class Delays:
             return float((held * self.weights).sum()) + _GEOLOGY
 
         errors = sorted({error for group in chosen(groups, missed) for error in group})
-        # A clock that came in with a move must earn its own place.
-        if errors[:2] == [0, 3] and not acts(missed([(*errors[1:],)]), missed([(*errors,)])):
-            errors = errors[1:]
+        # What came in beside another error must earn its own place.
+        for error in (1, 2, 0):
+            others = [each for each in errors if each != error]
+            alone = error in errors and (error or not {1, 2} & {*errors})
+            if alone and not acts(missed([(*others,)]), missed([(*errors,)])):
+                errors = others
         found = np.zeros((len(places), 6))
         found[:, errors] = self._fit(errors, shared, self.weights)[0]
         found[:, :3] -= np.median(found[:, :3], axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration.clocks import Clocks
+from mdd_dask.conditioning.calibration.clocks import Clocks, named
 from mdd_dask.conditioning.editing.gaps import Gaps
 from mdd_dask.conditioning.editing.outliers import Outliers
 from mdd_dask.conditioning.findings import Entry, Findings, Outcomes, Values, counted
@@ -85,6 +85,14 @@ def _count(values: Values, state: int) -> int:
     return sum(trace_states.count(values[name], state) for name in ("down_state", "up_state"))
 
 
+def _stopped(values: Values) -> np.ndarray:
+    """Return the nodes whose P or Vz lacks the first shots or the last, but not both."""
+    if "node_x" not in values or values.get("beyond_limit", 0):
+        return np.zeros(0, int)
+    absent = (values["down_state"] == ABSENT) | (values["up_state"] == ABSENT)
+    return np.flatnonzero(absent[:FEWEST].all(axis=0) ^ absent[-FEWEST:].all(axis=0))
+
+
 def outcomes(values: Values) -> Outcomes:
     absent, bad, reason = _count(values, ABSENT), _count(values, BAD), hindrance(values)
     shots = trace_states.left_out(values["down_state"], axis=1)
@@ -93,6 +101,8 @@ def outcomes(values: Values) -> Outcomes:
         + [f"{counted(shots, 'noisy shot')} left out"] * bool(shots)
     )
     filled = absent + bad and not reason and f"{counted(absent + bad, 'trace')} interpolated"
+    if filled and len(nodes := _stopped(values)):
+        filled += f"; {counted(len(nodes), 'node')} stopped early: {named(values, nodes)}"
     return {
         "outliers": (killed, reason),
         "gaps": (filled, reason if absent or bad else ""),
