@@ -69,7 +69,8 @@ def model(
         variances[:, 1:] = FLOOR
     nodes = found[Instruments]
     leaked = np.nanmean(np.square(nodes.tilts).sum(axis=1) + nodes.shear)
-    variances[:, 2] += _LEFT_OF_LEAK * leaked
+    # Sparse nodes have no neighbour whose Vz could stand in for a doubted one.
+    variances[:, 2] += _LEFT_OF_LEAK * leaked * (not own.sparse)
     if found[Borrowing].used:
         # What borrowing gets wrong is noise too.
         variances[:, 1:] += found[Borrowing].error
