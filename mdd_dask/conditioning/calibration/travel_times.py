@@ -79,15 +79,15 @@ class Delays:
         seabed = powers(places.T / np.abs(places).max(), 1 + (len(places) > 8 * places.shape[1])).T
         slopes = self.slopes * _SPREADS
         smooth = slopes[..., DEPTH:] * seabed[:, None]
+        shared = np.concatenate([slopes[..., :DEPTH], smooth, self.common * _SPREADS[0]], axis=2)
         # A bow that all clocks shared would pass for drifts that change from node to node.
-        alike = [n for n in range(DEPTH) if n != 2 or self.slopes[..., 2].max() > 0]
-        shared = np.concatenate([slopes[..., alike], smooth, self.common * _SPREADS[0]], axis=2)
+        beside_drift = shared if self.slopes[..., 2].max() > 0 else np.delete(shared, 2, axis=2)
         # Shots come in pairs at equal distance, one on each side.
         half = np.arange(self.late.shape[1]) // 2 % 2
 
         def missed(some: list[tuple[int, ...]]) -> float:
             errors = sorted({error for group in some for error in group})
-            rests = (self._fit(errors, shared, self.weights * (half == h))[1] for h in (0, 1))
+            rests = (self._fit(errors, beside_drift, self.weights * (half == h))[1] for h in (0, 1))
             held = sum(np.square(rest) * (half != h) for h, rest in enumerate(rests))
             return float((held * self.weights).sum()) + _GEOLOGY
 
@@ -99,7 +99,9 @@ class Delays:
             if alone and not acts(missed([(*others,)]), missed([(*errors,)])):
                 errors = others
         found = np.zeros((len(places), 6))
-        found[:, errors] = self._fit(errors, shared, self.weights)[0]
+        found[:, errors] = self._fit(errors, beside_drift if 1 in errors else shared, self.weights)[
+            0
+        ]
         found[:, :3] -= np.median(found[:, :3], axis=0)
         if DEPTH in errors:
             plane = powers(places.T, 1).T
