@@ -22,7 +22,7 @@ from mdd_dask.pipeline.nodes.read import job_of, open_nodes
 from mdd_dask.pipeline.read import open_job
 from mdd_dask.quality import verdict
 from mdd_dask.runtime import machine, plan
-from mdd_dask.runtime.execute import bar, local_progress, wait_for
+from mdd_dask.runtime.execute import cluster_progress, local_progress
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.recording import Recording
 
@@ -95,10 +95,7 @@ def compute(result: Any) -> Any:
             return result.compute()
     from distributed import futures_of
 
+    names = set(getattr(result.__dask_graph__(), "layers", ()))
     result = result.persist()
-    futures = set(futures_of(result))
-    with bar("deconvolve", len(futures), shown=True) as progress:
-        while futures:
-            futures -= (done := wait_for(client, list(futures)))
-            progress.update(len(done))
+    cluster_progress("deconvolve", client, names, set(futures_of(result)))
     return result.compute()

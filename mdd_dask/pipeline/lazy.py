@@ -70,7 +70,8 @@ def _reported(
     """Take a variable from the task `report`: whole, or in `runs` along its first axis."""
     for number, part in enumerate([slice(run.start, run.stop) for run in runs] if runs else [...]):
         index = (number, 0)[: len(shape)]
-        task = graph.add(f"report-{name}", _part, report, name, part, index=index)
+        with graph.shown_as("report"):
+            task = graph.add(name, _part, report, name, part, index=index)
     sizes = tuple((size,) for size in shape)
     return Blocks(task, (tuple(map(len, runs)), *sizes[1:]) if runs else sizes, dtype)
 

@@ -3,7 +3,8 @@
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -79,6 +80,16 @@ class Graph:
         self.new_phase()
         self._layers: dict[str, dict[Any, Any]] = defaultdict(dict)
         self._arrays: dict[str, Any] = {}
+        self._shown = ""
+
+    @contextmanager
+    def shown_as(self, stage: str) -> Iterator[None]:
+        """Show the tasks that are added meanwhile as one `stage`, whatever their own names."""
+        outer, self._shown = self._shown, stage
+        try:
+            yield
+        finally:
+            self._shown = outer
 
     def new_phase(self) -> None:
         """Put later tasks in new layers. A stage that comes round again would make a cycle."""
@@ -94,6 +105,8 @@ class Graph:
         index: tuple[int, ...] | None = None,
     ) -> TaskRef:
         """Add a task. Numerical work says how many like it may run `at_once` in a process."""
+        # Dask groups tasks by their names up to the first word that is not all letters.
+        stage = f"{self._shown}-({stage})" if self._shown else stage
         name = f"{stage}{GPU_MARK if gpu else '-'}{self.token}"
         key: Any = (name, *((len(self._layers[name]),) if index is None else index))
         run = partial(_on_device, function) if gpu else function

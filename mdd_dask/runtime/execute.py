@@ -1,13 +1,14 @@
 """Run graphs with a progress bar: one whole graph, or many small ones a few at a time."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask.threaded
 from dask.callbacks import Callback
+from dask.utils import key_split
 from tqdm import tqdm
 
 from mdd_dask.errors import MddError, log
@@ -17,15 +18,22 @@ from mdd_dask.runtime.machine import Machine
 
 # Seconds without a finished task, after which the workers are counted.
 _PATIENCE = 2.0
+_UNFINISHED = "waiting", "queued", "no-worker", "processing"
 
 
 def bar(label: str, total: int | None, shown: bool, unit: str = "task") -> Any:
     """Return a progress bar that appears only if the work takes a while."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     interval = 0.2 if live else 10
-    return tqdm(
-        desc=label, total=total, disable=not shown, delay=1, mininterval=interval, unit=unit
-    )
+    # The clock runs on through a long task, which `miniters` would otherwise wait for.
+    pace = {"delay": 1, "mininterval": interval, "miniters": 0}
+    return tqdm(desc=label, total=total, disable=not shown, unit=unit, **pace)
+
+
+def _name_stage(progress: Any, keys: Iterable[Any]) -> None:
+    """Label the bar with the stages of the tasks that are running, if any are."""
+    if stages := sorted(set(map(key_split, keys))):
+        progress.set_description(", ".join(stages), refresh=False)
 
 
 @contextmanager
@@ -36,8 +44,36 @@ def local_progress(label: str, shown: bool) -> Iterator[None]:
         def start(_: Any, state: dict[str, Any]) -> None:
             progress.total = sum(len(state[key]) for key in ("ready", "waiting", "running"))
 
-        with Callback(start_state=start, posttask=lambda *_: progress.update()):
+        def started(key: Any, _: Any, state: dict[str, Any]) -> None:
+            _name_stage(progress, state["running"])
+            progress.update(0)
+
+        with Callback(start_state=start, pretask=started, posttask=lambda *_: progress.update()):
             yield
+        progress.set_description(label, refresh=False)
+
+
+def _unfinished(names: set[str], dask_scheduler: Any) -> tuple[int, int, list[str]]:
+    """Count the tasks of some groups, and those yet to finish. Name the groups that are running."""
+    groups = {n: each.states for n, each in dask_scheduler.task_groups.items() if n in names}
+    total = sum(sum(states.values()) for states in groups.values())
+    left = sum(states[state] for states in groups.values() for state in _UNFINISHED)
+    return total, left, [name for name, states in groups.items() if states["processing"]]
+
+
+def cluster_progress(label: str, client: Any, names: set[str], futures: set[Any]) -> None:
+    """Wait for `futures`, and show the progress of all the tasks in the layers `names`."""
+    with bar(label, None, shown=True) as progress:
+
+        def tick() -> None:
+            progress.total, left, running = client.run_on_scheduler(_unfinished, names)
+            _name_stage(progress, running)
+            progress.update(progress.total - left - progress.n)
+
+        while futures:
+            futures -= wait_for(client, list(futures), tick=tick)
+            tick()
+        progress.set_description(label, refresh=False)
 
 
 def run_units(
@@ -88,8 +124,13 @@ def run_units(
     return results
 
 
-def wait_for(client: Any, futures: list[Any], until: str = FIRST_COMPLETED) -> set[Any]:
-    """Return the futures that are done. If the cluster has lost all its workers, say so."""
+def wait_for(
+    client: Any,
+    futures: list[Any],
+    until: str = FIRST_COMPLETED,
+    tick: Callable[[], None] = lambda: None,
+) -> set[Any]:
+    """Return the futures that are done, and `tick` meanwhile. Say so if all workers are lost."""
     if not client:
         return wait(futures, return_when=until).done
     import distributed
@@ -102,6 +143,7 @@ def wait_for(client: Any, futures: list[Any], until: str = FIRST_COMPLETED) -> s
             if not (workers := bool(client.nthreads())) and staffed:
                 log.warning("The cluster has lost all its workers. Waiting for a new one.")
             staffed = workers
+            tick()
 
 
 @contextmanager

@@ -56,23 +56,28 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine) -> xr.Datase
         steps = [*footprint.compression(survey, room), footprint.solving(job, room)]
         plan.require("Holding all nodes", held + max(each.peak for each in steps), machine, advice)
     setup: Any = survey.setup
-    if opened.preview:
-        setup = tasks.derive("preview", _previewed, setup, opened.preview(graph))
-    reader = Reader(opened.recording)
-    settings, firing = calibrate(tasks, survey, reader, setup, steps[0].at_once)
-    shelves = dict.fromkeys(range(count))
-    units = flow.compressing(survey, reader, settings, firing, shelves, steps[1].at_once)
-    notes = flow.notes_of(tasks, wavefields := tasks.gather("compress", units, 1))
-    settled, settings = flow.settle(tasks, job, settings, notes)
-    choice = flow.choose(tasks, job, settings, wavefields, notes, steps[2].at_once)
-    wanted = dict.fromkeys(job.solved.tolist())
-    units = flow.solving(job, settings, choice, wavefields, wanted, steps[2].at_once)
-    solved = dict(zip(wanted, tasks.gather("solve", units, 1), strict=True))
+    reader, view = Reader(opened.recording), NodeView.of(job, Shaping())
+    with graph.shown_as("calibrate"):
+        if opened.preview:
+            setup = tasks.derive("preview", _previewed, setup, opened.preview(graph))
+        settings, firing = calibrate(tasks, survey, reader, setup, steps[0].at_once)
+    with graph.shown_as("compress"):
+        shelves = dict.fromkeys(range(count))
+        units = flow.compressing(survey, reader, settings, firing, shelves, steps[1].at_once)
+        notes = flow.notes_of(tasks, wavefields := tasks.gather("compress", units, 1))
+        settled, settings = flow.settle(tasks, job, settings, notes)
+    with graph.shown_as("solve"):
+        choice = flow.choose(tasks, job, settings, wavefields, notes, steps[2].at_once)
+        wanted = dict.fromkeys(job.solved.tolist())
+        units = flow.solving(job, settings, choice, wavefields, wanted, steps[2].at_once)
+        solved = dict(zip(wanted, tasks.gather("solve", units, 1), strict=True))
+        actual = tasks.derive("view", view.on, settled)
     responses = [solved.get(node) for node in range(count)]
-    found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
-    found = tasks.derive("verdict", lazy.announced, job, found)
-    view = NodeView.of(job, Shaping())
-    blocks = _gathers(graph, view, tasks.derive("view", view.on, settled), responses, found)
+    with graph.shown_as("report"):
+        found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
+        found = tasks.derive("verdict", lazy.announced, job, found)
+    with graph.shown_as("assemble"):
+        blocks = _gathers(graph, view, actual, responses, found)
     planned = report.planned(job)
     awaited: dict[str, Variable] = {n: each for n, each in planned.items() if not each.coordinate}
     return lazy.result(graph, view, blocks, planned | lazy.awaited(graph, found, awaited))
