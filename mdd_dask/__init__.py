@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mdd_dask.api.operators import convolve, correlate, point_spread, shape, singular_values
     from mdd_dask.api.reporting import report
     from mdd_dask.api.separation import separate
-    from mdd_dask.api.stages import export, ingest, run, solve
+    from mdd_dask.api.stages import export, ingest, run, solve, timelapse
     from mdd_dask.api.summary import summarise
 
 __version__ = "0.1.0"
@@ -46,6 +46,7 @@ __all__ = [
     "solve",
     "summarise",
     "synthetic",
+    "timelapse",
 ]
 
 # The modules of `api` that hold those names, with the quickest to import first.

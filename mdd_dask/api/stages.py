@@ -19,6 +19,7 @@ from mdd_dask.io.stores.output import output_kind, store_of
 from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.io.stores.survey_store import SurveyStore
+from mdd_dask.io.stores.variables import PAIR
 from mdd_dask.options import requests
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import Conditioning
@@ -38,6 +39,7 @@ from mdd_dask.pipeline.preview import settle
 from mdd_dask.pipeline.read import acquisition_of, job_of, read_survey, recording_of
 from mdd_dask.pipeline.sharing import input_files
 from mdd_dask.pipeline.stored import InStores
+from mdd_dask.pipeline.timelapse import planning as of_pair
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Recording
@@ -46,7 +48,7 @@ from mdd_dask.survey.recording import Recording
 _PATCH = 16
 
 
-def _shaping(request: requests.Run | requests.Export) -> Shaping:
+def _shaping(request: requests.Run | requests.Export | requests.Timelapse) -> Shaping:
     """Return the options that shape the output, with a wavelet's file read."""
     shaping = request.part(Shaping)
     if not isinstance(shaping.wavelet, str | os.PathLike):
@@ -222,11 +224,17 @@ def export(request: requests.Export) -> Outcome:
 def _exported(request: requests.Export, source: Location) -> tuple[Any, Callable[[], Solution]]:
     """Return the view of a solution or a result, and what reads the rest of it."""
     cut = _shaping(request), request.virtual_sources
-    if (read_attributes(source) or {}).get("mdd_dask_store") != "result":
+    found = read_attributes(source) or {}
+    if found and request.variable and "difference" not in found["arrays"]:
+        raise InputError(
+            f"{option('variable')} applies to a result of timelapse, and {source} is none. Leave "
+            "it out."
+        )
+    if found.get("mdd_dask_store") != "result":
         return opened_solution(source, request.device, *cut)
     if request.device != "cpu":
         raise InputError(f"device does not apply: {source} is assembled already. Leave it out.")
-    result: Any = ResultView.of(Store(source, "result"), *cut)
+    result: Any = ResultView.of(Store(source, "result"), *cut, request.variable)
     return result, lambda: Solution(result, (), result.report())
 
 
@@ -246,6 +254,14 @@ def _report(page: Location | None, view: Any, solution: Solution) -> None:
         log.info("The report is in %s.", page)
 
 
+def _work_folder(request: requests.Run | requests.Timelapse, target: Location) -> Location:
+    temporary, work = target.beside(".work"), request.work
+    folder = temporary if work is None else Location.of(work, request.storage_options)
+    if work is not None and folder.real == temporary.real:
+        raise InputError(f"{temporary} is the name for stores that are deleted. Choose another.")
+    return folder
+
+
 @takes(requests.Run)
 def run(request: requests.Run) -> Outcome:
     """Do the whole job, from wavefields to the gathers `out`.
@@ -256,11 +272,7 @@ def run(request: requests.Run) -> Outcome:
     down, up, work = request.down, request.up, request.work
     target = output_of_pair(request, request.out, "result", down, up)
     output_kind(target, request.byte_order)
-    page = _page(request)
-    temporary = target.beside(".work")
-    folder = temporary if work is None else Location.of(work, request.storage_options)
-    if work is not None and folder.real == temporary.real:
-        raise InputError(f"{temporary} is the name for stores that are deleted. Choose another.")
+    page, folder = _page(request), _work_folder(request, target)
     stores = [output(request, (folder / f"{n}.zarr").url, down, up) for n in ("survey", "solution")]
     prepare = partial(_running, request, target, page, folder, stores)
     return perform(
@@ -301,5 +313,51 @@ def _running(
         files = input_files(opened), [store_of(target), *stores]
         fates = (destinations, []) if keep else ([], destinations)
         return Stage([*steps, last.step], work, *files, *fates, found)
+
+    return planned
+
+
+@takes(requests.Timelapse)
+def timelapse(request: requests.Timelapse) -> Outcome:
+    """Solve a `baseline` and a `monitor` survey alike, and write both and their difference.
+
+    Each is calibrated alone. They share one band and one damping, and both results lie where the
+    baseline's does. The stores stay in `out` + ".work" until it succeeds, or for good in `work`.
+    """
+    runs = request.runs()
+    inputs = [each for one in runs for each in (one.down, one.up)]
+    target, page = output(request, request.out, *inputs), _page(request)
+    if target.suffix != ".zarr":
+        raise InputError(
+            f"{target} would hold three sets of gathers, so its name must end in .zarr. Then "
+            "`mdd-dask export` writes any of them as SEG-Y."
+        )
+    output_kind(target, request.byte_order)
+    folder = _work_folder(request, target)
+    names = [f"{one}-{kind}.zarr" for one in PAIR[:2] for kind in ("survey", "solution")]
+    stores = [output(request, (folder / name).url, *inputs) for name in names]
+    prepare, kept = partial(_pairing, request, target, page, stores), stores * bool(request.work)
+    return perform(request, prepare, target, page, *kept, scratch=folder)
+
+
+def _pairing(
+    request: requests.Timelapse, target: Location, page: Location | None, stores: list[Location]
+) -> Planning:
+    planner, inputs = of_pair.planner(request, stores, _shaping(request))
+
+    def planned(here: Machine) -> Stage:
+        steps, view, solve, room, destinations = planner(here)
+        last = Export.of(view, target, room, request.overwrite)
+
+        def work() -> bool:
+            return line.write(last, solve, here, request) is not None
+
+        def found() -> Found:
+            finished, stored = _exported(requests.Export(target.url, ""), target)
+            _report(page, finished, solution := stored())
+            return finished.attributes, solution.report
+
+        fates = ([], destinations) if request.work is None else (destinations, [])
+        return Stage([*steps, last.step], work, inputs, [target, *stores], *fates, found)
 
     return planned

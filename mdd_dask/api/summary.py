@@ -11,10 +11,11 @@ from mdd_dask.errors import printable
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import FACTORS, Store, read_attributes
+from mdd_dask.io.stores.variables import GATHERS
 from mdd_dask.io.traces import history
 from mdd_dask.io.traces.file import open_trace_file
 from mdd_dask.io.traces.signature import read_job
-from mdd_dask.quality import verdict
+from mdd_dask.quality import change, verdict
 from mdd_dask.runtime.plan import size
 
 _NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
@@ -58,9 +59,19 @@ def small(report: Any) -> dict[str, np.ndarray]:
 def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
     """Return the heading and the text of each line, for the variables `report` of a result."""
     values, found = small(report), []
-    if solved := "rank" in values:
+    if "rank" in values:
         found.append(("verdict", str(verdict.of(attributes, values))))
         found += [("supports", limits)] if (limits := verdict.supports(values)) else []
+    if "nrms" not in values:
+        return found + _done(attributes, values)
+    later = _done(change.of_monitor(attributes), change.of_monitor(values))
+    found += [*change.rows(values), *_done(attributes, values)]
+    return found + [("monitor", f"{name}: {text}") for name, text in later]
+
+
+def _done(attributes: Mapping[str, Any], values: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Return the lines on what was done to one survey."""
+    found, solved = [], "rank" in values
     if "tables" in attributes:
         found.append(("tables", f"applied {attributes['tables']}; the rest was fitted"))
     steps = attributes["conditioning"].split() if "conditioning" in attributes else None
@@ -96,7 +107,7 @@ def stated(location: Location) -> dict[str, str]:
         store = Store(location, found["mdd_dask_store"])
         if not (found["complete"] and store.kind in ("result", "solution")):
             return {}
-        names = [name for name in found["arrays"] if name not in ("reflectivity", FACTORS)]
+        names = [name for name in found["arrays"] if name not in (*GATHERS, FACTORS)]
         told = verdict.history(found, small(store.variables(names)))
         return {name: told[name] for name in ("verdict", "supports", "inputs", "options")}
     ours = location.suffix in TRACE_KINDS and location.exists() and not location.is_folder()

@@ -11,7 +11,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.options.values import at_home
 
 # The metavariables of the flags that name files. A table may also be a list.
-_FILES = "TABLE", "FOLDER", "FILE.html"
+_FILES = "TABLE", "FOLDER", "FILE.html", "INPUT"
 # The stages that `run` goes through.
 _OF_RUN = "ingest", "solve", "export"
 

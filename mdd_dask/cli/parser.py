@@ -17,6 +17,7 @@ from mdd_dask.options.reading import Reading
 # The commands that call the public function of their name: what it takes, and its job.
 _STAGES: dict[str, tuple[type[Group], str]] = {
     "run": (requests.Run, "do the whole job, from wavefields to gathers"),
+    "timelapse": (requests.Timelapse, "solve two surveys alike, and take their difference"),
     "ingest": (requests.Ingest, "transform both fields into a survey store"),
     "solve": (requests.Solve, "solve a survey store, and keep the solution factored"),
     "export": (requests.Export, "assemble gathers"),

@@ -231,11 +231,16 @@ class Acquisition:
         """Where the result lies."""
         return self.on_grid(self._asked)
 
-    def way_back(self, grid: Grid | None, spread: Spread | None, smooth: bool) -> Taps | None:
-        """Return what takes a solution on `grid`, or on the `spread` as it lay, to `output`."""
-        if not (spread and (grid or self._asked)):
+    def way_back(
+        self, grid: Grid | None, spread: Spread | None, smooth: bool, to: np.ndarray | None = None
+    ) -> Taps | None:
+        """Return what takes a solution on `grid`, or on the `spread` as it lay, to `output`.
+
+        It may go `to` other points in the frame of the spread.
+        """
+        if not (spread and (grid or self._asked or to is not None)):
             return None
-        wanted = (self._asked or spread).points
+        wanted = (self._asked or spread).points if to is None else to
         if grid:
             return grid.taps(wanted)
         grid = Grid.over(spread)

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from mdd_dask.conditioning.model.water import VELOCITY
+from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.kriging import Covariance, Gather
 from mdd_dask.preprocessing.rings import Rings, ramp
 
@@ -29,6 +30,8 @@ _EVANESCENT, SHALLOWEST = 8.0, 40.0
 _REACH = 0.6, 1500.0
 # The waves of a chunk have about so many values. Its solve holds some dozen such arrays.
 _CHUNK = 2**17
+# In metres: the last sail lines of two surveys that were meant alike lie up to so far apart.
+_SLACK = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +149,26 @@ class Taper:
         """Return its values on the rings within its end."""
         radii = rings.radii[: max(int(np.searchsorted(rings.radii, self.end)), 1)]
         return ramp((self.end - radii) / (self.end - self.start))
+
+
+@dataclass(frozen=True, eq=False)
+class Aperture:
+    """The offsets that two surveys of one node share, and the `taper` that both then get."""
+
+    coverage: Coverage
+    taper: Taper
+
+    @classmethod
+    def of(cls, offsets: list[np.ndarray], radius: float, line: bool) -> "Aperture":
+        """Return what the (shot, 2) `offsets` of each survey have in common."""
+        reach = np.min([Coverage.of(each, 0, line).reach for each in offsets], axis=0)
+        coverage = Coverage(reach + _SLACK, 0)
+        kept = [each[coverage.margins(each) >= 0] for each in offsets]
+        tapers = [Taper.of(each, radius) for each in kept if len(each)] or [Taper(0, radius)]
+        return cls(coverage, Taper(min(e.start for e in tapers), min(e.end for e in tapers)))
+
+    def holds(self, offsets: np.ndarray) -> np.ndarray:
+        return self.coverage.margins(offsets) >= 0
 
 
 def regularised(gather: Gather, covariance: Covariance, rings: Rings, taper: Taper) -> np.ndarray:

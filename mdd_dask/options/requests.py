@@ -1,7 +1,7 @@
 """What each public function and its command take: their arguments, and groups of options."""
 
 import os
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 from mdd_dask.errors import InputError
@@ -13,7 +13,7 @@ from mdd_dask.options.reading import Reading
 from mdd_dask.options.running import Access, Budget, Running
 from mdd_dask.options.shaping import Shaping, Times
 from mdd_dask.options.solving import Options, Virtuals
-from mdd_dask.options.values import PathLike
+from mdd_dask.options.values import PathLike, check_number
 
 _DOWN = {
     "help": "downgoing field: SEG-Y or SU (a file, folder or quoted glob), .npy, .npz, .mat, "
@@ -85,6 +85,57 @@ class Run(Deconvolve, Shaping, Reporting, Running):
         take_output(self, "up", "out")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Pairing(Group):
+    title = "time-lapse"
+    baseline_up: Any = flag(None, "the baseline's up or Vz, unless BASELINE holds both", "INPUT")
+    monitor_up: Any = flag(None, "likewise, of the monitor", "INPUT")
+    monitor_calibration: PathLike | None = flag(
+        None, "pz: the monitor's tables; those of calibration are the baseline's", "FOLDER"
+    )
+    overburden: float | None = flag(
+        None, "take NRMS and noise down to this time (default: to the first change)", "SECONDS"
+    )
+
+    def check(self) -> None:
+        check_number("overburden", self.overburden, strict=True)
+
+
+@dataclass(frozen=True)
+class Timelapse(
+    Pairing, Reading, Part, Conditioning, Band, Options, Virtuals, Shaping, Reporting, Running
+):
+    title = "running"
+    baseline: Any = field(
+        metadata={
+            "help": "the first survey, with both its fields: any input of run",
+            "python": "Or a Dataset, or a pair of fields.",
+        }
+    )
+    monitor: Any = field(metadata={"help": "the later survey, likewise"})
+    out: PathLike = field(metadata={"help": "result to write: a name ending in .zarr"})
+    _: KW_ONLY
+    work: PathLike | None = like(Run, "work")
+
+    def runs(self) -> tuple[Run, Run]:
+        """Return each survey's own run. Numbers and indices in the options are the baseline's."""
+        shared = {each.name: getattr(self, each.name) for each in fields(Run) if each.kw_only}
+        first, later = (
+            Run(*self._fields_of(name), self.out, **shared) for name in ("baseline", "monitor")
+        )
+        return first, replace(
+            later, calibration=self.monitor_calibration, shots=None, virtual_sources=None
+        )
+
+    def _fields_of(self, name: str) -> tuple[Any, Any]:
+        given, up = getattr(self, name), getattr(self, f"{name}_up")
+        if not isinstance(given, tuple):
+            return given, up
+        if len(given) != 2 or up is not None:
+            raise InputError(f"Give {name} as one input or as a pair of fields, with no {name}_up.")
+        return given
+
+
 @dataclass(frozen=True)
 class Ingest(Inputs, Part, Cleaning, Band, Running):
     refused: ClassVar = {"grid": "grid concerns the result. Pass it to solve."}
@@ -117,8 +168,15 @@ class Assembling(Group):
 
 @dataclass(frozen=True)
 class Export(Shaping, Assembling, Reporting, Running):
+    title = "output"
     solution: PathLike = field(metadata={"help": "store from `solve`, or a .zarr result"})
     out: PathLike = field(metadata=_OUT)
+    _: KW_ONLY
+    variable: str | None = flag(
+        None,
+        "which gathers of a time-lapse result (default: difference)",
+        choices=("baseline", "monitor", "difference"),
+    )
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,14 @@ class ResultView:
     device: str = "cpu"
 
     @classmethod
-    def of(cls, store: Store, shaping: Shaping, virtual_sources: Any) -> "ResultView":
-        saved, array = store.open(), ChunkedArray.open(store.location / "reflectivity")
+    def of(
+        cls, store: Store, shaping: Shaping, virtual_sources: Any, variable: str | None = None
+    ) -> "ResultView":
+        """A time-lapse result gives its `variable`, and by default its difference."""
+        saved = store.open()
+        if "difference" in saved["arrays"]:
+            saved["variable"] = variable or "difference"
+        array = ChunkedArray.open(store.location / saved.get("variable", "reflectivity"))
 
         def get(name: str) -> np.ndarray:
             return store.get(name) if name in saved["arrays"] else 0 * get(f"{name[:-1]}x")
@@ -60,10 +66,11 @@ class ResultView:
 
     @property
     def job(self) -> str:
-        return shaped_job(self.owner, self.virtuals, self.samples, self.wavelet)
+        owner = self.owner + self.attributes.get("variable", "")
+        return shaped_job(owner, self.virtuals, self.samples, self.wavelet)
 
     def report(self) -> dict[str, Variable]:
-        others = {"reflectivity", *self.frame.coordinates(), "receiver_y", "virtual_source_y"}
+        others = {*variables.GATHERS, *self.frame.coordinates(), "receiver_y", "virtual_source_y"}
         others |= set(ragged.NAMES)
         found = self.store.variables([n for n in self.store.open()["arrays"] if n not in others])
         return {name: replace(each, coordinate=name in _AXES) for name, each in found.items()}
@@ -96,4 +103,5 @@ class ResultView:
         for start in range(0, len(rows), frame.step):
             some = np.array(rows[start : start + frame.step])
             own = frame.members[some[0]].values if frame.members else np.arange(frame.shape[0])
-            yield self.traces(chunks, some, own)
+            # A trace file has no NaN for what a monitor lacks.
+            yield np.nan_to_num(self.traces(chunks, some, own), copy=False)

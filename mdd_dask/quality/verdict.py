@@ -28,6 +28,8 @@ class Verdict(NamedTuple):
 
 def of(attributes: Values, values: Values) -> Verdict:
     """Judge a result by its attributes and the `values` of its small variables."""
+    if "pair_verdict" in attributes:
+        return Verdict(*attributes["pair_verdict"].split(": ", 1))
     errors = sorted(budget.errors(attributes, values), reverse=True)
     score = budget.score(errors)
     if score >= _GOOD and "aperture" not in values:

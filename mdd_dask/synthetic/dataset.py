@@ -26,7 +26,7 @@ _FIELDS = {
 }
 _SENSORS = {"p": ("source", "receiver"), "vz": ("source", "receiver")}
 _SHAPED = {"shaped": ("receiver", "virtual_source"), "gathers": ("source", "virtual_source")}
-FIELDS = _FIELDS | _SENSORS | _SHAPED
+FIELDS = _FIELDS | _SENSORS | _SHAPED | {"mirror": ("source", "virtual_source")}
 
 
 def blocks(rows: int, row_size: int, size: int) -> Iterator[slice]:
@@ -97,11 +97,13 @@ def survey(
     seed: int,
     depths: dict[str, float] | None = None,
     shaped: bool = False,
+    mirror: bool = False,
 ) -> xr.Dataset:
     """Return the lazy Dataset of `model`, whose last `axis` is ("time" or "frequency", values).
 
     A model with pressure and velocity comes with its `depths`, which become attributes. One
-    that is `shaped` also gives its response with the wavelet, at the nodes and at the shots.
+    that is `shaped` also gives its response with the wavelet, at the nodes and at the shots,
+    and some give it at the nodes' `mirror` images too.
     """
     last, values = axis
     dtype, unit = (np.dtype("float32"), "s") if last == "time" else (np.dtype("complex64"), "Hz")
@@ -112,7 +114,7 @@ def survey(
             coords[f"{dim}_{letter}"] = dim, positions.copy(), {"units": "m"}
     variables = {}
     names = FIELDS if shaped else _FIELDS | _SENSORS if depths else _FIELDS
-    for field, (name, dims) in enumerate(names.items()):
+    for field, (name, dims) in enumerate(e for e in names.items() if mirror or e[0] != "mirror"):
         shape = (*(len(places[dim]) for dim in dims), len(values))
         level = noise / (WATER_DENSITY * WATER_VELOCITY) if name == "vz" else noise
         level, ragged = 0.0 if "virtual_source" in dims else level, "max_offset" in (depths or {})

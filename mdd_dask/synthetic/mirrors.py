@@ -23,6 +23,8 @@ _SEABED, _BEDS, _STEEPEST = 0.28, 6, np.radians(2.5)
 _FAINT = 3e-4
 # Each further array is weaker than the last by this factor, and its bubble is quicker by it.
 _SMALLER = 0.87
+# The bed, counted from the seabed, whose reflection changes between surveys.
+RESERVOIR = 4
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Weeks:
 class Mirrors:
     """The `Model` of nodes `depth` metres deep at x = 0, with the shots within `reach` metres.
 
-    The seabed deepens with x by `gradient`, and `seed` picks the beds below it.
+    The seabed deepens with x by `gradient`, and `seed` picks the beds below it, which stay there
+    out to `extent` metres. The reservoir's reflection is weaker by the share `change`.
     """
 
     sources: Spread
@@ -65,6 +68,8 @@ class Mirrors:
     bubble: float
     seed: int
     weeks: Weeks
+    extent: float
+    change: float
 
     @cached_property
     def _firing(self) -> np.ndarray:
@@ -79,13 +84,14 @@ class Mirrors:
         )
         below = 240 + 0.28 * range_ * (np.arange(_BEDS) + rng.uniform(0, 0.6, _BEDS)) / _BEDS
         # No bed may rise through the seabed within the spread.
-        widest = np.minimum(_STEEPEST, 0.5 * below / (np.hypot(*self.sources.positions.T).max()))
+        widest = np.minimum(_STEEPEST, 0.5 * below / self.extent)
         slopes = np.append(0, widest * rng.random(_BEDS) * np.exp(2j * np.pi * rng.random(_BEDS)))
         normals = np.column_stack(
             [-slopes.real - self.gradient, -slopes.imag, np.ones(len(slopes))]
         )
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         strengths = np.append(_SEABED, rng.uniform(0.05, 0.11, _BEDS) * (-1) ** np.arange(_BEDS))
+        strengths[RESERVOIR] *= 1 - self.change
         return normals, self.depth + HEIGHT + np.append(0, below), strengths
 
     def _mirrored(self, images: np.ndarray) -> np.ndarray:
@@ -150,14 +156,16 @@ class Mirrors:
         )
 
     def _response(self, name: str, node: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """A dipole at each point hears the node's image in each bed, but for the seabed's."""
-        images, places = (
-            self._mirrored(np.array([[*node, 0, 0, 1, 1]]))[1:, 0],
-            self._on_seabed(points),
-        )
+        """A dipole at each point hears the node's image in each bed, but for the seabed's.
+
+        One on the sea surface hears those of the node's `mirror` image, the seabed's too.
+        """
+        mirror, places = name == "mirror", self._on_seabed(points)
+        seen = node * [1, 1, -1 if mirror else 1]
+        images = self._mirrored(np.array([[*seen, 0, 0, 1, 1]]))[1 - mirror :, 0]
         normal = self._planes[0][0]
-        if name == "gathers":
-            places[:, 2], normal = node[2], np.array([0, 0, 1])
+        if name in ("gathers", "mirror"):
+            places[:, 2], normal = 0 if mirror else node[2], np.array([0, 0, 1])
         steps = images[:, :3] - places[:, None]
         r = np.linalg.norm(steps, axis=2)
         sizes = images[:, 6] * (steps @ normal) / (2 * np.pi * r**2)

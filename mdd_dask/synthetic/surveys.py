@@ -29,6 +29,10 @@ _LAYERS = (
     (300.0, 2300.0, 2200.0),
     (math.inf, 2700.0, 2400.0),
 )
+# In metres: the RMS error along each axis with which a node is laid again.
+_REPLACED = 3.5
+# The seed of a repeat's shots and noise lies so far beyond that of the survey before.
+_REPEATS = 1_000_003
 
 
 def ocean_bottom(
@@ -193,6 +197,8 @@ def rolling_spread(
     tide: float = 0.0,
     water_change: float = 0.0,
     guns: int = 1,
+    repeat: int = 0,
+    change: float = 0.0,
     noise: float = 0.0,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -207,11 +213,15 @@ def rolling_spread(
         tide, water_change: Each sail line has its own sea level and velocity, within so many
             metres and m/s of the mean.
         guns: The number of arrays that fire in turn, each smaller than the last.
+        repeat: Shoot the same earth again, for this time: with other shots, seas and noise, and
+            with each node some 5 m from its place.
+        change: The share by which the fourth bed, the reservoir, reflects less.
         samples, dt, fmax, peak, water_depth, slope, bubble, noise, seed: As in `node_survey`.
 
     Returns:
         The variables of `node_survey`. Its true responses lack the seabed's own reflection, which
-        no trace samples, so only the score `later` has a meaning. Each source has its true `tide`,
+        no trace samples, so only the score `later` has a meaning. `mirror` is laid out as
+        `gathers`, and is the truth of mirror gathers. Each source has its true `tide`,
         `water_speed_change` and `shot_gun`.
     """
     sizes = {"node_spacing": node_spacing, "spacing": spacing, "line_spacing": line_spacing}
@@ -219,6 +229,8 @@ def rolling_spread(
     _require("bubble", bubble)
     _require("slope", slope, -5)
     _require("tide", tide)
+    _require("repeat", repeat, whole=True)
+    _require("change", change, -1)
     _require("water_change", water_change)
     if bubble >= 1 or slope > 5:
         raise InputError("bubble must lie below 1, and slope within 5 degrees of level.")
@@ -230,16 +242,23 @@ def rolling_spread(
             "A node survey covers an area. Give a pair of counts, or positions (n, 2)."
         )
     shots = sail_lines(nodes.positions, max_offset, (spacing, line_spacing), seed)
+    extent, luck = float(np.hypot(*shots.positions.T).max()), seed + _REPEATS * int(repeat)
+    if repeat:
+        steps = np.random.default_rng([luck, 3]).normal(0, _REPLACED, nodes.positions.shape)
+        shots = sail_lines(nodes.positions, max_offset, (spacing, line_spacing), luck)
+        nodes = replace(nodes, listed=(nodes.positions + steps).round(1).tobytes())
     if (water_depth + gradient * shots.positions[:, 0]).min() < 30:
         raise InputError("The water must be over 30 m deep throughout. Raise water_depth.")
     record, depth = _record(samples, dt, fmax, peak), water_depth - mirrors.HEIGHT
-    weeks = mirrors.Weeks(line_spacing, tide, water_change, int(guns), seed)
-    model = mirrors.Mirrors(shots, nodes, record, depth, gradient, max_offset, bubble, seed, weeks)
+    weeks = mirrors.Weeks(line_spacing, tide, water_change, int(guns), luck)
+    earth = depth, gradient, max_offset, bubble, seed
+    model = mirrors.Mirrors(shots, nodes, record, *earth, weeks, extent, change)
     depths = {"source_depth": SOURCE_DEPTH, "receiver_depth": depth, "water_depth": water_depth}
     depths |= {"slope": slope, "max_offset": max_offset}
     time = "time", dt * np.arange(samples)
     truth = {name: ("source", values) for name, values in weeks.of(shots.positions).items()}
-    return survey(model, (shots, nodes), time, peak, noise, seed, depths, shaped=True).assign(truth)
+    made = survey(model, (shots, nodes), time, peak, noise, luck, depths, shaped=True, mirror=True)
+    return made.assign(truth)
 
 
 def subsalt(

@@ -6,7 +6,7 @@ Either is written in numbered pieces of `step` virtual sources, each by one task
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,8 @@ def store_of(location: Location) -> Location:
 class Frame:
     """The axes of an output. `time` is None for a result in frequency.
 
-    With `members`, each virtual source has only those receivers, and is a piece of its own.
+    With `members`, each virtual source has only those receivers, and is a piece of its own. With
+    several `names`, each is an array on these axes, and a piece holds a part of each.
     """
 
     receivers: np.ndarray
@@ -71,6 +72,7 @@ class Frame:
     dt: float | None
     frequencies: int
     members: Sequence[Packed] | None = None
+    names: tuple[str, ...] = field(default=("reflectivity",), kw_only=True)
 
     @property
     def dims(self) -> tuple[str, str, str]:
@@ -93,7 +95,7 @@ class Frame:
     @property
     def nbytes(self) -> int:
         traces = sum(map(len, self.members)) if self.members else math.prod(self.shape[:2])
-        return traces * self.shape[2] * self.dtype.itemsize
+        return len(self.names) * traces * self.shape[2] * self.dtype.itemsize
 
     @property
     def step(self) -> int:
@@ -121,42 +123,47 @@ class ZarrOutput:
         rows = max(_PIECE_BYTES // (frame.shape[2] * frame.dtype.itemsize), 1)
         rows = cluster_size(frame.shape[0], rows) if frame.members else frame.shape[0]
         chunks = rows, frame.step, frame.shape[2]
-        sizes = frame.dims, frame.shape, chunks
-        place, sparse = self.store.location / "reflectivity", bool(frame.members)
-        self.array = ChunkedArray(place, *sizes, frame.dtype.name, compressed=sparse)
+        sizes = frame.dims, frame.shape, chunks, frame.dtype.name
+        self.arrays = [
+            ChunkedArray(self.store.location / name, *sizes, compressed=bool(frame.members))
+            for name in frame.names
+        ]
 
     def finished(self) -> bool:
         """Return whether all but the pieces, which tasks verify, is there and sound."""
         found = self.store.check(self.job, overwrite=True)
         if self.destination.staged or not found or not found["complete"]:
             return False
-        small = [name for name in found["arrays"] if name != "reflectivity"]
-        return is_sound(
-            lambda: [ChunkedArray.open(self.array.location), self.store.variables(small)]
-        )
+        small = [name for name in found["arrays"] if name not in self.frame.names]
+        places = [array.location for array in self.arrays]
+        return is_sound(lambda: [*map(ChunkedArray.open, places), self.store.variables(small)])
 
     def begin(
         self, attributes: dict[str, Any], report: dict[str, Variable], history: History
     ) -> None:
         coordinates, members = self.frame.coordinates(), self.frame.members
         report = report | (ragged.variables(members, "virtual_source") if members else {})
-        names = ["reflectivity", *coordinates, *report]
+        names = [*self.frame.names, *coordinates, *report]
         new = self.store.claim(self.job, names, attributes | {"verdict": history["verdict"]})
         if not new:
             self.store.mark(complete=False)
         self.store.put(coordinates | report, new)
-        self.array.declare(variables.labelled_by(coordinates))
+        for array in self.arrays:
+            array.declare(variables.labelled_by(coordinates))
 
     def write(self, piece: int, gathers: np.ndarray) -> None:
-        if self.frame.members:
-            ragged.write(self.array, piece, self.frame.members[piece].values, gathers[:, 0])
-        else:
-            self.array.write((0, piece, 0), gathers)
+        """Write (receiver, virtual source, sample), or a stack of those with one for each name."""
+        stack = gathers if len(self.arrays) > 1 else [gathers]
+        for array, own in zip(self.arrays, stack, strict=True):
+            if self.frame.members:
+                ragged.write(array, piece, self.frame.members[piece].values, own[:, 0])
+            else:
+                array.write((0, piece, 0), own)
 
-    def read(self, piece: int) -> np.ndarray:
-        if self.frame.members:
-            return ragged.read(self.array, piece, self.frame.members[piece].values)[:, None]
-        return self.array.read((0, piece, 0))
+    def read(self, piece: int) -> list[np.ndarray]:
+        if members := self.frame.members:
+            return [ragged.read(array, piece, members[piece].values) for array in self.arrays]
+        return [array.read((0, piece, 0)) for array in self.arrays]
 
     def finish(self) -> None:
         self.store.require_visible(self.job)

@@ -19,6 +19,9 @@ LOG = {
     "lines": "source_line",
     "guns": "source_gun",
 }
+# The arrays of gathers that a time-lapse result has in place of `reflectivity`.
+PAIR = "baseline", "monitor", "difference"
+GATHERS = "reflectivity", *PAIR
 _BY_FREQUENCY = ("frequency",)
 # The first variables below are the first columns of `report_rows`.
 _COLUMNS = 5

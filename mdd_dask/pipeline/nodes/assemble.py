@@ -74,14 +74,19 @@ class NodeView:
     def job(self) -> str:
         return shaped_job(self.about.job, self.virtuals, self.samples, self.wavelet)
 
-    def _at_shots(self, shelf: AnyShelf, node: int, rows: np.ndarray, out: np.ndarray) -> None:
-        settings, layout = self.about.settings, self.about.survey.layout
+    def at_offsets(self, shelves: Shelves, node: int, steps: np.ndarray) -> np.ndarray:
+        """Return (point, sample) of a node's gather, at (point, 2) `steps` on the map from it."""
+        settings, shelf = self.about.settings, shelves[node]
         assert settings is not None
-        offsets = layout.along(layout.shots[rows] - layout.nodes[node])
-        offsets -= settings.calibration.nodes.shifts[node]
+        if not (len(steps) and settings.calibration.nodes.live[node]):
+            return np.zeros((len(steps), self.frame.shape[2]), self.frame.dtype)
+        assert shelf is not None
+        offsets = self.about.survey.layout.along(steps)
+        out = np.zeros((len(steps), len(settings.setup.omega)), np.complex64)
         for number, chunk in enumerate(settings.basis.chunks):
             chunk.rings.sampled(shelf.get(number).reshape(chunk.shape), offsets, out[:, chunk.span])
         shelf.notes()
+        return self._finished(out)
 
     def _between(self, shelves: Shelves, nodes: np.ndarray) -> list[np.ndarray]:
         """Return the (row, frequency) response between each of some `nodes` and all its rows."""
@@ -160,13 +165,8 @@ class NodeView:
             wanted = slice(None) if rows is None else np.isin(own, rows)
             if between:
                 yield self._finished(between[n][wanted])
-                continue
-            spectra = np.zeros((len(own[wanted]), len(about.settings.setup.omega)), np.complex64)
-            if len(spectra) and about.settings.calibration.nodes.live[node]:
-                self._at_shots(shelves[node], node, own[wanted], spectra)  # type: ignore[arg-type]
-            traces = self._finished(spectra) if len(spectra) else np.zeros((0, self.frame.shape[2]))
-            del spectra
-            yield traces
+            else:
+                yield self.at_offsets(shelves, node, about.points[own[wanted]] - about.found[node])
 
     def traces(self, shelves: Shelves, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return (receiver, virtual source, sample) on rising `rows`: NaN where a node has none."""

@@ -12,7 +12,7 @@ from mdd_dask.calibration.geophone import own_factors
 from mdd_dask.calibration.ghost import Sounding
 from mdd_dask.calibration.model import Nodes, nodes_of
 from mdd_dask.deconvolution import separation
-from mdd_dask.deconvolution.basis import Chunk, Taper, plane_waves, regularised
+from mdd_dask.deconvolution.basis import Aperture, Chunk, Taper, plane_waves, regularised
 from mdd_dask.deconvolution.separation import Wavefields
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
@@ -98,8 +98,12 @@ def compress(
     settings: Settings,
     example: np.ndarray,
     shelf: AnyShelf | None,
+    aperture: Aperture | None = None,
 ) -> AnyShelf:
-    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`."""
+    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`.
+
+    One of a time-lapse pair keeps to the `aperture` that both have.
+    """
     shelf, setup, basis = shelf or Shelf(), settings.setup, settings.basis
     node, picks = settings.calibration.nodes[number], list(settings.probes.picks)
     seen = traces.read(setup, node)
@@ -107,6 +111,7 @@ def compress(
     notes = {"recorded": seen.values[places, 1 - setup.pz] * seen.units[1 - setup.pz]}
     fired = traces.firing.shots.live[seen.rows]
     shots = np.flatnonzero(seen.live & fired & (np.hypot(*seen.offsets.T) < setup.radius))
+    shots = shots[aperture.holds(seen.offsets[shots])] if aperture else shots
     if not node.live or len(shots) < FEWEST:
         shelf.close(notes | vars(replace(node, live=np.array(False))))
         return shelf
@@ -130,10 +135,8 @@ def compress(
     killed = np.append(shots[~edits.live], np.flatnonzero(seen.live & ~fired))
     notes |= {"killed": seen.rows[killed], "absent": seen.rows[~seen.live]}
     shots, power = shots[edits.live], np.zeros(len(k))
-    taper, factors = (
-        Taper.of(seen.offsets[shots], setup.radius),
-        factors * _own(node, settings),
-    )
+    taper = aperture.taper if aperture else Taper.of(seen.offsets[shots], setup.radius)
+    factors = factors * _own(node, settings)
     signature, values = np.zeros(len(k), complex), _moved_up(seen.values, shots)
     values[:, 1] *= factors.astype(np.complex64)
     numbered = {chunk: n for n, chunk in enumerate(basis.chunks)}

@@ -48,6 +48,7 @@ def compressing(
             settings,
             _example(survey, node),
             shelves[node],
+            survey.apertures.get(node),
         )
         return graph.add("compress", compress.compress, *arguments, at_once=at_once)
 
@@ -77,7 +78,8 @@ def settle(tasks: Tasks, job: NodeJob, settings: Any, notes: Any) -> tuple[Any, 
 
 def _around(job: NodeJob, node: int, wavefields: Sequence[Any], settings: Any) -> Any:
     near = job.survey.neighbours[node]
-    return inline(Around, refs(wavefields[n] for n in near), near, _places(job.survey), settings)
+    own = refs(wavefields[n] for n in near), near, _places(job.survey), settings
+    return inline(Around, *own, job.onto)
 
 
 def choose(

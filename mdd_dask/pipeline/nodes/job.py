@@ -10,7 +10,7 @@ from mdd_dask.calibration.model import Calibration, Nodes, plain
 from mdd_dask.calibration.survey_wide import Probes
 from mdd_dask.conditioning.acquisition import StatedWater
 from mdd_dask.deconvolution import carpet
-from mdd_dask.deconvolution.basis import Basis
+from mdd_dask.deconvolution.basis import Aperture, Basis
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.options.solving import Options
@@ -123,7 +123,7 @@ class NodeSurvey:
     """A `layout` with its `setup`, known by the digest `job` of all that shapes its wavefields.
 
     `attributes` go into the result, and the `record` tells of the inputs and the options. A
-    `prior` holds the user's tables.
+    `prior` holds the user's tables. The nodes of a time-lapse pair have `apertures`.
     """
 
     job: str
@@ -133,6 +133,7 @@ class NodeSurvey:
     record: dict[str, Any]
     notes: tuple[str, ...]
     prior: Calibration | None = None
+    apertures: dict[int, Aperture] = field(default_factory=dict)
 
     @cached_property
     def neighbours(self) -> list[np.ndarray]:
@@ -164,7 +165,8 @@ class NodeSurvey:
 class NodeJob:
     """The solve of a `survey` with resolved `options`, for gathers of the nodes `kept`.
 
-    They lie `at_shots`, or at the nodes. The `settings` are known once all is compressed.
+    They lie `at_shots`, or at the nodes. The `settings` are known once all is compressed. A
+    monitor's responses are moved `onto` other places: (node, 3) metres from where its nodes lay.
     """
 
     survey: NodeSurvey
@@ -173,6 +175,7 @@ class NodeJob:
     kept: np.ndarray
     record: dict[str, Any] = field(default_factory=dict)
     settings: Settings | None = None
+    onto: np.ndarray | None = None
 
     @cached_property
     def job(self) -> str:
@@ -198,6 +201,13 @@ class NodeJob:
             return list(layout.members) if self.at_shots else None
         apart = (np.hypot(*(layout.nodes - node).T) for node in layout.nodes)
         return [Packed.of(np.flatnonzero(each < self.survey.setup.radius)) for each in apart]
+
+    @cached_property
+    def found(self) -> np.ndarray:
+        """Where the nodes lay on the map, by the data."""
+        assert self.settings is not None
+        layout, shifts = self.survey.layout, self.settings.calibration.nodes.shifts
+        return np.asarray(layout.nodes + shifts[:, : len(layout.axes)] @ layout.axes)
 
     def rows(self, node: int) -> np.ndarray:
         return self.members[node].values if self.members else np.arange(len(self.points))

@@ -60,12 +60,16 @@ def _levelling(own: Notes, other: Notes, later: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Around:
-    """The `shelves` of the nodes `near`: one, and then its neighbours. All lie at `places`."""
+    """The `shelves` of the nodes `near`: one, and then its neighbours. All lie at `places`.
+
+    The response may be wanted (node, 3) metres from where they lay, `onto` those of a baseline.
+    """
 
     shelves: list[AnyShelf]
     near: np.ndarray
     places: np.ndarray
     settings: Settings
+    onto: np.ndarray | None = None
 
     def offsets(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the metres to some nodes as they were found: along the axes, and down."""
@@ -78,8 +82,18 @@ class Around:
         reach = self.shelves[n].notes().get("reach", np.full(2, np.inf))
         return Coverage(reach, float(self.settings.calibration.nodes.depths[self.near[n]]))
 
+    def moved(self, response: np.ndarray, chunk: Chunk) -> np.ndarray:
+        """Return the response where it is wanted."""
+        if self.onto is None:
+            return response
+        lower = self.onto[self.near[0], :2] @ self.settings.calibration.nodes.dips[self.near[0]]
+        return response * linalg.phasor(2j * lower * chunk.vertical.real)
+
     def at_nodes(self, response: np.ndarray, chunk: Chunk, others: np.ndarray) -> np.ndarray:
         offsets, drops = self.offsets(others)
+        if self.onto is not None:
+            steps = self.onto[others] - self.onto[self.near[0]]
+            offsets, drops = offsets + steps[:, :2], drops + steps[:, 2]
         dip = self.settings.calibration.nodes.dips[self.near[0]]
         within = np.hypot(*offsets.T) < chunk.rings.radius
         return carpet.at_nodes(response, chunk, offsets, drops, dip) * within[:, None]
@@ -180,6 +194,7 @@ def solve(
     )
     for number, (chunk, up, both) in enumerate(around.solves(choice, device)):
         response, predicted = linalg.backend(device).download(list(both[-1]))
+        response = around.moved(response, chunk)
         between[..., chunk.span] = around.compared(response, chunk, around.near)
         if others is None:
             shelf.put(number, response)

@@ -1,7 +1,8 @@
 """Keep each node's wavefields in a survey store and its response in a solution store."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mdd_dask.errors import InputError, log
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import firing_store, node_store
 from mdd_dask.io.stores.destination import Destination
-from mdd_dask.io.stores.node_store import StoredShelf
+from mdd_dask.io.stores.node_store import Notes, StoredShelf
 from mdd_dask.io.stores.store import Store, Variable, is_sound
 from mdd_dask.options.running import Running
 from mdd_dask.options.solving import Options
@@ -125,6 +126,16 @@ class Compressed:
         return Settings.from_json(self.saved["settings"]), firing_store.get(self.store), shelves
 
 
+class Prepared(NamedTuple):
+    """A survey that is compressed to `wavefields`, with its job `settled` and its `choice` made."""
+
+    settled: NodeJob
+    firing: Firing
+    wavefields: list[StoredShelf]
+    notes: list[Notes]
+    choice: Choice
+
+
 class Solving:
     """The planned way from the `first` stage to the solution store at `location`."""
 
@@ -139,21 +150,27 @@ class Solving:
         self.job, self.first, self.tasks = job, first, Eager(machine, running.progress)
         self.destination = Destination.of(location, "solution", job.job, running.overwrite)
         self.steps = [*first.steps, footprint.solving(job, machine)]
+        self.responses = _shelves(self.destination.store, job.job, job.survey.layout)
         self.worked = False
+
+    @cached_property
+    def lacking(self) -> dict[int, StoredShelf]:
+        wanted, at_once = self.job.solved.tolist(), self.steps[-1].at_once
+        return _lacking(self.tasks, self.destination, self.responses, wanted, at_once)
 
     def run(self) -> Solution:
         """Solve the nodes that the store lacks. If that is none, nothing is compressed either."""
+        return self.finished() or self.finish(self.prepare())
+
+    def finished(self) -> Solution | None:
+        """Return the solution, if an earlier attempt has left all of it."""
+        found, location = self.destination.found, self.destination.store.location
+        whole = found and found["complete"] and not self.lacking
+        sound = whole and is_sound(lambda: open_solution(location))
+        return open_solution(location) if sound else None
+
+    def prepare(self) -> Prepared:
         job, to, tasks, at_once = self.job, self.destination, self.tasks, self.steps[-1].at_once
-        responses = _shelves(to.store, job.job, job.survey.layout)
-        lacking = _lacking(tasks, to, responses, job.solved.tolist(), at_once)
-        if (
-            to.found
-            and to.found["complete"]
-            and not lacking
-            and is_sound(lambda: open_solution(to.store.location))
-        ):
-            return open_solution(to.store.location)
-        self.worked = True
         settings, firing, wavefields = self.first.run()
         notes = flow.notes_of(tasks, wavefields)
         settled, settings = flow.settle(tasks, job, settings, notes)
@@ -161,7 +178,14 @@ class Solving:
             choice = Choice(**to.found["calibration"])
         else:
             choice = flow.choose(tasks, job, settings, wavefields, notes, at_once)
-        planned = report.planned(job)
+        return Prepared(settled, firing, wavefields, notes, choice)
+
+    def finish(self, prepared: Prepared) -> Solution:
+        (job, firing, wavefields, notes, choice), responses = prepared, self.responses
+        to, tasks, at_once = self.destination, self.tasks, self.steps[-1].at_once
+        settings, lacking, planned = job.settings, self.lacking, report.planned(self.job)
+        assert settings is not None
+        self.worked = True
         saved = (
             job.survey.saved(settings) | job.attributes | {"record": job.survey.record | job.record}
         )
@@ -175,10 +199,10 @@ class Solving:
         tasks.gather(
             "solve", flow.solving(job, settings, choice, wavefields, lacking, at_once), at_once
         )
-        found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
+        found = flow.appraise(tasks, self.job, job, choice, notes, firing, responses)
         to.store.put(found | {"kept": Variable(("virtual_source",), job.kept)})
         to.store.mark(complete=True)
-        return Solution(settled, responses, found)  # type: ignore[arg-type]
+        return Solution(job, responses, found)  # type: ignore[arg-type]
 
 
 def open_solution(location: Location) -> Solution:
