@@ -40,13 +40,14 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
     """
     here = machine.current(request.memory)
     machine.require_device(request.device, here)
+    shaping = request.part(Shaping)
     if isinstance(opened := route.open_input(request), Recording):
         nodes = open_nodes(request, opened, lazily=True)
-        return of_nodes.solving_dataset(nodes, job_of(request, nodes.survey), here)
+        return of_nodes.solving_dataset(nodes, job_of(request, nodes.survey), here, shaping)
     survey, job, _, preview = open_job(request, opened, lazily=True)
     with plan.as_a_whole():
         keeping = InMemory(line.with_steps(job), survey, here, narrow=preview)
-    view = View.of(keeping.about, request.device, Shaping())
+    view = View.of(keeping.about, request.device, shaping)
     return lazy.solving_dataset(keeping, line.factors(keeping), view)
 
 

@@ -21,6 +21,7 @@ from mdd_dask.options.group import flag
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Down, Fields
 from mdd_dask.options.shaping import Pulse
+from mdd_dask.pipeline.assemble import pulse_attributes
 from mdd_dask.survey.wavefield import Survey
 from mdd_dask.survey.wavelet import Wavelet
 
@@ -132,10 +133,10 @@ def convolve(request: Convolve) -> xr.DataArray:
 def predict(down: xr.DataArray, dt: float | None, reflectivity: Any) -> xr.DataArray:
     """Do `convolve` for a field from `open_fields`."""
     response, axis = _response_of(reflectivity), down.dims[2]
-    if reflectivity.attrs.get("shaped"):
+    if reflectivity.attrs.get("shaped") or "bandpass" in reflectivity.attrs:
         raise InputError(
             "This result is shaped by a wavelet, so it cannot predict up. Use one that was made "
-            "without ricker or wavelet."
+            "without ricker, wavelet or bandpass."
         )
     if set(response.dims) != {*_RESPONSE, axis} or (
         dt and not np.isclose(_interval(response) or dt, dt)
@@ -215,13 +216,14 @@ def shape(request: Shape) -> xr.DataArray:
     """Convolve a result with a zero-phase Ricker that peaks at `ricker` hertz, or with `wavelet`.
 
     `wavelet` is a DataArray over time, two columns of time and amplitude, or an odd number of
-    samples with t = 0 in the middle. The convolution carries a factor `dt`.
+    samples with t = 0 in the middle. The convolution carries a factor `dt`. `bandpass` filters it,
+    with or without a wavelet.
     """
     response = _response_of(request.result)
     sampled = _interval(response), response.sizes.get("time", 0)
-    chosen = Wavelet.of(request.ricker, request.wavelet, *sampled)
+    chosen = Wavelet.asked(request, *sampled)
     if chosen is None:
-        raise InputError("Give ricker (a peak frequency in Hz) or wavelet.")
+        raise InputError("Give ricker (a peak frequency in Hz), wavelet or bandpass.")
     shaped = xr.apply_ufunc(
         chosen.apply,
         response,
@@ -231,4 +233,5 @@ def shape(request: Shape) -> xr.DataArray:
         output_dtypes=[response.dtype],
         dask_gufunc_kwargs={"allow_rechunk": True},
     )
-    return shaped.transpose(*response.dims).assign_attrs(shaped=1)
+    said = pulse_attributes(request.result.attrs, request, chosen)
+    return shaped.transpose(*response.dims).assign_attrs(said)

@@ -11,7 +11,7 @@ from mdd_dask.options.group import Group, flag, like
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.running import Access, Budget, Running
-from mdd_dask.options.shaping import Shaping, Times
+from mdd_dask.options.shaping import Bandpass, Shaping, Times
 from mdd_dask.options.solving import Options, Virtuals
 from mdd_dask.options.values import PathLike, check_number
 
@@ -70,7 +70,7 @@ class Report(Access):
 
 
 @dataclass(frozen=True)
-class Deconvolve(Inputs, Part, Conditioning, Band, Options, Virtuals, Budget):
+class Deconvolve(Inputs, Part, Conditioning, Band, Options, Virtuals, Bandpass, Budget):
     pass
 
 
@@ -180,7 +180,7 @@ class Export(Shaping, Assembling, Reporting, Running):
 
 
 @dataclass(frozen=True)
-class OpenSolution(Assembling, Times, Budget, Access):
+class OpenSolution(Assembling, Times, Bandpass, Budget, Access):
     path: PathLike = field(metadata={"help": "store from `solve`"})
 
 

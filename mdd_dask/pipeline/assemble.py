@@ -1,7 +1,7 @@
 """Assemble chosen virtual sources from the factors, and take them back to time."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from mdd_dask.linalg import Array
 from mdd_dask.methods import factors as factored
 from mdd_dask.methods.factors import Factors, Selection
 from mdd_dask.methods.time_domain import Window
-from mdd_dask.options.shaping import Shaping
+from mdd_dask.options.shaping import Pulse, Shaping, grid_values
 from mdd_dask.options.solving import Virtuals
 from mdd_dask.pipeline import record
 from mdd_dask.pipeline.footprint import COMPLEX
@@ -60,16 +60,33 @@ def shaped_attributes(
     if more and (earlier := attributes.get("given_options")):
         both = [earlier, spelt(more)] if earlier != spelt({}) else [spelt(more)]
         attributes = attributes | {"given_options": " ".join(both)}
-    if wavelet is None:
-        return attributes
+    if shaping.bin_grid is not None:
+        attributes = attributes | {"bin_grid": _listed(grid_values(shaping.bin_grid))}
+    return attributes | pulse_attributes(attributes, shaping, wavelet)
+
+
+def _listed(numbers: Iterable[float]) -> str:
+    return ",".join(f"{each:.12g}" for each in numbers)
+
+
+def pulse_attributes(
+    earlier: Mapping[str, Any], pulse: Pulse, wavelet: Wavelet | None
+) -> dict[str, Any]:
+    """Return what a result with the `earlier` attributes says of the `wavelet` of `pulse`."""
+    said: dict[str, Any] = {}
+    if wavelet and wavelet.corners:
+        both = earlier.get("bandpass"), _listed(wavelet.corners)
+        said["bandpass"] = " and ".join(filter(None, both))
+    if wavelet is None or (pulse.ricker is None and pulse.wavelet is None):
+        return said
     given = f"given, {len(wavelet.values)} samples"
-    name = given if shaping.ricker is None else f"Ricker, {shaping.ricker:g} Hz"
-    return attributes | {"shaped": 1, "wavelet": name}
+    name = given if pulse.ricker is None else f"Ricker, {pulse.ricker:g} Hz"
+    return said | {"shaped": 1, "wavelet": name}
 
 
 def shaped_job(owner: str, virtuals: np.ndarray, samples: slice, wavelet: Wavelet | None) -> str:
     """Return the name of the job that cuts and shapes the result of the job `owner`."""
-    shaping = (wavelet.values, wavelet.origin) if wavelet else ()
+    shaping = (wavelet.values, wavelet.origin, *wavelet.corners) if wavelet else ()
     return job_id(owner, virtuals, samples.start, samples.stop, *shaping)
 
 
@@ -111,7 +128,7 @@ class View:
         sampling = about.sampling
         samples = kept_samples(sampling.time if sampling.dt else None, sampling.dt, shaping)
         virtuals = indices(virtual_sources, len(about.geometry.virtual_sources))
-        wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, sampling.dt, sampling.samples)
+        wavelet = Wavelet.asked(shaping, sampling.dt, sampling.samples)
         return cls(about, virtuals, samples, wavelet, device, shaping, virtual_sources)
 
     def on(self, about: Description) -> "View":

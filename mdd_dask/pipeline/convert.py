@@ -51,8 +51,8 @@ class ResultView:
         receivers, sources = (variables.read_positions(get, dim) for dim in array.dims[:2])
         time, dt = get("time") if "time" in array.dims else None, saved.get("dt")
         virtuals, samples = indices(virtual_sources, len(sources)), kept_samples(time, dt, shaping)
-        wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, dt, array.shape[2])
-        if wavelet and saved.get("shaped"):
+        wavelet = Wavelet.asked(shaping, dt, array.shape[2])
+        if saved.get("shaped") and (shaping.ricker is not None or shaping.wavelet is not None):
             raise InputError(
                 f"{store.location} is shaped by a wavelet already. Leave out ricker and wavelet."
             )

@@ -11,7 +11,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.stores.node_store import in_rings
 from mdd_dask.io.stores.output import Output, TraceOutput, open_output
 from mdd_dask.io.stores.solution_store import SolutionStore
-from mdd_dask.io.stores.store import is_sound
+from mdd_dask.io.stores.store import is_sound, job_id
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.convert import ResultView
@@ -23,6 +23,7 @@ from mdd_dask.runtime import plan
 from mdd_dask.runtime.builder import single
 from mdd_dask.runtime.execute import run_units
 from mdd_dask.runtime.machine import Machine
+from mdd_dask.survey.bins import BinGrid
 
 Source = View | NodeView | ResultView
 
@@ -58,8 +59,11 @@ class Export:
         byte_order: str | None = None,
         in_memory: bool = False,
     ) -> "Export":
-        frame = view.frame
-        output = open_output(location, frame, view.job, overwrite, byte_order, in_memory)
+        frame, job = view.frame, view.job
+        if grid := BinGrid.of(view.attributes.get("bin_grid")):
+            grid.require(frame.virtuals)
+            job = job_id(job, view.attributes["bin_grid"])
+        output = open_output(location, frame, job, overwrite, byte_order, in_memory)
         block, peak = view.block_size(machine, frame.step)
         disk = frame.nbytes
         if isinstance(output, TraceOutput):

@@ -1,13 +1,15 @@
 """Shape a deconvolved response, which is a band-limited spike series, with a wavelet."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from mdd_dask.errors import InputError
+from mdd_dask.options.reading import option
+from mdd_dask.options.shaping import Pulse, corners
 from mdd_dask.options.values import check_number
 
 # A short window may be cut from a longer trace, so none counts as shorter than this.
@@ -16,11 +18,32 @@ _SHORT_TRACE = 1000
 
 @dataclass(frozen=True)
 class Wavelet:
-    """Samples at the interval `dt`, of which number `origin` lies at t = 0."""
+    """Samples at the interval `dt`, of which number `origin` lies at t = 0.
+
+    It is followed by a zero-phase band-pass if that has four `corners`, in hertz.
+    """
 
     values: np.ndarray
     origin: int
     dt: float
+    corners: tuple[float, ...] = ()
+
+    @classmethod
+    def asked(cls, pulse: Pulse, dt: float | None, samples: int) -> "Wavelet | None":
+        """Return all that the options `pulse` apply to traces of so many `samples`."""
+        wavelet = cls.of(pulse.ricker, pulse.wavelet, dt, samples)
+        if pulse.bandpass is None:
+            return wavelet
+        if dt is None:
+            raise InputError(
+                f"{option('bandpass')} needs a result in time, and this one is in frequency."
+            )
+        if (band := tuple(corners(pulse.bandpass)))[3] > 0.5 / dt * (1 + 1e-6):
+            raise InputError(
+                f"{option('bandpass')} ends at {band[3]:g} Hz, and samples of {1e3 * dt:g} ms hold "
+                f"nothing above {0.5 / dt:g} Hz. Lower its corners."
+            )
+        return replace(wavelet or cls(np.array([1 / dt]), 0, dt), corners=band)
 
     @classmethod
     def of(
@@ -72,8 +95,18 @@ class Wavelet:
         """Return `dt * (traces convolved with the wavelet)` along the last axis, on its times."""
         samples = traces.shape[-1]
         reach = max(abs(self.origin), abs(len(self.values) - self.origin))
+        # A band-pass rings for as long as the traces last.
+        reach += samples * bool(self.corners)
         size = scipy.fft.next_fast_len(max(samples + reach, len(self.values)), real=True)
         kernel = np.roll(np.pad(self.values, (0, size - len(self.values))), -self.origin)
         spectrum = scipy.fft.rfft(traces, size)
-        spectrum *= (self.dt * scipy.fft.rfft(kernel)).astype(np.complex64)
+        passed = self._passed(scipy.fft.rfftfreq(size, self.dt)) if self.corners else 1
+        spectrum *= (self.dt * scipy.fft.rfft(kernel) * passed).astype(np.complex64)
         return scipy.fft.irfft(spectrum, size)[..., :samples]
+
+    def _passed(self, hertz: np.ndarray) -> np.ndarray:
+        """Return 1 between the inner corners, and `sin^2` on the ramps to 0 at the outer ones."""
+        low, start, end, high = self.corners
+        rise = (hertz - low) / (start - low) if start > low else hertz >= low
+        fall = (high - hertz) / (high - end) if high > end else hertz <= high
+        return np.asarray(np.sin(np.pi / 2 * np.clip(np.minimum(1.0 * rise, fall), 0, 1)) ** 2)

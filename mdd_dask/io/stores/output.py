@@ -29,8 +29,10 @@ from mdd_dask.io.stores.store import (
     job_id,
 )
 from mdd_dask.io.traces import nodes
+from mdd_dask.io.traces.history import of_wavelet
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.io.traces.writing import GatherFormat
+from mdd_dask.survey.bins import BinGrid
 from mdd_dask.survey.clusters import cluster_size
 from mdd_dask.survey.recording import Packed
 
@@ -55,6 +57,17 @@ def output_kind(location: Location, byte_order: str | None = None) -> str:
 def store_of(location: Location) -> Location:
     """Return the store that tasks write for the output `location`."""
     return location if output_kind(location) == "zarr" else location.beside(".pieces")
+
+
+def occupant(location: Location) -> str:
+    """Return as much of its job as the trace file here tells, and refuse one that is not ours."""
+    if not location.exists():
+        return ""
+    if location.is_folder() or (job := read_job(location)) is None:
+        if location.is_folder() or file_size(location):
+            raise foreign(location)
+        return ""
+    return job
 
 
 @dataclass(frozen=True)
@@ -192,7 +205,7 @@ class TraceOutput:
         timing = frame.dt, float(frame.time[0]), len(frame.time)
         where, order = (frame.receivers, frame.virtuals), "big" if big else "little"
         self.format = GatherFormat(kind, *where, *timing, self.job, order, members=frame.members)  # type: ignore[arg-type]
-        self.replaces = self._occupant()
+        self.replaces = occupant(location)
         if not (self.job.startswith(self.replaces) or overwrite):
             raise another_job(location)
         # Pieces of earlier formats have other headers.
@@ -211,18 +224,8 @@ class TraceOutput:
             )
         return 2 * min(size, remote.part_size(fs, size))
 
-    def _occupant(self) -> str:
-        """Return as much of its job as the file here tells, and refuse one that is not ours."""
-        if not self.location.exists():
-            return ""
-        if self.location.is_folder() or (job := read_job(self.location)) is None:
-            if self.location.is_folder() or file_size(self.location):
-                raise foreign(self.location)
-            return ""
-        return job
-
     def _require_unchanged(self) -> None:
-        job = self._occupant()
+        job = occupant(self.location)
         if job != self.replaces and not self.job.startswith(job):
             raise appeared(self.location)
 
@@ -237,7 +240,9 @@ class TraceOutput:
         level = attributes.get("gathers_at") == "shots"
         values = {name: variable.values for name, variable in report.items()}
         moved = nodes.moves(attributes, values, self.frame.receivers, self.frame.virtuals)
-        self.format = replace(self.format, history=history, level=level, moves=moved, **depths)
+        history = history | {"wavelet": of_wavelet(attributes)}
+        more = {"moves": moved, "grid": BinGrid.of(attributes.get("bin_grid")), **depths}
+        self.format = replace(self.format, history=history, level=level, **more)
         if not self.resumed and self.store.check(self.job, True):
             self.store.delete()
         self.store.claim(self.job, ["traces"], {})

@@ -6,6 +6,7 @@ first traces, which that format leaves free.
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,22 +14,41 @@ from mdd_dask.io.common.records import read_bytes
 from mdd_dask.io.traces.layout import TraceFile
 
 # What is stated, and the most lines that it may take.
-_LINES = {"VERDICT": 6, "SUPPORTS": 2, "INPUTS": 7, "OPTIONS": 7, "SOLVED": 2, "VERSION": 1}
+_LINES = {
+    "VERDICT": 6,
+    "SUPPORTS": 2,
+    "WAVELET": 3,
+    "INPUTS": 7,
+    "OPTIONS": 7,
+    "SOLVED": 2,
+    "VERSION": 1,
+}
 _WIDTH, _MORE = 76, "+"
 _IN_SU = slice(224, 232)
 _SU_BYTES = _IN_SU.stop - _IN_SU.start
 
 
-def lines(history: Mapping[str, str]) -> list[str]:
-    """Return lines of plain ASCII. One that begins with a plus continues the one before."""
+def of_wavelet(attributes: Mapping[str, Any]) -> str:
+    """Return what is left of the source in a result with these `attributes`."""
+    said = ["source signature and source ghost are removed"]
+    said += [attributes.get("wavelet", "shaped" if attributes.get("shaped") else "zero phase")]
+    said += [f"band-pass {attributes['bandpass']} Hz"] if "bandpass" in attributes else []
+    return "; ".join(said)
+
+
+def lines(history: Mapping[str, str], room: int = sum(_LINES.values())) -> list[str]:
+    """Return at most `room` lines of ASCII. One that begins with a plus continues another."""
+    said = {name: history.get(name.lower()) for name in _LINES}
+    texts = {name: re.sub("[^ -~]", "?", f"{name}: {each}") for name, each in said.items() if each}
+    most = {name: min(_LINES[name], -(-len(text) // (_WIDTH - 1))) for name, text in texts.items()}
+    while sum(most.values()) > max(room, len(most)):
+        most[max(reversed(most), key=most.__getitem__)] -= 1
     found = []
-    for name, most in _LINES.items():
-        if text := history.get(name.lower()):
-            text = re.sub("[^ -~]", "?", f"{name}: {text}")
-            room = most * (_WIDTH - 1)
-            text = text if len(text) <= room else f"{text[: room // 2 - 3]}...{text[-room // 2 :]}"
-            runs = re.findall(f".{{1,{_WIDTH - 1}}}", text)
-            found += [runs[0], *(_MORE + run for run in runs[1:])]
+    for name, text in texts.items():
+        if len(text) > (fits := most[name] * (_WIDTH - 1)):
+            text = f"{text[: fits // 2 - 3]}...{text[-fits // 2 :]}"
+        runs = re.findall(f".{{1,{_WIDTH - 1}}}", text)
+        found += [runs[0], *(_MORE + run for run in runs[1:])]
     return found
 
 

@@ -1,4 +1,4 @@
-"""Bin the midpoints of traces, as migration and stacking expect them."""
+"""The bins that midpoints fall in if the user gives no grid: half a step of the receivers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,69 +8,85 @@ import numpy as np
 
 from mdd_dask.conditioning.spread import Spread
 from mdd_dask.io.traces.nodes import Moves
+from mdd_dask.survey.bins import BinGrid, cell
 from mdd_dask.survey.positions import nearest
-from mdd_dask.survey.wavefield import ALL, Index
-
-# In bins. A midpoint on the edge of two goes to the upper one, even if its coordinates were rounded
-# down. This is no simple fraction, so no regular layout meets the edge that it makes.
-_EDGE = 0.0137
+from mdd_dask.survey.wavefield import Index
 
 
 @dataclass(frozen=True, eq=False)
-class Bins:
-    """Bins of half a receiver step. `receivers` and `sources` are in `steps` from a `corner`.
+class LineBins:
+    """Bins along a line that may bend. `receivers` and `sources` are in `step`s from a `corner`.
 
-    `on_map` turns metres along the axes of the survey into x and y.
+    `on_map` turns (count, 1) metres along the line into x and y.
     """
 
     receivers: np.ndarray
     sources: np.ndarray
-    corner: np.ndarray
-    steps: np.ndarray
+    corner: float
+    step: float
     on_map: Callable[[np.ndarray], np.ndarray]
 
-    @classmethod
-    def of(cls, receivers: np.ndarray, sources: np.ndarray, moves: Moves | None = None) -> "Bins":
-        """Lay bins over the stated positions, and fill them from those that `moves` lead to."""
-        on_map: Callable[[np.ndarray], np.ndarray]
-        if (spread := Spread.of(receivers)) is None:
-            course = receivers[-1] - receivers[0]
-            course = course if course.any() else np.array([1.0, 0.0])
-            steps, corner = np.hypot(*course[:, None]), np.zeros(1)
-            axes = course[None] / steps
-            points, on_map = (
-                (receivers - receivers[0]) @ axes.T,
-                partial(_along, receivers[0], axes),
-            )
-        else:
-            points, axes, steps, on_map = spread.points, spread.axes, spread.steps, spread.on_map
-            corner = spread.origin + steps * np.rint((points.min(axis=0) - spread.origin) / steps)
-        closest = nearest(sources, receivers)[1]
-        beside = points[closest] + (sources - receivers[closest]) @ axes.T
-        if moves:
-            points, beside = points + moves.receivers @ axes.T, beside + moves.sources @ axes.T
-        return cls((points - corner) / steps, (beside - corner) / steps, corner, steps, on_map)
+    @property
+    def _first(self) -> int:
+        return min(int(cell(self.sources.min() + self.receivers.min())), 0)
 
-    def numbers(self, some: slice, rows: Index = ALL) -> dict[str, np.ndarray]:
-        """Return the (source, receiver) `cdp`, and on an area `inline` and `crossline`, from 1."""
-        first = np.minimum(_cell(self.sources.min(axis=0) + self.receivers.min(axis=0)), 0)
-        cells = _cell(self.sources[some, None] + self.receivers[rows]) - first
-        if cells.shape[2] == 1:
-            return {"cdp": cells[..., 0] + 1}
-        top = self.receivers[:, 0].max()
-        width = _cell(top + max(top, self.sources[:, 0].max())) - first[0] + 1
-        crossline, inline = cells.transpose(2, 0, 1) + 1
-        return {"cdp": (inline - 1) * width + crossline, "inline": inline, "crossline": crossline}
+    def _centres(self, cells: np.ndarray) -> np.ndarray:
+        along = self.corner + cells.reshape(-1, 1) * self.step / 2
+        return self.on_map(along).reshape(*cells.shape, 2)
 
-    def centres(self, some: slice, rows: Index = ALL) -> np.ndarray:
-        """Return the (source, receiver, 2) centre of each trace's bin, on the map."""
-        cells = _cell(self.sources[some, None] + self.receivers[rows])
-        points = self.corner + cells.reshape(-1, cells.shape[2]) * self.steps / 2
-        return self.on_map(points).reshape(*cells.shape[:2], 2)
+    def bins(self, some: slice, rows: Index) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (source, receiver) CDP numbers, from 1, and their centres on the map."""
+        cells = cell(self.sources[some, None] + self.receivers[rows])
+        return cells - self._first + 1, self._centres(cells)
+
+    @property
+    def straightened(self) -> BinGrid:
+        """The one inline that runs from the first bin toward the last."""
+        last = max(int(cell(2 * self.receivers.max())), self._first + 1)
+        start, end = self._centres(np.array([self._first, last]))
+        azimuth, size = np.degrees(np.arctan2(*(end - start))), self.step / 2
+        return BinGrid(*start.tolist(), float(azimuth), size, size, width=last - self._first + 1)  # type: ignore[call-arg]
+
+    def text(self) -> list[str]:
+        grid = self.straightened
+        return [
+            f"GRID ORIGIN X {grid.x:.2f} Y {grid.y:.2f}: CDP 1",
+            f"LINE AZIMUTH {grid.azimuth % 360:.4f} DEG FROM NORTH. BINS OF {grid.along:.4f} M",
+        ]
 
 
-def _cell(sums: np.ndarray) -> np.ndarray:
-    return np.floor(sums + 0.5 + _EDGE)
+def default_bins(
+    receivers: np.ndarray, sources: np.ndarray, moves: Moves | None = None
+) -> BinGrid | LineBins:
+    """Lay bins over the stated positions. The first holds the least midpoint after the `moves`."""
+    on_map: Callable[[np.ndarray], np.ndarray]
+    if (spread := Spread.of(receivers)) is None:
+        course = receivers[-1] - receivers[0]
+        course = course if course.any() else np.array([1.0, 0.0])
+        steps, corner = np.hypot(*course[:, None]), np.zeros(1)
+        axes = course[None] / steps
+        points, on_map = (receivers - receivers[0]) @ axes.T, partial(_along, receivers[0], axes)
+    else:
+        points, axes, steps, on_map = spread.points, spread.axes, spread.steps, spread.on_map
+        corner = spread.origin + steps * np.rint((points.min(axis=0) - spread.origin) / steps)
+    closest = nearest(sources, receivers)[1]
+    beside = points[closest] + (sources - receivers[closest]) @ axes.T
+    if moves:
+        points, beside = points + moves.receivers @ axes.T, beside + moves.sources @ axes.T
+    points, beside = (points - corner) / steps, (beside - corner) / steps
+    if len(steps) == 1:
+        return LineBins(points[:, 0], beside[:, 0], float(corner[0]), float(steps[0]), on_map)
+    first, top = np.minimum(cell(beside.min(axis=0) + points.min(axis=0)), 0), points[:, 0].max()
+    width = int(cell(top + max(top, beside[:, 0].max())) - first[0] + 1)
+    x, y = on_map((corner + first * steps / 2)[None])[0].tolist()
+    along, across = (steps / 2).tolist()
+    return BinGrid(x, y, float(np.degrees(np.arctan2(*axes[0]))), along, across, width=width)
+
+
+def default_grid(receivers: np.ndarray, sources: np.ndarray) -> BinGrid:
+    """Return the bins of a result's gathers as a grid. That of a line has one inline."""
+    bins = default_bins(receivers, sources)
+    return bins.straightened if isinstance(bins, LineBins) else bins
 
 
 def _along(origin: np.ndarray, axes: np.ndarray, points: np.ndarray) -> np.ndarray:

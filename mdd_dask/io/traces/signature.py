@@ -21,7 +21,6 @@ TITLE = "REFLECTION RESPONSE FROM MULTIDIMENSIONAL DECONVOLUTION, WRITTEN BY MDD
 def sign(traces: np.ndarray, first: int, job: str) -> None:
     """Sign the (trace, byte) `traces`, of which the first is number `first` in its file."""
     halves = [list(_MARK + bytes.fromhex(half)) for half in (job[:8], job[8:])]
-    traces[:, _FIRST_MARK_AT:_MARK_AT] = 0
     for turn in (0, 1):
         traces[turn::2, _MARK_AT:TRACE_HEADER] = halves[(first + turn) % 2]
 

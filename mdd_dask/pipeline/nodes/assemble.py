@@ -58,7 +58,7 @@ class NodeView:
     def of(cls, about: NodeJob, shaping: Shaping, virtual_sources: Any = None) -> "NodeView":
         sampling, virtuals = about.survey.setup.sampling, indices(virtual_sources, len(about.kept))
         samples = kept_samples(sampling.time if sampling.dt else None, sampling.dt, shaping)
-        wavelet = Wavelet.of(shaping.ricker, shaping.wavelet, sampling.dt, sampling.samples)
+        wavelet = Wavelet.asked(shaping, sampling.dt, sampling.samples)
         nodes, time = about.kept[virtuals], sampling.time[samples] if sampling.dt else None
         places = about.points, _weights(about.points), about.survey.layout.nodes[nodes]
         members = about.members and [about.members[node] for node in nodes]

@@ -46,7 +46,7 @@ def _gathers(graph: Graph, view: NodeView, actual: Any, shelves: Sequence[Any], 
     return lazy.Blocks(task, (*(tuple(map(len, each)) for each in blocks), (samples,)), dtype)
 
 
-def solving_dataset(opened: Opened, job: NodeJob, machine: Machine) -> xr.Dataset:
+def solving_dataset(opened: Opened, job: NodeJob, machine: Machine, shaping: Shaping) -> xr.Dataset:
     """Return the result of a solve that has not run yet."""
     survey, tasks, count = job.survey, Lazy(graph := Graph()), len(job.survey.layout.nodes)
     held = (footprint.wavefield_bytes(survey) + footprint.response_bytes(job)) // machine.workers
@@ -56,7 +56,7 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine) -> xr.Datase
         steps = [*footprint.compression(survey, room), footprint.solving(job, room)]
         plan.require("Holding all nodes", held + max(each.peak for each in steps), machine, advice)
     setup: Any = survey.setup
-    reader, view = Reader(opened.recording), NodeView.of(job, Shaping())
+    reader, view = Reader(opened.recording), NodeView.of(job, shaping)
     with graph.shown_as("calibrate"):
         if opened.preview:
             setup = tasks.derive("preview", _previewed, setup, opened.preview(graph))
