@@ -16,7 +16,7 @@ from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER
 from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Deconvolve, Separate
-from mdd_dask.pipeline import lazy, line
+from mdd_dask.pipeline import headers, lazy, line
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.pieces import InPieces
@@ -91,7 +91,7 @@ def write_separated(request: Separate) -> Outcome:
 
 
 def _writing(request: Separate, target: Location, stores: list[Location]) -> Planning:
-    survey, job, recording, _ = open_job(_as_recorded(_request(request)))
+    survey, job, recording, _ = open_job(asked := _as_recorded(_request(request)))
     job, records = without_solve(job), Records.of(job, survey)
 
     def planned(here: Machine) -> Stage:
@@ -104,6 +104,7 @@ def _writing(request: Separate, target: Location, stores: list[Location]) -> Pla
         def work() -> bool:
             if lacking := last.staged or not keeping.is_finished(last.store):
                 keeping.write(line.fields(keeping), last.store)
+            headers.keep(headers.of_input(asked, survey), last, here)
             return lacking
 
         def found() -> Found:

@@ -15,7 +15,7 @@ from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import METADATA
 from mdd_dask.io.stores.node_store import in_rings
-from mdd_dask.io.stores.output import output_kind, store_of
+from mdd_dask.io.stores.output import of_node, output_kind, store_of
 from mdd_dask.io.stores.solution_store import SolutionStore
 from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.io.stores.survey_store import SurveyStore
@@ -26,13 +26,14 @@ from mdd_dask.options.conditioning import Conditioning
 from mdd_dask.options.reading import option
 from mdd_dask.options.running import Running
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import line, planning, record, route
+from mdd_dask.pipeline import headers, line, planning, record, route
 from mdd_dask.pipeline.assemble import View, indices
 from mdd_dask.pipeline.convert import ResultView
 from mdd_dask.pipeline.export import Export, opened_solution
 from mdd_dask.pipeline.ingest import Ingest
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import read as nodes
+from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.job import FIXED
 from mdd_dask.pipeline.nodes.stored import Compressed, Compression, Solving
 from mdd_dask.pipeline.preview import settle
@@ -94,23 +95,26 @@ def _ingesting(request: requests.Ingest, target: Location) -> Planning:
         stage = Ingest.of(*made, here, request.overwrite, patch)
 
         def work() -> bool:
-            return stage.run(here, request.progress) > 0
+            blocks = stage.run(here, request.progress)
+            headers.keep(headers.of_input(request, opened), stage.destination, here)
+            return blocks > 0
 
         return Stage([stage.step], work, input_files(opened), [target], [stage.destination])
 
     return planned
 
 
-def _working(stage: Compression | Solving) -> bool:
-    stage.run()
-    return stage.worked
-
-
 def _compressing(
     request: requests.Ingest, opened: nodes.Opened, target: Location, here: Machine
 ) -> Stage:
     stage, inputs = Compression(opened, target, here, request), input_files(opened.recording)
-    return Stage(stage.steps, partial(_working, stage), inputs, [target], [stage.destination])
+
+    def work() -> bool:
+        stage.run()
+        headers.keep(headers.of_input(request, opened.recording), stage.destination, here)
+        return stage.worked
+
+    return Stage(stage.steps, work, inputs, [target], [stage.destination])
 
 
 @takes(requests.Solve)
@@ -156,6 +160,7 @@ def _solving(
 
         def work() -> bool:
             solved()
+            headers.keep_stations(headers.of_store(source), keeping.destination, here)
             return keeping.worked
 
         def found() -> Found:
@@ -185,6 +190,11 @@ def _solving_nodes(
     job = nodes.job_of(request, first.survey, record.given(request))
     stage = Solving(job, first, target, here, request)
 
+    def solving() -> bool:
+        view = NodeView.of(stage.run().about, Shaping())
+        headers.keep_for(view, headers.of_store(source), stage.destination, here)
+        return stage.worked
+
     def found() -> Found:
         view, solved = opened_solution(target, "cpu", Shaping(), None)
         _report(page, view, solved())
@@ -192,7 +202,7 @@ def _solving_nodes(
 
     spent = [first.destination] if isinstance(first, Compression) else []
     files = [source / METADATA], [target]
-    return Stage(stage.steps, partial(_working, stage), *files, [stage.destination], spent, found)
+    return Stage(stage.steps, solving, *files, [stage.destination], spent, found)
 
 
 @takes(requests.Export)
@@ -207,7 +217,8 @@ def export(request: requests.Export) -> Outcome:
     solved = cache(opened)
 
     def planned(here: Machine) -> Stage:
-        stage = Export.of(view, target, here, request.overwrite, request.byte_order)
+        how: Any = {"per_node": request.per_node, "headers": headers.of_store(source)}
+        stage = Export.of(view, target, here, request.overwrite, request.byte_order, **how)
 
         def work() -> bool:
             return line.write(stage, solved, here, request) is not None
@@ -218,7 +229,13 @@ def export(request: requests.Export) -> Outcome:
 
         return Stage([stage.step], work, [source / METADATA], [store_of(target)], found=found)
 
-    return perform(request, lambda: planned, target, page)
+    return perform(request, lambda: planned, _named(request, target), page)
+
+
+def _named(request: Shaping, target: Location) -> Location:
+    """Return the name under which an output is claimed and reported."""
+    output_kind(target, request.byte_order, request.per_node)
+    return of_node(target) if request.per_node else target
 
 
 def _exported(request: requests.Export, source: Location) -> tuple[Any, Callable[[], Solution]]:
@@ -271,13 +288,11 @@ def run(request: requests.Run) -> Outcome:
     """
     down, up, work = request.down, request.up, request.work
     target = output_of_pair(request, request.out, "result", down, up)
-    output_kind(target, request.byte_order)
+    named = _named(request, target)
     page, folder = _page(request), _work_folder(request, target)
     stores = [output(request, (folder / f"{n}.zarr").url, down, up) for n in ("survey", "solution")]
     prepare = partial(_running, request, target, page, folder, stores)
-    return perform(
-        request, prepare, target, page, *(() if work is None else stores), scratch=folder
-    )
+    return perform(request, prepare, named, page, *(() if work is None else stores), scratch=folder)
 
 
 def _running(
@@ -289,13 +304,21 @@ def _running(
 ) -> Planning:
     opened, keep = route.open_input(request), request.work is not None
     planner = planning.planner(request, opened, stores, _shaping(request))
+    carried = headers.of_input(request, opened)
 
     def planned(here: Machine) -> Stage:
         steps, view, solve, room, destinations = planner(here, keep or folder.exists())
-        last = Export.of(
-            view, target, room, request.overwrite, request.byte_order, not destinations
-        )
-        solved = cache(solve)
+        how = request.overwrite, request.byte_order, not destinations
+        last = Export.of(view, target, room, *how, per_node=request.per_node, headers=carried)
+
+        @cache
+        def solved() -> Solution:
+            solution = solve()
+            if keep:
+                headers.keep(carried, destinations[0], here)
+                headers.keep_for(view, carried, destinations[1], here)
+            return solution
+
         written = cache(partial(line.write, last, solved, here, request))
 
         def work() -> bool:
@@ -332,7 +355,7 @@ def timelapse(request: requests.Timelapse) -> Outcome:
             f"{target} would hold three sets of gathers, so its name must end in .zarr. Then "
             "`mdd-dask export` writes any of them as SEG-Y."
         )
-    output_kind(target, request.byte_order)
+    output_kind(target, request.byte_order, request.per_node)
     folder = _work_folder(request, target)
     names = [f"{one}-{kind}.zarr" for one in PAIR[:2] for kind in ("survey", "solution")]
     stores = [output(request, (folder / name).url, *inputs) for name in names]
@@ -343,11 +366,11 @@ def timelapse(request: requests.Timelapse) -> Outcome:
 def _pairing(
     request: requests.Timelapse, target: Location, page: Location | None, stores: list[Location]
 ) -> Planning:
-    planner, inputs = of_pair.planner(request, stores, _shaping(request))
+    planner, inputs, carried = of_pair.planner(request, stores, _shaping(request))
 
     def planned(here: Machine) -> Stage:
         steps, view, solve, room, destinations = planner(here)
-        last = Export.of(view, target, room, request.overwrite)
+        last = Export.of(view, target, room, request.overwrite, headers=carried)
 
         def work() -> bool:
             return line.write(last, solve, here, request) is not None

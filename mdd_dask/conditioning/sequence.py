@@ -111,6 +111,10 @@ def variables(
     for dim, points in (("source", geometry.sources), ("station", geometry.receivers)):
         for axis, values in zip("xy", [] if points is None else points.T, strict=False):
             entries[f"{dim}_{axis}"] = Entry(values, "as recorded, in metres", (dim,))
+    for name, values in (geometry.log.numbers if geometry.log else {}).items():
+        entries[name] = Entry(values, "by the headers", ("source",))
+    if geometry.numbers is not None:
+        entries["node_number"] = Entry(geometry.numbers, "by the headers", ("station",))
     for step in (
         timing,
         medium,

@@ -14,6 +14,7 @@ from mdd_dask.options.values import LARGEST
 HEADERS = {
     "record": (9, "i4"),
     "channel": (13, "i4"),
+    "shot_point": (17, "i4"),
     "trace_id": (29, "i2"),
     "component": (29, "i2"),
     "receiver_elevation": (41, "i4"),

@@ -99,3 +99,4 @@ class Binning(Group):
 @dataclass(frozen=True, kw_only=True)
 class Shaping(Times, Pulse, Binning):
     byte_order: str | None = flag(None, "of SU output (default: little)", choices=("little", "big"))
+    per_node: bool = flag(False, "one file for each node: OUT.sgy becomes OUT_1013.sgy and so on")

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.errors import InputError
-from mdd_dask.io.stores.output import Frame
+from mdd_dask.io.stores.output import Frame, picked
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.io.stores.variables import spelt
@@ -140,9 +140,14 @@ class View:
         geometry, sampling = self.about.geometry, self.about.sampling
         time = sampling.time[self.samples] if sampling.dt else None
         virtuals = geometry.virtual_sources[self.virtuals]
+        axes = geometry.receivers, geometry.weights, virtuals, time, sampling.dt, len(sampling.bins)
         return Frame(
-            geometry.receivers, geometry.weights, virtuals, time, sampling.dt, len(sampling.bins)
+            *axes, numbers=(geometry.numbers, picked(geometry.virtual_numbers, self.virtuals))
         )
+
+    def taken(self, order: np.ndarray) -> "View":
+        """Return the view with its virtual sources in another `order`."""
+        return replace(self, virtuals=self.virtuals[order])
 
     @property
     def job(self) -> str:

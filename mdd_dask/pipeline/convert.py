@@ -9,7 +9,7 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import ragged, variables
 from mdd_dask.io.stores.chunks import ChunkedArray
-from mdd_dask.io.stores.output import Frame
+from mdd_dask.io.stores.output import NUMBERS, Frame
 from mdd_dask.io.stores.store import IDENTITY, Store, Variable
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
@@ -58,8 +58,9 @@ class ResultView:
             )
         time = None if time is None else time[samples]
         members = ragged.members(get) if ragged.NAMES[0] in saved["arrays"] else None
-        axes = receivers, get("weights"), sources[virtuals], time, dt, array.shape[2]
-        frame = Frame(*axes, members and [members[each] for each in virtuals])
+        axes = receivers, get("weights"), sources, time, dt, array.shape[2]
+        numbers: Any = tuple(get(n) if n in saved["arrays"] else None for n in NUMBERS)
+        frame = Frame(*axes, members, numbers=numbers).taken(virtuals)
         own = {name: value for name, value in saved.items() if name not in IDENTITY}
         own = shaped_attributes(own, shaping, wavelet, virtual_sources)
         return cls(store, saved["job"], array, frame, virtuals, samples, wavelet, own)
@@ -74,6 +75,10 @@ class ResultView:
         others |= set(ragged.NAMES)
         found = self.store.variables([n for n in self.store.open()["arrays"] if n not in others])
         return {name: replace(each, coordinate=name in _AXES) for name, each in found.items()}
+
+    def taken(self, order: np.ndarray) -> "ResultView":
+        """Return the view with its virtual sources in another `order`."""
+        return replace(self, virtuals=self.virtuals[order], frame=self.frame.taken(order))
 
     def on(self, about: Any) -> "ResultView":
         return self

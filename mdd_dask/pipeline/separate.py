@@ -69,6 +69,10 @@ class Records:
         )
         where = variables.positions("receiver", geometry.receivers, with_y)
         where |= {} if sources is None else variables.positions("source", sources, with_y)
+        if geometry.numbers is not None:
+            where["receiver_number"] = Variable(("receiver",), geometry.numbers, coordinate=True)
+        for name, values in variables.shot_log(geometry.log).items():
+            where[name] = replace(values, coordinate=True)
         if not sampling.dt:
             return where | variables.axis("frequency", sampling.frequencies, "Hz")
         return where | variables.axis(

@@ -64,6 +64,11 @@ class Layout:
     log: ShotLog
 
     @property
+    def node_numbers(self) -> np.ndarray | None:
+        """The `numbers`, if each node has its own."""
+        return self.numbers if len(np.unique(self.numbers)) == len(self.numbers) else None
+
+    @property
     def folds(self) -> np.ndarray:
         return np.array([len(each) for each in self.members])
 

@@ -10,7 +10,7 @@ class ShotLog:
     """Each shot's field record number, its time, and the numbers of its sail line and gun array.
 
     `times` are seconds since 1970. Where the headers lack them, the last three are all zero, and
-    `records` count the shots from 1 and are not `stated`.
+    `records` count the shots from 1 and are not `stated`. `points` are the shot points.
     """
 
     records: np.ndarray
@@ -18,6 +18,7 @@ class ShotLog:
     lines: np.ndarray
     guns: np.ndarray
     stated: bool = False
+    points: np.ndarray | None = None
 
     @classmethod
     def blank(cls, records: np.ndarray) -> "ShotLog":
@@ -26,7 +27,14 @@ class ShotLog:
 
     def __getitem__(self, shots: np.ndarray | slice) -> "ShotLog":
         some = self.records[shots], self.times[shots], self.lines[shots], self.guns[shots]
-        return ShotLog(*some, self.stated)
+        return ShotLog(*some, self.stated, None if self.points is None else self.points[shots])
+
+    @property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """Those that the headers state, by their names in a result."""
+        said = {"shot_record": self.records * self.stated, "sail_line": self.lines}
+        said |= {} if self.points is None else {"shot_point": self.points}
+        return {name: values for name, values in said.items() if values.any()}
 
     @property
     def progress(self) -> np.ndarray | None:

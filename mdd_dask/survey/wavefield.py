@@ -5,6 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.shot_log import ShotLog
 
 Index = slice | np.ndarray
@@ -98,6 +99,14 @@ class Geometry:
     def colocated(self) -> bool:
         """Whether `up` lies on the receivers of `down`, in their order, as reciprocity needs."""
         return np.array_equal(self.receivers, self.virtual_sources)
+
+    @property
+    def virtual_numbers(self) -> np.ndarray | None:
+        """The `numbers` of the virtual sources, if all of them lie on receivers."""
+        if self.numbers is None:
+            return None
+        apart, receivers = nearest(self.virtual_sources, self.receivers)
+        return None if apart.any() else self.numbers[receivers]
 
     def for_virtuals(self, kept: np.ndarray) -> Self:
         """Return the geometry with only the virtual sources `kept`."""

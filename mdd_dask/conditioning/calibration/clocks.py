@@ -68,7 +68,10 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
 
 def named(values: Values, nodes: np.ndarray) -> str:
     places = np.column_stack([values["station_x"], values["station_y"]])
-    names = [f"receiver {n} at {spell(places[n])}" for n in nodes[:8]]
+    numbers, word = values.get("node_number", ()), "node"
+    if len(np.unique(numbers)) < len(places):
+        numbers, word = np.arange(len(places)), "receiver"
+    names = [f"{word} {numbers[n]:.0f} at {spell(places[n])}" for n in nodes[:8]]
     return ", ".join(names) + f" and {len(nodes) - 8} more" * (len(nodes) > 8)
 
 

@@ -14,6 +14,7 @@ from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.tables import column
 from mdd_dask.io.common.units import METRES
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.wavefield import Samples
 
 UNPLACED = (
@@ -115,6 +116,19 @@ def field_of(name: str, array: Described, reading: Reading) -> Field:
         found = array.coordinate(array.dims[names.index(axis)]) if any(array.dims) else None
         return None if found is None else found.values
 
+    def numbers() -> np.ndarray | None:
+        found = along("receiver", "_number")
+        whole = found is not None and found.values.dtype.kind in "iu"
+        distinct = found and whole and len(np.unique(found.values)) == len(found.values)
+        return found.values.astype(int) if found and distinct else None
+
+    def log() -> ShotLog | None:
+        words = ("record", "time", "line", "gun", "point")
+        said = {f"{w}s": found.values for w in words if (found := along("source", f"_{w}"))}
+        if "records" not in said or any(each.dtype.kind not in "iuf" for each in said.values()):
+            return None
+        return replace(ShotLog.blank(said["records"]), **said, stated=True)  # type: ignore[arg-type]
+
     samples = array.samples(tuple(map(names.index, ("source", "receiver", last))))
     sources, receivers = positions("source"), positions("receiver")
     field = partial(
@@ -124,6 +138,8 @@ def field_of(name: str, array: Described, reading: Reading) -> Field:
         sources,
         receivers,
         label=label,
+        log=log(),
+        numbers=numbers(),
         records=labels("source") if sources is None else None,
         channels=labels("receiver") if receivers is None else None,
     )

@@ -23,7 +23,8 @@ _FARTHEST_SHOT = 2500.0
 class Stations:
     """The sources or receivers of the field `name`, and which of them have signal.
 
-    Shots may share a position, and then their `firings`, if known, tell them apart.
+    Shots may share a position, and then their `firings`, if known, tell them apart. Messages
+    give their `numbers`: those of nodes, or of field records.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Stations:
     alive: np.ndarray
     firings: np.ndarray | None = None
     astray: np.ndarray | None = None
+    numbers: np.ndarray | None = None
 
     @classmethod
     def of(cls, field: Field, noun: str, alive: np.ndarray | None = None) -> "Stations":
@@ -41,7 +43,10 @@ class Stations:
         # Shots may lie far beyond a small spread.
         reach = 0.0 if axis or field.receivers is None else _FARTHEST_SHOT
         astray = strays(points, len(alive), reach) & alive
-        return cls(field.name, points, alive & ~astray, None if axis else field.firings, astray)
+        records = field.log.numbers.get("shot_record") if field.log else None
+        numbers = field.numbers if axis else records
+        firings = None if axis else field.firings
+        return cls(field.name, points, alive & ~astray, firings, astray, numbers)
 
     def note(self, noun: str, lost: np.ndarray, cause: str) -> list[str]:
         """Return a line on the stations where `lost` is true, if there are any."""
@@ -52,6 +57,11 @@ class Stations:
             f"index {n}" if self.points is None else spell(self.points[n])
             for n in numbers[:_LISTED]
         ]
+        if self.numbers is not None:
+            word = "node" if noun == "receiver" else "record"
+            names = [
+                f"{at} ({word} {n})" for at, n in zip(names, self.numbers[numbers], strict=False)
+            ]
         more = f" and {len(numbers) - _LISTED} more" if len(numbers) > _LISTED else ""
         subject = f"{len(numbers)} {noun}{'s' * (len(numbers) > 1)}"
         return [f"Dropped {subject} {cause}, at {', '.join(names)}{more}."]

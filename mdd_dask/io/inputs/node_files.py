@@ -1,9 +1,12 @@
 """Open SEG-Y or SU files of pressure and vertical velocity as a `Recording` of any spread."""
 
 import os
+import re
+from bisect import bisect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -162,6 +165,20 @@ def _one_line(shots: np.ndarray, nodes: np.ndarray) -> bool:
     return len(shots) >= 3 and all(line_order(each) is not None for each in both)
 
 
+def _numbers(stated: np.ndarray, index: ReceiverGathers, code: float, nodes: np.ndarray) -> Any:
+    """Return the `stated` numbers of the nodes, or those in their files' names if they repeat."""
+    if len(np.unique(stated)) == len(stated) and stated.any():
+        return stated
+    firsts, found = [part.first for part in index.parts], []
+    for pieces in (index.components[code].pieces[node] for node in nodes.tolist()):
+        part = bisect(firsts, pieces[0].traces.values[0]) - 1 if pieces else None
+        name = "" if part is None else PurePosixPath(str(index.parts[part].file.location)).stem
+        found.append(re.findall(r"\d{1,9}", name))
+    # A name may hold a date or a line too, so the last number that tells the nodes apart counts.
+    named = (np.array(each, int) for each in zip(*(each[::-1] for each in found), strict=False))
+    return next((each for each in named if len(np.unique(each)) == len(each)), stated)
+
+
 def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -> Recording | None:
     chosen, notes = [], []
     for name, index in (("p", first), ("vz", second)):
@@ -201,25 +218,27 @@ def _paired(first: ReceiverGathers, second: ReceiverGathers, reading: Reading) -
         both = np.intersect1d(p, vz)
         members.append(Packed.of(np.sort(ranks[both[~astray[both]]])))
     numbers, depths, water = nodes.values[node_ids].T
+    numbers = _numbers(numbers.astype(int), first, chosen[0][3], node_ids)
     depths, water = (np.where(each > 0, each.round(3), np.nan) for each in (depths, water))
-    log = acquired.logbook.log(first.label, shots.values[shot_ids, :4], reading)
+    log = acquired.logbook.log(first.label, shots.values[shot_ids, :-1], reading)
     layout = Layout(
         nodes.points[node_ids],
         shots.points[shot_ids],
         members,
-        numbers.astype(int),
+        numbers,
         depths,
         water,
         log,
     )
-    guns = shots.values[shots.values[:, 4] > 0, 4]
-    dead = Stations("p", layout.nodes, layout.folds > 0)
+    guns = shots.values[shots.values[:, -1] > 0, -1]
+    records = log.records[ranks] if log.stated else None
+    dead = Stations("p", layout.nodes, layout.folds > 0, numbers=layout.node_numbers)
     far = strays(layout.nodes, len(members), 2500.0)
     notes += dead.note("receiver", ~dead.alive, "that lack P or Vz for every shot")
     notes += dead.note(
         "receiver", far & dead.alive, "whose coordinates lie far from all the others"
     )
-    notes += Stations("p", shots.points, ~astray).note(
+    notes += Stations("p", shots.points, ~astray, numbers=records).note(
         "source", astray, "whose coordinates lie far from all the others"
     )
     if not (dead.alive & ~far).any():

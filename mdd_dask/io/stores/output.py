@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size
 from mdd_dask.io.location import PARTIAL, Location, remote
 from mdd_dask.io.stores import ragged, variables
-from mdd_dask.io.stores.chunks import ChunkedArray, read_checked, write_checked
+from mdd_dask.io.stores.chunks import ChunkedArray, damaged, read_checked, write_checked
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.store import (
     FORMAT_VERSION,
@@ -29,8 +30,10 @@ from mdd_dask.io.stores.store import (
     job_id,
 )
 from mdd_dask.io.traces import nodes
-from mdd_dask.io.traces.history import of_wavelet
-from mdd_dask.io.traces.signature import read_job
+from mdd_dask.io.traces.at_shots import AtShotsFormat
+from mdd_dask.io.traces.carried import Gather, Roster
+from mdd_dask.io.traces.history import of_result
+from mdd_dask.io.traces.signature import holds_gathers, read_job
 from mdd_dask.io.traces.writing import GatherFormat
 from mdd_dask.survey.bins import BinGrid
 from mdd_dask.survey.clusters import cluster_size
@@ -39,11 +42,12 @@ from mdd_dask.survey.recording import Packed
 _PIECE_BYTES = 2**22
 TRACE_KINDS = {".sgy": "segy", ".segy": "segy", ".su": "su"}
 _KINDS = {".zarr": "zarr", **TRACE_KINDS}
+NUMBERS = "receiver_number", "virtual_source_number"
 History = dict[str, str]
 
 
-def output_kind(location: Location, byte_order: str | None = None) -> str:
-    """Return the format that the name asks for, if `byte_order` can apply to it."""
+def output_kind(location: Location, byte_order: str | None = None, per_node: bool = False) -> str:
+    """Return the format that the name asks for, if `byte_order` and `per_node` can apply to it."""
     if location.suffix not in _KINDS:
         raise InputError(f"The name of the output {location} must end in {', '.join(_KINDS)}.")
     if byte_order is not None and location.suffix != ".su":
@@ -51,7 +55,22 @@ def output_kind(location: Location, byte_order: str | None = None) -> str:
             f"byte_order (--byte-order) applies only to SU output, and {location} is not that. "
             "Leave it out, or end the name in .su."
         )
+    if per_node and location.suffix == ".zarr":
+        raise InputError(
+            f"per_node (--per-node) applies only to SEG-Y and SU output, and {location} is a "
+            "store. Leave it out, or end the name in .sgy."
+        )
     return _KINDS[location.suffix]
+
+
+def of_node(location: Location, number: int | str = "NODE") -> Location:
+    """Return the file of one node's gather, or the name that stands for all such files."""
+    stem = len(location.url) - len(location.suffix)
+    return replace(location, url=f"{location.url[:stem]}_{number}{location.url[stem:]}")
+
+
+def picked(numbers: np.ndarray | None, some: np.ndarray) -> np.ndarray | None:
+    return None if numbers is None else numbers[some]
 
 
 def store_of(location: Location) -> Location:
@@ -75,7 +94,8 @@ class Frame:
     """The axes of an output. `time` is None for a result in frequency.
 
     With `members`, each virtual source has only those receivers, and is a piece of its own. With
-    several `names`, each is an array on these axes, and a piece holds a part of each.
+    several `names`, each is an array on these axes, and a piece holds a part of each. The
+    `numbers` of the receivers and of the virtual sources are the survey's own, if it has any.
     """
 
     receivers: np.ndarray
@@ -86,6 +106,13 @@ class Frame:
     frequencies: int
     members: Sequence[Packed] | None = None
     names: tuple[str, ...] = field(default=("reflectivity",), kw_only=True)
+    numbers: tuple[np.ndarray | None, np.ndarray | None] = field(default=(None, None), kw_only=True)
+
+    def taken(self, some: np.ndarray) -> "Frame":
+        """Return the frame of `some` virtual sources, in that order."""
+        members = self.members and [self.members[each] for each in some]
+        numbers = self.numbers[0], picked(self.numbers[1], some)
+        return replace(self, virtuals=self.virtuals[some], members=members, numbers=numbers)
 
     @property
     def dims(self) -> tuple[str, str, str]:
@@ -123,6 +150,9 @@ class Frame:
 
     def coordinates(self) -> dict[str, Variable]:
         where = variables.result_coordinates(self.receivers, self.virtuals, self.time)
+        for name, dim, numbers in zip(NUMBERS, self.dims, self.numbers, strict=False):
+            if numbers is not None:
+                where[name] = Variable((dim,), numbers.astype(np.int64), coordinate=True)
         return where | {"weights": Variable(("receiver",), self.weights, coordinate=True)}
 
 
@@ -200,21 +230,38 @@ class TraceOutput:
             raise InputError("A result in frequency has no traces. Write it to a .zarr store.")
         self.location, self.frame = location, frame
         self.job = job_id(job, "big") if big else job
-        self.store = Store.seen(store_of(location), "pieces")
-        kind: Any = output_kind(location)
-        timing = frame.dt, float(frame.time[0]), len(frame.time)
-        where, order = (frame.receivers, frame.virtuals), "big" if big else "little"
-        self.format = GatherFormat(kind, *where, *timing, self.job, order, members=frame.members)  # type: ignore[arg-type]
-        self.replaces = occupant(location)
-        if not (self.job.startswith(self.replaces) or overwrite):
-            raise another_job(location)
+        self.store, self.order = (
+            Store.seen(store_of(location), "pieces"),
+            "big" if big else "little",
+        )
+        self.format, self.head = self._format(GatherFormat), b""
+        self.files = self._files()
+        self.replaces = location.each(occupant, self.files)
+        for file, job in zip(self.files, self.replaces, strict=True):
+            if not (self.job.startswith(job) or overwrite):
+                raise another_job(file)
         # Pieces of earlier formats have other headers.
         begun = self.store.check(self.job, overwrite) or {}
         self.resumed = begun.get("format_version") == FORMAT_VERSION
 
+    def _format(self, kind: type[GatherFormat], **more: Any) -> GatherFormat:
+        frame: Any = self.frame
+        timing = frame.dt, float(frame.time[0]), len(frame.time)
+        own: Any = output_kind(self.location), frame.receivers, frame.virtuals, *timing, self.job
+        more |= {"byte_order": self.order, "members": frame.members, "numbers": frame.numbers}
+        return kind(*own, **more)
+
+    def _files(self) -> list[Location]:
+        return [self.location]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The bytes of each of the `files`."""
+        return [self.format.nbytes]
+
     def upload_bytes(self) -> int:
         """Return the memory that joining needs for a part on its way to S3, and its copy."""
-        fs, size = self.location.resolve()[0], self.format.nbytes
+        fs, size = self.location.resolve()[0], max(self.sizes)
         if not remote.is_s3(fs):
             return 0
         if size > remote.LARGEST_UPLOAD:
@@ -224,25 +271,37 @@ class TraceOutput:
             )
         return 2 * min(size, remote.part_size(fs, size))
 
-    def _require_unchanged(self) -> None:
-        job = occupant(self.location)
-        if job != self.replaces and not self.job.startswith(job):
-            raise appeared(self.location)
+    def _require_unchanged(self, file: int = 0) -> None:
+        job = occupant(self.files[file])
+        if job != self.replaces[file] and not self.job.startswith(job):
+            raise appeared(self.files[file])
+
+    def _is_whole(self, file: Location, size: int) -> bool:
+        whole = file.exists() and file_size(file) == size
+        return whole and self.job.startswith(read_job(file) or "foreign")
 
     def finished(self) -> bool:
-        whole = self.location.exists() and file_size(self.location) == self.format.nbytes
-        return whole and self.job.startswith(read_job(self.location) or "foreign")
+        pairs = zip(self.files, self.sizes, strict=True)
+        return all(self.location.each(lambda pair: self._is_whole(*pair), pairs))
 
     def begin(
-        self, attributes: dict[str, Any], report: dict[str, Variable], history: History
+        self,
+        attributes: dict[str, Any],
+        report: dict[str, Variable],
+        history: History,
+        roster: Roster | None = None,
     ) -> None:
-        depths = {n: report[n].values for n in ("datum_depth", "water_depth") if n in report}
-        level = attributes.get("gathers_at") == "shots"
         values = {name: variable.values for name, variable in report.items()}
-        moved = nodes.moves(attributes, values, self.frame.receivers, self.frame.virtuals)
-        history = history | {"wavelet": of_wavelet(attributes)}
-        more = {"moves": moved, "grid": BinGrid.of(attributes.get("bin_grid")), **depths}
-        self.format = replace(self.format, history=history, level=level, **more)
+        more = {name: values.get(name) for name in ("datum_depth", "water_depth")}
+        more["moves"] = nodes.moves(attributes, values, self.frame.receivers, self.frame.virtuals)
+        more["history"] = history | of_result(attributes)
+        more |= {"grid": BinGrid.of(attributes.get("bin_grid")), "roster": roster}
+        if (where := attributes.get("gathers_at", "nodes")) == "nodes":
+            self.format = self._format(GatherFormat, **more)
+        else:
+            self.format = self._format(AtShotsFormat, **more, mirror=where == "mirror")
+        # This settles the bins too, so that no task has to.
+        self.head = self.format.file_header()
         if not self.resumed and self.store.check(self.job, True):
             self.store.delete()
         self.store.claim(self.job, ["traces"], {})
@@ -250,8 +309,8 @@ class TraceOutput:
     def _piece(self, piece: int) -> Location:
         return self.store.location / f"traces/c/{piece}"
 
-    def write(self, piece: int, gathers: np.ndarray) -> None:
-        traces = self.format.encode(piece * self.frame.step, gathers.swapaxes(0, 1))
+    def write(self, piece: int, gathers: np.ndarray, carried: Gather | None = None) -> None:
+        traces = self.format.encode(piece * self.frame.step, gathers.swapaxes(0, 1), carried)
         write_checked(self._piece(piece), traces)
 
     def read(self, piece: int) -> np.ndarray:
@@ -261,7 +320,7 @@ class TraceOutput:
         """Join the pieces. This moves all the data, so it runs on a worker."""
         self.store.require_visible(self.job)
         with self.location.writer(self.store.location / "joined", self.format.nbytes) as stream:
-            stream.write(self.format.file_header())
+            stream.write(self.head)
             for piece in range(self.frame.pieces):
                 stream.write(self.read(piece).data)
             self._require_unchanged()
@@ -281,16 +340,14 @@ class DirectTraceOutput(TraceOutput):
     def _staged(self) -> Location:
         return self.store.location / f"joined{PARTIAL}{self.job[:8]}"
 
-    def begin(
-        self, attributes: dict[str, Any], report: dict[str, Variable], history: History
-    ) -> None:
-        super().begin(attributes, report, history)
+    def begin(self, *about: Any, **more: Any) -> None:
+        super().begin(*about, **more)
         with self.location.access("write"):
-            Path(self._staged.url).write_bytes(self.format.file_header())
+            Path(self._staged.url).write_bytes(self.head)
 
-    def write(self, piece: int, gathers: np.ndarray) -> None:
+    def write(self, piece: int, gathers: np.ndarray, carried: Gather | None = None) -> None:
         first = piece * self.frame.step
-        traces = self.format.encode(first, gathers.swapaxes(0, 1))
+        traces = self.format.encode(first, gathers.swapaxes(0, 1), carried)
         with self.location.access("write"), Path(self._staged.url).open("r+b") as stream:
             stream.seek(self.format.start_of(first))
             stream.write(traces.data)
@@ -307,6 +364,47 @@ class DirectTraceOutput(TraceOutput):
             Path(self._staged.url).unlink(missing_ok=True)
             self.store.delete()
         return ""
+
+
+class NodeFiles(TraceOutput):
+    """A trace file for each virtual source. Each appears whole, and is then finished work."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        for file, job in zip(self.files, self.replaces, strict=True):
+            # Synthetic records are signed too, and may be this job's input.
+            if job and not self.job.startswith(job) and not holds_gathers(file):
+                raise InputError(f"{file} holds records, and no gathers. Choose another name.")
+        self.resumed = any(job and self.job.startswith(job) for job in self.replaces)
+
+    def _files(self) -> list[Location]:
+        return [of_node(self.location, number) for number in self.format.numbered[1].tolist()]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return list(map(self.format.packing.size, self.format.folds.tolist()))
+
+    def write(self, piece: int, gathers: np.ndarray, carried: Gather | None = None) -> None:
+        for n, gather in enumerate(gathers.swapaxes(0, 1), piece * self.frame.step):
+            with self.files[n].writer(self.store.location / "gather", self.sizes[n]) as stream:
+                stream.write(self.format.file_header(n))
+                stream.write(self.format.encode(n, gather[None], carried, alone=True).data)
+                self._require_unchanged(n)
+
+    def read(self, piece: int) -> np.ndarray:
+        some = slice(piece * self.frame.step, (piece + 1) * self.frame.step)
+        for file, size in zip(self.files[some], self.sizes[some], strict=True):
+            if not self._is_whole(file, size):
+                raise damaged(file, "missing")
+        return np.zeros(0, np.uint8)
+
+    def finish(self) -> None:
+        self.store.require_visible(self.job)
+
+    def abandon(self) -> str:
+        with suppress(OSError):
+            self.store.delete()
+        return " The files that were finished are kept: repeat the command to go on."
 
 
 Output = ZarrOutput | TraceOutput
@@ -326,14 +424,15 @@ def open_output(
     overwrite: bool,
     byte_order: str | None,
     in_memory: bool = False,
+    per_node: bool = False,
 ) -> Output:
     """Return the output, or refuse one that is not ours to write.
 
     It replaces only what is there now, and only when it is whole. A job that is `in_memory` has no
     finished work that pieces would save.
     """
-    if output_kind(location, byte_order) == "zarr":
+    if output_kind(location, byte_order, per_node) == "zarr":
         return ZarrOutput(location, frame, job, overwrite)
     direct = in_memory and location.local and not (store_of(location) / "traces").exists()
-    kind = DirectTraceOutput if direct else TraceOutput
+    kind = NodeFiles if per_node else DirectTraceOutput if direct else TraceOutput
     return kind(location, frame, job, overwrite, byte_order == "big")

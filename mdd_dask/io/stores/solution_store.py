@@ -165,14 +165,16 @@ class SolutionStore:
         dims = "receiver", "virtual_source"
         names = [f"{dim}_{part}" for dim in dims for part in ("x", "y", "cluster")]
         names += ["weights", *["tap_node", "tap_weight"] * ("tap_node" in saved["arrays"])]
-        get = store.getter(names)
+        numbered = "receiver_number" in saved["arrays"]
+        get = store.getter(names + ["receiver_number"] * numbered)
+        numbers = get("receiver_number") if numbered else None
         receivers, virtuals = (variables.read_positions(get, dim) for dim in dims)
         edges = saved["chunk_edges"]
         description = Description(
             saved["job"],
             Options(**saved["options"]),
             Sampling.from_json(saved["sampling"]),
-            Geometry(None, receivers, virtuals, get("weights")),
+            Geometry(None, receivers, virtuals, get("weights"), None, numbers),
             clusters.from_labels(get("receiver_cluster")),
             clusters.from_labels(get("virtual_source_cluster")),
             list(map(range, edges, edges[1:])),
@@ -207,6 +209,8 @@ class SolutionStore:
             "receiver_cluster": Variable((rows,), clusters.labels(about.receivers)),
             "virtual_source_cluster": Variable((columns,), clusters.labels(about.virtuals)),
         }
+        if about.geometry.numbers is not None:
+            small["receiver_number"] = Variable(("receiver",), about.geometry.numbers)
         if about.taps:
             small["tap_node"] = Variable(("receiver", "tap"), about.taps.index)
             small["tap_weight"] = Variable(("receiver", "tap"), about.taps.weights)

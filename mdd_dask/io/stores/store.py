@@ -17,6 +17,7 @@ from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared,
 
 FORMAT_VERSION = 6
 FACTORS = "factors"
+HEADERS = "headers"
 LEARNT = f"{FACTORS}/learnt.npz"
 # The attributes that belong to a store, and not to what it holds.
 IDENTITY = (
@@ -272,6 +273,7 @@ class Store:
         names = "|".join(map(re.escape, found["arrays"]))
         ours = re.compile(
             rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.(npz|bin)|{LEARNT}"
+            rf"|{HEADERS}/(zarr\.json|stations\.npz|\d+\.bin)"
         )
         files = self.location.files()
         self.location.remove([n for n in files if ours.fullmatch(n) or _is_partial(n)])

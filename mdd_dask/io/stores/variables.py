@@ -18,6 +18,7 @@ LOG = {
     "times": "source_time",
     "lines": "source_line",
     "guns": "source_gun",
+    "points": "source_point",
 }
 # The arrays of gathers that a time-lapse result has in place of `reflectivity`.
 PAIR = "baseline", "monitor", "difference"
@@ -65,7 +66,7 @@ def shot_log(log: ShotLog | None) -> dict[str, Variable]:
     if log is None:
         return {}
     said = {name: getattr(log, own) for own, name in LOG.items() if own != "records" or log.stated}
-    return {name: Variable(("source",), values) for name, values in said.items() if values.any()}
+    return {name: Variable(("source",), values) for name, values in said.items() if np.any(values)}
 
 
 def read_shot_log(get: Callable[[str], np.ndarray], arrays: list[str], count: int) -> ShotLog:

@@ -54,7 +54,7 @@ class Headers:
     holds the coordinate words that may be floats, and `scaled` says that they have a scalar.
     `components` are the codes that tell the components, and `sensors` the word at `SENSOR_BYTE`.
     `gains` are the two gain words, and `gain_typed` says that all traces give a type for them.
-    `times`, `lines` and `guns` are those of each trace's shot, as in a `ShotLog`.
+    `times`, `lines`, `guns` and `points` are those of each trace's shot, as in a `ShotLog`.
     """
 
     file: TraceFile
@@ -80,11 +80,12 @@ class Headers:
     times: np.ndarray
     lines: np.ndarray
     guns: np.ndarray
+    points: np.ndarray
 
     @property
     def of_shots(self) -> list[np.ndarray]:
         """What each trace says of its shot, for a `Logbook`."""
-        return [self.records, self.times, self.lines, self.guns]
+        return [self.records, self.times, self.lines, self.guns, self.points]
 
     def take(self, kept: np.ndarray) -> "Headers":
         """Return the headers of the traces `kept` alone."""
@@ -168,6 +169,7 @@ def scan(file: TraceFile, reading: Reading) -> Headers:
         times_of(words),
         words["sail_line"],
         words["gun"],
+        words["shot_point"],
     )
 
 

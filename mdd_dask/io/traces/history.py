@@ -15,6 +15,7 @@ from mdd_dask.io.traces.layout import TraceFile
 
 # What is stated, and the most lines that it may take.
 _LINES = {
+    "GATHERS": 1,
     "VERDICT": 6,
     "SUPPORTS": 2,
     "WAVELET": 3,
@@ -28,12 +29,13 @@ _IN_SU = slice(224, 232)
 _SU_BYTES = _IN_SU.stop - _IN_SU.start
 
 
-def of_wavelet(attributes: Mapping[str, Any]) -> str:
-    """Return what is left of the source in a result with these `attributes`."""
+def of_result(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """Return what is left of the source in a result, and which gathers of a pair it is."""
     said = ["source signature and source ghost are removed"]
     said += [attributes.get("wavelet", "shaped" if attributes.get("shaped") else "zero phase")]
     said += [f"band-pass {attributes['bandpass']} Hz"] if "bandpass" in attributes else []
-    return "; ".join(said)
+    pair = {"gathers": f"time-lapse {attributes['variable']}"} if "variable" in attributes else {}
+    return {"wavelet": "; ".join(said)} | pair
 
 
 def lines(history: Mapping[str, str], room: int = sum(_LINES.values())) -> list[str]:
@@ -56,6 +58,7 @@ def write_su(traces: np.ndarray, first: int, history: Mapping[str, str]) -> None
     """Put their share of the text into (trace, byte) `traces`, which are numbered from `first`."""
     text = "\n".join(lines(history)).encode()[first * _SU_BYTES :][: len(traces) * _SU_BYTES]
     runs = np.frombuffer(text + bytes(-len(text) % _SU_BYTES), np.uint8).reshape(-1, _SU_BYTES)
+    traces[:, _IN_SU] = 0
     traces[: len(runs), _IN_SU] = runs
 
 

@@ -45,7 +45,8 @@ class LineBins:
         last = max(int(cell(2 * self.receivers.max())), self._first + 1)
         start, end = self._centres(np.array([self._first, last]))
         azimuth, size = np.degrees(np.arctan2(*(end - start))), self.step / 2
-        return BinGrid(*start.tolist(), float(azimuth), size, size, width=last - self._first + 1)  # type: ignore[call-arg]
+        x, y = start.tolist()
+        return BinGrid(x, y, float(azimuth), size, size, width=last - self._first + 1)
 
     def text(self) -> list[str]:
         grid = self.straightened

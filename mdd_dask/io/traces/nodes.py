@@ -40,6 +40,6 @@ def moves(
         apart, station = nearest(points, stated)
         return np.nan_to_num(found - stated)[station] * (apart < _SAME)[:, None]
 
-    at_shots = attributes.get("gathers_at") == "shots"
+    at_shots = attributes.get("gathers_at", "nodes") != "nodes"
     both = np.zeros_like(receivers) if at_shots else of(receivers), of(sources)
     return Moves(*both) if max(np.abs(each).max() for each in both) >= _SAME else None

@@ -15,6 +15,7 @@ from mdd_dask.io.traces.layout import FILE_HEADER, TRACE_HEADER
 from mdd_dask.io.traces.sample_formats import IEEE
 from mdd_dask.io.traces.signature import DEAD, LIVE, sign
 from mdd_dask.options.reading import HEADERS
+from mdd_dask.survey.wavefield import ALL, Index
 
 SHORT, LONG = 2**15 - 1, 2**31 - 1
 USE_ZARR = "Write a .zarr store instead"
@@ -28,7 +29,6 @@ PLACES: Places = {
     **HEADERS,
     "line_sequence": (1, "i4"),
     "file_sequence": (5, "i4"),
-    "source_point": (17, "i4"),
     "cdp": (21, "i4"),
     "stacked": (33, "i2"),
     "offset": (37, "i4"),
@@ -139,11 +139,12 @@ class Packing:
         words: Mapping[str, Any],
         places: Places = PLACES,
         headers: np.ndarray | None = None,
+        slots: Index = ALL,
     ) -> np.ndarray:
         """Return (trace, byte) for (..., time) `data`, which follow so many traces in their file.
 
         The `words` are written over the (..., 240) `headers`, which are in the file's byte order.
-        A trace with nothing but zeros or NaN is written as dead.
+        The traces of a gather go to its `slots`. One with nothing but zeros or NaN is dead.
         """
         # Two passes that allocate nothing of the size of the data. They skip NaN.
         live = (np.fmax.reduce(data, axis=-1) > 0) | (np.fmin.reduce(data, axis=-1) < 0)
@@ -152,8 +153,8 @@ class Packing:
             self._origin,
         )
         values = {
-            "line_sequence": numbers,
-            "file_sequence": numbers,
+            "line_sequence": numbers[..., slots],
+            "file_sequence": numbers[..., slots],
             "trace_id": np.where(live, LIVE, DEAD),
             **words,
             "delay": delay,
@@ -172,10 +173,11 @@ class Packing:
         record = np.dtype(layout).newbyteorder(">" if self.big else "<")  # type: ignore[call-overload]
         traces = np.zeros(live.shape, record)
         encoded = traces.reshape(-1).view(np.uint8).reshape(traces.size, -1)
+        where: Any = (*[ALL] * (live.ndim - 1), slots)
         if headers is not None:
-            encoded[:, :TRACE_HEADER] = headers.reshape(-1, TRACE_HEADER)
+            encoded.reshape(*live.shape, -1)[..., :TRACE_HEADER][where] = headers
         for name, value in values.items():
-            traces[name] = value
-        traces["data"][~live] = 0
+            traces[name][where] = value
+        traces["data"][traces["trace_id"] == DEAD] = 0
         sign(encoded, before, self.job)
         return encoded

@@ -80,7 +80,7 @@ class Acquired:
     """The `shots`, with a `logbook` entry and depth, and the `nodes`, with number and depths."""
 
     def __init__(self, tolerance: float | None) -> None:
-        self.shots = Stations(_SAME_SHOT if tolerance is None else tolerance, 5)
+        self.shots = Stations(_SAME_SHOT if tolerance is None else tolerance, 6)
         self.logbook = Logbook()
         self.nodes = Stations(_SAME_NODE if tolerance is None else tolerance, 3)
         self._refired: dict[tuple[int, int], int] = {}
@@ -106,7 +106,7 @@ class Acquired:
                 self._refired[key] = self.shots.add(self.shots.points[[key[0]]], fired[[trace]])[0]
             shots[trace] = self._refired[key]
         live = np.concatenate([each.live for each in scans])
-        self.logbook.check(list(fired[live, :4].T), shots[live], self.shots.values[:, :4])
+        self.logbook.check(list(fired[live, :-1].T), shots[live], self.shots.values[:, :-1])
         return shots, nodes
 
 

@@ -30,18 +30,18 @@ class RecordFormat(GatherFormat):
         stations = replace(self, receivers=self.receivers[::2])
         return GatherFormat._offsets(stations, sources, ALL).repeat(2, axis=-1)[..., rows]
 
-    def _text(self) -> list[str]:
+    def _text(self, alone: int | None) -> list[str]:
         return [
             "SYNTHETIC OCEAN-BOTTOM RECORDS, WRITTEN BY MDD-DASK",
             f"{len(self.virtual_sources)} SHOTS (BYTES 9-12), "
             f"{len(self.receivers)} CHANNELS (BYTES 13-16)",
             "TRACE ID (BYTES 29-30): 11 PRESSURE, 12 VERTICAL VELOCITY, POSITIVE DOWN",
             "RECEIVER ELEVATION: BYTES 41-44. SOURCE DEPTH: 49-52. WATER DEPTHS: 61-68",
-            "THEIR SCALAR: BYTES 69-70",
+            "THEIR SCALAR: BYTES 69-70. THAT OF COORDINATES: 71-72. OFFSET: 37-40",
             "SOURCE X, Y: BYTES 73-80. RECEIVER X, Y: BYTES 81-88. METRES",
         ]
 
-    def _words(self, some: slice, rows: Index, units: int) -> dict[str, Any]:
+    def _own_words(self, some: slice, rows: Index, units: int) -> dict[str, Any]:
         depths = {
             "receiver_elevation": -self.receiver_depth,
             "source_depth": self.source_depth,

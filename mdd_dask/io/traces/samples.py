@@ -74,7 +74,7 @@ class TraceSamples:
         plain = self.scale == 1 and self.scales is None and self.shifts is None
         return () if plain else (self.scale, self.scales, self.shifts)
 
-    def _owners(self, numbers: np.ndarray) -> np.ndarray:
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
         """Return the part that holds each trace, or -1."""
         return np.searchsorted([part.first for part in self.parts], numbers, "right") - 1
 
@@ -83,7 +83,7 @@ class TraceSamples:
         numbers = self.index.ravel()
         if not (numbers.size and self.band) or numbers[0] == MISSING or self.band.step != 1:
             return None
-        first, last = self._owners(numbers[[0, -1]])
+        first, last = self.owners(numbers[[0, -1]])
         file, offset, lead, step = self.parts[first]
         plain = file.code == IEEE and np.dtype(file.sample_order + "f4").isnative
         inside = first == last and lead <= self.band.start and self.band.stop <= lead + file.samples
@@ -102,7 +102,7 @@ class TraceSamples:
         low, high = (min(self.band), max(self.band) + 1) if self.band else (0, 0)
         out = np.zeros((len(numbers), high - low), np.float32)
         order = np.argsort(numbers, kind="stable")
-        owners, starts = np.unique(self._owners(numbers[order]), return_index=True)
+        owners, starts = np.unique(self.owners(numbers[order]), return_index=True)
         for owner, rows in zip(owners, np.split(order, starts[1:]), strict=False):
             if owner == MISSING:
                 continue
@@ -126,7 +126,7 @@ class TraceSamples:
         number = self.index[source, receiver]
         if number == MISSING:
             return "a trace that the input lacks"
-        part = self.parts[int(self._owners(number))]
+        part = self.parts[int(self.owners(number))]
         return f"trace {number - part.first + 1} of {part.file.location}"
 
     def fingerprint(self) -> str:
@@ -139,7 +139,7 @@ class TraceSamples:
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.parts
         if len(parts) > 1:
-            parts = tuple(parts[i] for i in np.unique(self._owners(self.index)) if i != MISSING)
+            parts = tuple(parts[i] for i in np.unique(self.owners(self.index)) if i != MISSING)
         return TraceSamples, (parts, self.index, self.band, *self._amendments)
 
 

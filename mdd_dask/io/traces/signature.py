@@ -25,6 +25,14 @@ def sign(traces: np.ndarray, first: int, job: str) -> None:
         traces[turn::2, _MARK_AT:TRACE_HEADER] = halves[(first + turn) % 2]
 
 
+def unsign(headers: np.ndarray) -> None:
+    """Take our signature from (trace, byte) `headers`, and the name that revision 2 has there."""
+    for mark in (_MARK, *("SEG0".encode(code) for code in ("ascii", "cp037"))):
+        headers[
+            (headers[:, _MARK_AT : _MARK_AT + len(mark)] == list(mark)).all(axis=1), _MARK_AT:
+        ] = 0
+
+
 def read_job(location: Location) -> str | None:
     """Return the job of a file of ours, or None for any other.
 

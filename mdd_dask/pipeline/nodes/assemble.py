@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.io.stores.node_store import AnyShelf
-from mdd_dask.io.stores.output import Frame
+from mdd_dask.io.stores.output import Frame, picked
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
 from mdd_dask.pipeline.nodes import footprint
@@ -62,9 +62,15 @@ class NodeView:
         nodes, time = about.kept[virtuals], sampling.time[samples] if sampling.dt else None
         places = about.points, _weights(about.points), about.survey.layout.nodes[nodes]
         members = about.members and [about.members[node] for node in nodes]
-        frame = Frame(*places, time, sampling.dt, len(sampling.bins), members)
+        own = about.survey.layout.node_numbers
+        numbers = about.survey.layout.log.records if about.at_shots else own, picked(own, nodes)
+        frame = Frame(*places, time, sampling.dt, len(sampling.bins), members, numbers=numbers)
         attributes = shaped_attributes(about.attributes, shaping, wavelet, virtual_sources)
         return cls(about, virtuals, samples, wavelet, frame, attributes)
+
+    def taken(self, order: np.ndarray) -> "NodeView":
+        """Return the view with its virtual sources in another `order`."""
+        return replace(self, virtuals=self.virtuals[order], frame=self.frame.taken(order))
 
     def on(self, about: NodeJob) -> "NodeView":
         """Return the view of the job once it is settled."""

@@ -114,6 +114,8 @@ def planned(job: NodeJob) -> dict[str, Variable]:
     for name, (dims, meaning) in (_ALWAYS | (_OF_PZ if survey.setup.pz else {})).items():
         values = unknown(name, tuple(sizes[dim] for dim in dims), "f8")
         found[name] = Variable(dims, values, {"long_name": meaning})
+    for name, values in survey.layout.log.numbers.items():
+        found.setdefault(name, Variable(_SHOT, 1.0 * values, {"long_name": "by the headers"}))
     shape = sizes["source"], sizes["station"]
     for name, dim in (
         _STATES.items() if survey.layout.fill >= FIXED and np.prod(shape) <= _MOST_STATES else ()

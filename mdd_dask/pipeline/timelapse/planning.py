@@ -6,9 +6,10 @@ from dataclasses import replace
 from itertools import chain
 
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.headers import Headers
 from mdd_dask.options.requests import Timelapse
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import record, route
+from mdd_dask.pipeline import headers, record, route
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.planning import Planned
 from mdd_dask.pipeline.sharing import input_files
@@ -22,8 +23,11 @@ from mdd_dask.survey.recording import Recording
 
 def planner(
     request: Timelapse, stores: list[Location], shaping: Shaping
-) -> tuple[Callable[[Machine], Planned], Iterable[Location]]:
-    """Open both inputs, whose surveys and solutions go to `stores`. Return their files too."""
+) -> tuple[Callable[[Machine], Planned], Iterable[Location], Headers | None]:
+    """Open both inputs, whose surveys and solutions go to `stores`.
+
+    Return their files too, and the baseline's trace headers.
+    """
     runs = request.runs()
     with naming("baseline"):
         first = route.open_input(runs[0])
@@ -44,4 +48,4 @@ def planner(
 
         return Planned([*both.steps, step], view, solve, here, both.destinations)
 
-    return planned, chain(input_files(first), input_files(later))
+    return planned, chain(input_files(first), input_files(later)), headers.of_input(runs[0], first)
