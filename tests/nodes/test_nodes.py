@@ -189,7 +189,8 @@ def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
     assert not mdd_dask.solve(*stores, gathers_at="shots", virtual_sources=[5]).worked
     mdd_dask.export(stores[1], tmp_path / "out.sgy")
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
-        assert decibels(file.trace.raw[:], found["reflectivity"].values[:, 5]) > 60
+        by_place = np.lexsort([file.attributes(word)[:] for word in (segyio.su.sy, segyio.su.sx)])
+        assert decibels(file.trace.raw[:][by_place], found["reflectivity"].values[:, 5]) > 60
 
 
 def test_a_cluster_and_a_repeat_give_the_same(result, folder, tmp_path):

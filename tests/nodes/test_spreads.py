@@ -123,10 +123,11 @@ def test_segy_holds_the_recorded_traces_alone(folder, result, source, tmp_path):
     how = {"virtual_sources": [7, 2], "report": tmp_path / "report.html"}
     mdd_dask.export(folder.parent / source, tmp_path / "out.sgy", **how)
     wanted = [result["reflectivity"].isel(virtual_source=n).dropna("receiver") for n in (7, 2)]
+    wanted = [each.sortby("receiver_number") for each in wanted]
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
         assert np.array_equal(file.trace.raw[:], np.concatenate(wanted))
         x = np.concatenate([each["receiver_x"] for each in wanted])
-        assert file.attributes(segyio.su.gx)[:] / 1000 == pytest.approx(x)
+        assert file.attributes(segyio.su.sx)[:] / 1000 == pytest.approx(x)
         assert file.attributes(segyio.su.tracl)[:].tolist() == [*range(1, len(x) + 1)]
     assert "12 nodes with" in how["report"].read_text()
 
