@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from functools import cache
 from pathlib import Path
 
 import mdd_dask
@@ -21,7 +22,12 @@ def depth_of(module):
     return DEPTH[max((each for each in DEPTH if f"{module}.".startswith(f"{each}.")), key=len)]
 
 
+@cache
 def imports():
+    return list(_imports())
+
+
+def _imports():
     for path in PACKAGE.rglob("*.py"):
         module = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         if module in ("__init__", "io.__init__"):

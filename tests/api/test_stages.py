@@ -305,7 +305,7 @@ def test_pieces_of_an_earlier_format_are_written_again(solution, tmp_path, monke
 
     monkeypatch.setattr(output, "_PIECE_BYTES", 5000)
     with monkeypatch.context() as patch:
-        patch.setattr("mdd_dask.io.traces.writing.sign", first_signature)
+        patch.setattr("mdd_dask.io.traces.packing.sign", first_signature)
         patch.setattr(output.TraceOutput, "finish", interrupt)
         with pytest.raises(StoreError):
             mdd_dask.export(solution, tmp_path / "resumed.sgy")

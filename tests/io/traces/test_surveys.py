@@ -148,9 +148,9 @@ def test_dead_and_absent_gathers_leave_both_fields(survey_of):
     with pytest.warns(MddWarning):
         survey = survey_of(replace(LINE, values=cube.reshape(60, -1)), LINE.without(channels=[9]))
     assert survey.notes == (
-        "Dropped 1 source dead (all zero) in down, at x=35.",
-        "Dropped 1 receiver absent from up, at x=80.",
-        "Dropped 1 receiver dead (all zero) in down, at x=40.",
+        "Dropped 1 source dead (all zero) in down, at x=35 (record 3).",
+        "Dropped 1 receiver absent from up, at x=80 (node 9).",
+        "Dropped 1 receiver dead (all zero) in down, at x=40 (node 5).",
     )
     expected = np.delete(np.delete(LINE.cube, 2, 0), [4, 8], 1)
     assert np.array_equal(survey.up.samples.read(), expected)
