@@ -80,7 +80,7 @@ class Report:
 class Solved:
     """The factors and the report of one frequency. The default is an empty frequency.
 
-    The `example` is one shot's rows of `W` and `B`.
+    The `example` holds a few shots' rows of `W` and `B`.
     """
 
     factors: Factors = field(default_factory=Factors)

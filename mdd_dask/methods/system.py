@@ -24,7 +24,7 @@ class System:
     the data. `spectral` stands in for the two matrices once they are factorised. With near blocks
     they are packed by `pattern`; without, `row_ranks` are the rows kept of each source cluster.
     `held` are the rows of `W` and `B` that were kept out of it, to test its solution. The
-    `example` is one shot's rows, which pass on to `Solved`.
+    `example` holds a few shots' rows, which pass on to `Solved`.
     The columns are in the further bases `levels`, if those of the clusters are nested.
     """
 

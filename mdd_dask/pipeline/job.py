@@ -19,6 +19,7 @@ from mdd_dask.options.conditioning import OF_PZ, STEPS, UNNAMED
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.example import Example
+from mdd_dask.pipeline.sections import OverReceivers
 from mdd_dask.quality.beams import Aperture
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.solvers.damping import Calibration
@@ -108,9 +109,10 @@ class Job:
     # What conditioning has found: m/s at the receivers, and the share of up that is noise.
     velocity: float | None = None
     noise: float = 0.0
-    # What `record.py` tells of the input and the options, and the gather that the result keeps.
+    # What `record.py` tells of the input and the options, and the traces that the result keeps.
     record: dict[str, Any] = field(default_factory=dict)
     example: Example | None = None
+    sections: OverReceivers | None = None
 
     def __post_init__(self) -> None:
         if self.options.method == "time" and self.sampling.dt is None:

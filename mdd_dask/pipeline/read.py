@@ -22,6 +22,7 @@ from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.footprint import is_large
 from mdd_dask.pipeline.job import Job
+from mdd_dask.pipeline.sections import OverReceivers
 from mdd_dask.runtime import machine
 from mdd_dask.runtime.builder import Graph
 from mdd_dask.survey.fourier import Sampling
@@ -181,4 +182,8 @@ def job_of(
     if acquisition and options.leaf_size and is_large(sources, width):
         acquisition = replace(acquisition, leaf=options.leaf_size)
     job = Job(options, geometry, sources, sampling, notes, acquisition, attributes=attributes)
-    return replace(job, example=Example.of_shot(geometry, sources) if sampling.dt else None)
+    if not sampling.dt:
+        return job
+    return replace(
+        job, example=Example.of_shot(geometry, sources), sections=OverReceivers.of(geometry)
+    )

@@ -82,12 +82,13 @@ def _hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
 
 
 def _example(posed: Job, *fields: Array | None) -> Any:
-    """Return the example's row of each (source, receiver) field."""
+    """Return the example's row of each (source, receiver) field, and then those of the stacks."""
     if posed.example is None:
         return None
-    return tuple(
-        None if each is None else each[int(posed.example.shots[0])].copy() for each in fields
+    shots = np.concatenate(
+        [posed.example.shots, *([posed.sections.shots] if posed.sections else [])]
     )
+    return tuple(None if each is None else each[linalg.beside(each, shots)] for each in fields)
 
 
 def _cut(problem: Problem, calibration: Calibration | None) -> Cut:
@@ -170,8 +171,8 @@ def _join(parts: list[Any], posed: Job, calibration: Calibration | None) -> list
         for pieces, members in zip(
             zip(*examples, strict=True), (problem.receivers, problem.virtuals), strict=True
         ):
-            row = linalg.join_columns([each[None] for each in pieces if each is not None])
-            rows.append(linalg.take(row, np.argsort(np.concatenate(members)), axis=1)[0])
+            row = linalg.join_columns([each for each in pieces if each is not None])
+            rows.append(linalg.take(row, np.argsort(np.concatenate(members)), axis=1))
         system = replace(system, example=(rows[0], rows[1]))
     return [system]
 

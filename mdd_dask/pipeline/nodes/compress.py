@@ -15,6 +15,7 @@ from mdd_dask.deconvolution import separation
 from mdd_dask.deconvolution.basis import Aperture, Chunk, Taper, plane_waves, regularised
 from mdd_dask.deconvolution.separation import Wavefields
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
+from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
 from mdd_dask.pipeline.nodes.job import Settings
 from mdd_dask.pipeline.nodes.traces import BLOCK, Traces
@@ -97,18 +98,22 @@ def compress(
     number: int,
     settings: Settings,
     example: np.ndarray,
+    stacked: np.ndarray,
     shelf: AnyShelf | None,
     aperture: Aperture | None = None,
 ) -> AnyShelf:
-    """Edit, calibrate and separate node `number`. Its notes keep the traces of the `example`.
+    """Edit, calibrate and separate node `number`. Its notes keep some traces for the report.
 
     One of a time-lapse pair keeps to the `aperture` that both have.
     """
     shelf, setup, basis = shelf or Shelf(), settings.setup, settings.basis
     node, picks = settings.calibration.nodes[number], list(settings.probes.picks)
     seen = traces.read(setup, node)
-    places = np.argsort(seen.rows)[example]
-    notes = {"recorded": seen.values[places, 1 - setup.pz] * seen.units[1 - setup.pz]}
+    notes = {
+        name: seen.values[np.argsort(seen.rows)[own], 1 - setup.pz]
+        * np.float32(seen.units[1 - setup.pz])
+        for name, own in (("recorded", example), (sections.NOTE, stacked))
+    }
     fired = traces.firing.shots.live[seen.rows]
     shots = np.flatnonzero(seen.live & fired & (np.hypot(*seen.offsets.T) < setup.radius))
     shots = shots[aperture.holds(seen.offsets[shots])] if aperture else shots

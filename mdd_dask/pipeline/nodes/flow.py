@@ -10,7 +10,7 @@ from mdd_dask.calibration.model import Firing
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.node_store import Notes
-from mdd_dask.pipeline.nodes import compress, report, solve
+from mdd_dask.pipeline.nodes import compress, report, sections, solve
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.solve import Around, Choice
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
@@ -47,6 +47,7 @@ def compressing(
             node,
             settings,
             _example(survey, node),
+            sections.shots_of(survey, node),
             shelves[node],
             survey.apertures.get(node),
         )
@@ -123,6 +124,7 @@ def solving(
         wanted = (
             None if job.at_shots else job.rows(node),
             layout.along(layout.shots[shots] - layout.nodes[node]),
+            sections.offsets_of(job.survey, node),
         )
         arguments = _around(job, node, wavefields, settings), choice, device, *wanted, shelves[node]
         return graph.add("solve", solve.solve, *arguments, at_once=at_once, gpu=device == "gpu")
@@ -141,4 +143,5 @@ def appraise(
 ) -> Any:
     """Return the small variables of the result."""
     solves = notes_of(tasks, [responses[node] for node in report.judged(job)])
-    return tasks.derive("appraise", report.report, settled, choice, notes, firing, solves)
+    found = tasks.derive("appraise", report.report, settled, choice, notes, firing, solves)
+    return sections.added(tasks, found, job, settled, notes, responses)

@@ -17,6 +17,7 @@ from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.example import Example
 from mdd_dask.preprocessing.kriging import Covariance
 from mdd_dask.preprocessing.scholte import Scholte
+from mdd_dask.quality.sections import Sections
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Layout, Packed
 
@@ -26,6 +27,8 @@ _PILOTS = 5
 FIXED = 0.5
 # Records are damped by at least this much a second, which keeps `kz` off the real axis.
 _LEAST_DECAY = 1e-3
+# The stacks of the report reach this share of the radius, beyond which gathers fade.
+_STACKED = 0.65
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,13 @@ class NodeSurvey:
     @cached_property
     def example(self) -> Example | None:
         return Example.of_node(self.layout) if self.setup.sampling.dt else None
+
+    @cached_property
+    def sections(self) -> Sections | None:
+        layout, reach = self.layout, _STACKED * self.setup.radius
+        if not self.setup.sampling.dt:
+            return None
+        return Sections.of(layout.nodes, lambda n: layout.shots[layout.members[n].values], reach)
 
     def saved(self, settings: Settings) -> dict[str, Any]:
         """Return the attributes of a store, which `NodeSurvey.of` reads."""

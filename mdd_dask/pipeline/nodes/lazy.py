@@ -11,7 +11,7 @@ from mdd_dask.io.stores.store import Variable
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline import lazy
 from mdd_dask.pipeline.job import Solution
-from mdd_dask.pipeline.nodes import flow, footprint, report
+from mdd_dask.pipeline.nodes import flow, footprint, report, sections
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.calibrate import calibrate
 from mdd_dask.pipeline.nodes.job import NodeJob
@@ -78,7 +78,7 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine, shaping: Sha
         found = tasks.derive("verdict", lazy.announced, job, found)
     with graph.shown_as("assemble"):
         blocks = _gathers(graph, view, actual, responses, found)
-    planned = report.planned(job)
+    planned = report.planned(job) | sections.planned(job)
     awaited: dict[str, Variable] = {n: each for n, each in planned.items() if not each.coordinate}
     return lazy.result(graph, view, blocks, planned | lazy.awaited(graph, found, awaited))
 

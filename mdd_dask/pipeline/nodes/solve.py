@@ -17,6 +17,7 @@ from mdd_dask.deconvolution.basis import Chunk
 from mdd_dask.deconvolution.carpet import Estimate, Patch
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.options.solving import Options
+from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.compress import wavefields
 from mdd_dask.pipeline.nodes.job import Settings
 from mdd_dask.preprocessing.coverage import Coverage
@@ -176,11 +177,13 @@ def solve(
     device: str,
     others: np.ndarray | None,
     example: np.ndarray,
+    stacked: np.ndarray,
     shelf: AnyShelf | None,
 ) -> AnyShelf:
     """Put a node's response on a shelf: its plane waves, or its values at the nodes `others`.
 
     The notes have it at the neighbours too, and `up` with its prediction at the offsets `example`.
+    At the offsets `stacked` they have it before and after the steps of MDD.
     """
     shelf, count = shelf or Shelf(), len(around.settings.setup.omega)
     if not around.settings.calibration.nodes.live[around.near[0]]:
@@ -192,6 +195,8 @@ def solve(
         np.zeros((2, len(example), count), np.complex64),
         around.shelves[0].notes()["unit"],
     )
+    kept = np.zeros((2, len(stacked), count), np.complex64)
+    stacked = stacked - around.settings.calibration.nodes.shifts[around.near[0]]
     for number, (chunk, up, both) in enumerate(around.solves(choice, device)):
         response, predicted = linalg.backend(device).download(list(both[-1]))
         response = around.moved(response, chunk)
@@ -200,6 +205,9 @@ def solve(
             shelf.put(number, response)
         else:
             column[:, chunk.span] = around.at_nodes(response, chunk, others)
+        if len(stacked):
+            plain = linalg.backend(device).download([each.response for each in both[:-1]])
+            sections.sample([*plain, response], chunk, stacked, kept)
         fade = separation.fade(chunk)
         counted = (fade == 1) * chunk.rings.cells[:, None]
         figures[0, chunk.span] = len(up) * np.count_nonzero(fade, axis=0)
@@ -214,7 +222,7 @@ def solve(
     for block in np.unique(others // BLOCK).tolist() if others is not None else ():
         shelf.put(block, column[others // BLOCK == block])  # type: ignore[operator]
     notes: Notes = {"figures": figures, "between": between, "example": traces * np.float32(unit)}
-    coverage = around.coverage(0)
+    coverage, notes[sections.NOTE] = around.coverage(0), kept
     notes["covered"] = coverage.covers(around.offsets(around.near)[0])
     if others is not None:
         notes["weights"] = coverage.weights(around.offsets(others)[0]).astype(np.float32)

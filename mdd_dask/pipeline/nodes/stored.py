@@ -16,7 +16,7 @@ from mdd_dask.io.stores.store import Store, Variable, is_sound
 from mdd_dask.options.running import Running
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.job import Solution
-from mdd_dask.pipeline.nodes import flow, footprint, report
+from mdd_dask.pipeline.nodes import flow, footprint, report, sections
 from mdd_dask.pipeline.nodes.calibrate import calibrate
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.read import Opened
@@ -183,7 +183,8 @@ class Solving:
     def finish(self, prepared: Prepared) -> Solution:
         (job, firing, wavefields, notes, choice), responses = prepared, self.responses
         to, tasks, at_once = self.destination, self.tasks, self.steps[-1].at_once
-        settings, lacking, planned = job.settings, self.lacking, report.planned(self.job)
+        settings, lacking = job.settings, self.lacking
+        planned = report.planned(self.job) | sections.planned(self.job)
         assert settings is not None
         self.worked = True
         saved = (

@@ -80,8 +80,8 @@ def compared(
     for name, (dims, meaning) in change.VARIABLES.items():
         report[name] = Variable(dims, np.asarray(found[name], float), {"long_name": meaning})
     for name, each in later.report.items():
-        # The example gather is the baseline's alone.
-        if not name.startswith("example"):
+        # The traces for the report are the baseline's alone.
+        if not name.startswith(("example", "section")):
             dims = tuple(MONITOR + dim for dim in each.dims)
             report[MONITOR + name] = Variable(dims, each.values, each.attrs)
     told = {MONITOR + name: value for name, value in attributes[1].items()}
