@@ -24,7 +24,6 @@ from mdd_dask.options import requests
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import Conditioning
 from mdd_dask.options.reading import option
-from mdd_dask.options.running import Running
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline import headers, line, planning, record, route
 from mdd_dask.pipeline.assemble import View, indices
@@ -167,7 +166,7 @@ def _solving(
             solution = solved()
             if keeping.destination.staged:
                 solution = solution._replace(chunks=SolutionStore.open(target).chunks())
-            _report(page, View.of(solution.about, "cpu", Shaping()), solution)
+            _report(request, page, View.of(solution.about, "cpu", Shaping()), solution)
             return _found(solution)
 
         files = [source / METADATA], [target]
@@ -197,7 +196,7 @@ def _solving_nodes(
 
     def found() -> Found:
         view, solved = opened_solution(target, "cpu", Shaping(), None)
-        _report(page, view, solved())
+        _report(request, page, view, solved())
         return _found(solved())
 
     spent = [first.destination] if isinstance(first, Compression) else []
@@ -224,7 +223,7 @@ def export(request: requests.Export) -> Outcome:
             return line.write(stage, solved, here, request) is not None
 
         def found() -> Found:
-            _report(page, view, solved())
+            _report(request, page, view, solved())
             return view.attributes, solved().report
 
         return Stage([stage.step], work, [source / METADATA], [store_of(target)], found=found)
@@ -260,14 +259,14 @@ def _page(request: requests.Reporting) -> Location | None:
         return None
     from mdd_dask.api.reporting import destination
 
-    return destination(request.report, request.part(Running).storage_options)
+    return destination(request.report, request)
 
 
-def _report(page: Location | None, view: Any, solution: Solution) -> None:
+def _report(request: Any, page: Location | None, view: Any, solution: Solution) -> None:
     if page:
         from mdd_dask.api.reporting import write_solved
 
-        write_solved(view, solution, page)
+        write_solved(view, solution, page, request)
         log.info("The report is in %s.", page)
 
 
@@ -325,9 +324,9 @@ def _running(
             # The report may need the stores, which go when the work is done.
             if page and not written() and target.suffix == ".zarr":
                 finished, stored = _exported(requests.Export(target.url, ""), target)
-                _report(page, finished, stored())
+                _report(request, page, finished, stored())
             elif page:
-                _report(page, view, solved())
+                _report(request, page, view, solved())
             return bool(written())
 
         def found() -> Found | None:
@@ -377,7 +376,7 @@ def _pairing(
 
         def found() -> Found:
             finished, stored = _exported(requests.Export(target.url, ""), target)
-            _report(page, finished, solution := stored())
+            _report(request, page, finished, solution := stored())
             return finished.attributes, solution.report
 
         fates = ([], destinations) if request.work is None else (destinations, [])

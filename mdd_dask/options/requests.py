@@ -56,13 +56,30 @@ def take_output(request: Group, second: str, output: str) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reporting(Group):
+class Moveout(Group):
+    title = "output"
+    velocities: Any = flag(
+        None,
+        "of the stacks: a table of two-way times and RMS velocities (default: scan for them)",
+        "TABLE",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reporting(Moveout):
     title = "output"
     report: PathLike | None = flag(None, "write the report of the result too", "FILE.html")
 
+    def check(self) -> None:
+        if self.velocities is not None and self.report is None:
+            raise InputError(
+                "velocities (--velocities) serves only the stacks of the report. Pass report "
+                "(--report) too, or leave it out."
+            )
+
 
 @dataclass(frozen=True)
-class Report(Access):
+class Report(Moveout, Access):
     result: Any = field(
         metadata={"help": "a .zarr result or solution", "python": "Or a result as a Dataset."}
     )

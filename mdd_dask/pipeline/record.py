@@ -17,7 +17,8 @@ from mdd_dask.options.shaping import Shaping
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.wavefield import Survey
 
-_NO_BEARING = {each.name for each in fields(Running)} | {"work", "report", "byte_order", "per_node"}
+_NO_BEARING = {each.name for each in fields(Running)}
+_NO_BEARING |= {"work", "report", "velocities", "byte_order", "per_node"}
 # In dB: where the ghost fits better, its depths overrule those of the headers.
 _TRUSTED_GHOST = 10.0
 

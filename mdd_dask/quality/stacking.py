@@ -26,6 +26,9 @@ STRETCH = 1.22, 1.42
 _FINER = 4
 # In hertz, as a share of the band's top: integration is held back below this, where is no signal.
 _LOW_CUT = 0.02
+# In periods: the seabed's own reflection is a spike at the node, which no moveout flattens. It is
+# muted for so long, and for a period more in part.
+_SPIKE = 0.75
 # No path is slower than this share of the least velocity, whatever a table says near the seabed.
 _SLOWEST = 0.9
 
@@ -125,11 +128,16 @@ class Prestack:
         first = values[whole]
         return first + places * (values[whole + 1] - first), held
 
-    def flattened(self, time: np.ndarray, speeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (trace, time) values after moveout and gain, and the weight of each."""
+    def flattened(
+        self, time: np.ndarray, speeds: np.ndarray, hertz: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (trace, time) values after moveout and gain, and the weight of each.
+
+        Their wavelet peaks at `hertz`.
+        """
         moveout = self.moveout(time, speeds)
         values, held = self.at(moveout.t)
-        weights = moveout.weights * (held & (moveout.t0 > self.dt / 2))
+        weights = moveout.weights * held * ramp(moveout.t0 * np.float32(hertz) - _SPIKE)
         return values * self.gain(moveout), weights * self.values.any(axis=1)[:, None]
 
 

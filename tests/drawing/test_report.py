@@ -14,7 +14,8 @@ from mdd_dask.survey.strips import strip
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 HOSTILE = "<img src=x onerror=\"document.title='run'\">&amp;<script>"
-FIGURES = ["The survey", "Gathers before and after", "Prediction", "Zero-offset section", "Spectra"]
+FIGURES = ["Stack", "Autocorrelations before and after", "A gather before and after"]
+FIGURES += ["Prediction", "Velocities", "Spectra"]
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size, read_bytes
-from mdd_dask.io.common.units import HERTZ, METRES, SECONDS
+from mdd_dask.io.common.units import HERTZ, METRES, SECONDS, SPEEDS
 from mdd_dask.io.location import Location
 from mdd_dask.options.reading import Reading, option
 
@@ -25,7 +25,8 @@ _COLUMNS = {
     "y": re.compile(f"{_OWNER}(y|north|northing)(coord|coordinate|pos|position)?"),
     "weights": re.compile("w|weights?"),
     "frequencies": re.compile("f|freq|frequency|frequencies"),
-    "time": re.compile("t|time|lag"),
+    "time": re.compile("t|time|lag|twt|twtt|twowaytime"),
+    "velocity": re.compile("(rms|nmo|stack|stacking)?(v|vel|velocity)(rms|nmo|stack|stk)?"),
     "amplitude": re.compile("a|amp|amplitude|value|wavelet"),
 }
 _ANGULAR = {"lon", "long", "longitude", "lat", "latitude", "deg", "degree", "degrees"}
@@ -48,6 +49,11 @@ def wavelet(location: Location) -> np.ndarray:
     """Return a table's times in seconds and its amplitudes, or its amplitudes if that is all."""
     values = _read_table(location, ("time", "amplitude"), SECONDS)
     return values[:, 0] if values.shape[1] == 1 else values
+
+
+def velocities(location: Location) -> np.ndarray:
+    """Return a table's times and velocities: in seconds and m/s, if it states its units."""
+    return _read_table(location, ("time", "velocity"), SECONDS | SPEEDS)
 
 
 def _values(

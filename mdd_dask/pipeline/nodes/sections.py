@@ -68,13 +68,16 @@ def _with_sections(
     )
     spectra = np.zeros((len(sampling.bins), len(sections.KINDS), len(plan.bins)), np.complex64)
     records, advance = np.zeros(len(plan.bins)), sampling.delay(-job.survey.record.get("start", 0))
+    offsets = abs(plan.offsets)
     for node, solved in zip(nodes.tolist(), solves, strict=True):
         own = plan.anchors == node
         records[own] = layout.log.records[layout.members[node].values[plan.partners[own]]]
+        offsets[own] = np.hypot(*(offsets_of(job.survey, node) - found.nodes.shifts[node]).T)
         if NOTE in solved:
             spectra[:, 1:, own] = solved[NOTE].transpose(2, 0, 1)
         if NOTE in solved and NOTE in compressed[node]:
             spectra[:, 0, own] = (compressed[node][NOTE] * advance).T
     depths = found.nodes.depths if found.water.echoes else layout.depths
     known = {"depth": depths[plan.anchors], "node": layout.numbers[plan.anchors], "record": records}
+    known["offset"] = np.copysign(offsets, plan.offsets)
     return others | planned(job) | sections.variables(plan, sampling, spectra, **known)
