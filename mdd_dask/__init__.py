@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mdd_dask.api.operators import convolve, correlate, point_spread, shape, singular_values
     from mdd_dask.api.reporting import report
     from mdd_dask.api.separation import separate
+    from mdd_dask.api.stacking import stack
     from mdd_dask.api.stages import export, ingest, run, solve, timelapse
     from mdd_dask.api.summary import summarise
 
@@ -44,6 +45,7 @@ __all__ = [
     "shape",
     "singular_values",
     "solve",
+    "stack",
     "summarise",
     "synthetic",
     "timelapse",
@@ -52,7 +54,7 @@ __all__ = [
 # The modules of `api` that hold those names, with the quickest to import first.
 _HOMES = (
     *("stages", "summary", "calibration", "deconvolution"),
-    *("operators", "separation", "convolution", "reporting"),
+    *("operators", "separation", "convolution", "stacking", "reporting"),
 )
 
 

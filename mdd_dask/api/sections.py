@@ -155,9 +155,9 @@ class Datum:
         """The usual two-way time from the sea surface to the nodes."""
         return 2 * float(np.median(self.depths)) / self.water
 
-    def lifts(self, virtuals: Any, rows: np.ndarray) -> np.ndarray:
+    def lifts(self, virtuals: Any, rows: Any) -> np.ndarray:
         """Return the sum of the depths of both ends, for traces of `virtuals` on `rows`."""
-        own = np.broadcast_to(self.depths[virtuals], rows.shape)
+        own = np.broadcast_to(self.depths[virtuals], self._depths[rows].shape)
         if self.found.attrs.get("gathers_at", "nodes") == "nodes":
             return np.asarray(own + self._depths[rows])
         return self.lifts_at_shots(own)
@@ -298,7 +298,7 @@ def chosen(
     picks = given or (scan and scan.picks)
     if not picks:
         level = Velocities(np.array([datum.seabed]), np.array([datum.water]))
-        return level, f"{datum.water:.0f} m/s throughout, since the scan found no reflection"
+        return level, f"{datum.water:.0f} m/s throughout (a scan could tell no velocity)"
     picks = picks.below_water(datum.seabed * datum.water / 2, datum.water)
     return picks, "the velocities that were given" if given else "velocities from a semblance scan"
 

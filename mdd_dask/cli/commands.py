@@ -9,7 +9,7 @@ import mdd_dask
 from mdd_dask.errors import InputError, printable
 from mdd_dask.io.location import Location
 from mdd_dask.io.location.secrets import public
-from mdd_dask.options.requests import Separate
+from mdd_dask.options.requests import Separate, Stack
 
 
 def perform(command: str, **flags: Any) -> str:
@@ -24,6 +24,10 @@ def perform(command: str, **flags: Any) -> str:
         if "out" not in flags:
             flags["out"] = flags.pop("vz")
         return write_separated(Separate(**flags)).summary
+    if command == "stack":
+        from mdd_dask.api.stacking import written
+
+        return written(Stack(**flags))
     if command == "report":
         mdd_dask.report(**flags)
         return f"Wrote {Location.of(flags['path'])}."

@@ -160,6 +160,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--config", metavar="FILE.toml", help="options, as in fmax = 30; a flag overrules them"
         )
     _add_options(command("report", "write the report of a finished run"), requests.Report)
+    _add_options(command("stack", "write the stack of a finished run"), requests.Stack)
 
     demo = command("demo", "make a small survey, solve it, score it and draw it")
     demo.add_argument("--out", metavar="PNG", help="default: mdd-dask-demo.png")

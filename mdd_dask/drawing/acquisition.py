@@ -16,8 +16,9 @@ from mdd_dask.survey.positions import nearest
 
 # The nodes that a table names for each finding.
 _NAMED = 3
-# A map shows something if its values differ by more than this much of its unit, or of a gain.
-_SHOWS, _GAIN_SHOWS = 0.05, 0.005
+# A map shows something if its values differ by more than this much of its unit. Gains are told
+# more finely, and depths to half a metre.
+_SHOWS, _GAIN_SHOWS, _DEPTH_SHOWS = 0.05, 0.005, 0.5
 
 
 def _grid(count: int, columns: int, height: float) -> tuple[Figure, Any]:
@@ -52,7 +53,8 @@ def findings(found: xr.Dataset) -> dict[str, np.ndarray]:
     live, shown = ~nodes.left_out(found), {}
     for title, values in maps.items():
         known = values[live & np.isfinite(values)]
-        if len(known) and np.ptp(known) > (_GAIN_SHOWS if "Gain" in title else _SHOWS):
+        least = {"Gain": _GAIN_SHOWS, "Depth": _DEPTH_SHOWS}.get(title.split()[0], _SHOWS)
+        if len(known) and np.ptp(known) > least:
             shown[title] = values
     return shown
 
@@ -170,7 +172,7 @@ def repeatability(found: xr.Dataset) -> Figure:
         maps["Between the two nodes (m)"] = found["node_distance"].values
     figure, axes = _grid(len(maps) + 1, 2 if len(maps) == 3 else 3, 3.8)
     for ax, (title, values) in zip(axes, maps.items(), strict=False):
-        nodes.mapped(ax, points, title, values, np.zeros(len(points), bool))
+        nodes.mapped(ax, points, title, values, np.zeros(len(points), bool), 0)
     if "node_number" in found and not nodes.on_line(points):
         own = nearest(points, nodes.places(found, "station"))[1]
         nodes.numbered(axes[0], points, _numbers(found)[own])

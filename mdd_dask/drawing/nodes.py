@@ -68,8 +68,18 @@ def numbered(ax: Any, points: np.ndarray, numbers: np.ndarray) -> None:
         ax.annotate(f"{numbers[n]:.0f}", points[n], (0, 2 + np.sqrt(_size(points)) / 2), **how)
 
 
-def mapped(ax: Any, points: np.ndarray, title: str, values: np.ndarray, out: np.ndarray) -> None:
-    """Draw `values` along a line, or on the map of an area. Crosses mark the points left `out`."""
+def mapped(
+    ax: Any,
+    points: np.ndarray,
+    title: str,
+    values: np.ndarray,
+    out: np.ndarray,
+    least: float | None = None,
+) -> None:
+    """Draw `values` along a line, or on the map of an area. Crosses mark the points left `out`.
+
+    The scale begins at `least`, or else with the values.
+    """
     out = out | ~np.isfinite(values)
     ax.set_title(title)
     if on_line(points):
@@ -79,11 +89,12 @@ def mapped(ax: Any, points: np.ndarray, title: str, values: np.ndarray, out: np.
             along[out], np.full(out.sum(), np.median(values[~out]) if (~out).any() else 0), "rx"
         )
         ax.set_xlabel("xy"[int(np.ptp(points, axis=0).argmax())] + " (m)")
+        ax.set_ylim(least, None)
         ax.grid(alpha=0.3)
         return plain(ax, y=False)
     low, high = (values[~out].min(), values[~out].max()) if (~out).any() else (0, 0)
     most, size = max(-low, high), _size(points)
-    scale = {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if low < 0 < high else {}
+    scale = {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if low < 0 < high else {"vmin": least}
     edge = {"edgecolors": "0.4", "linewidths": 0.4 * (size > 20)}
     ax.figure.colorbar(ax.scatter(*points[~out].T, size, values[~out], **scale, **edge), ax=ax)
     ax.plot(*points[out].T, "rx")

@@ -11,7 +11,7 @@ from mdd_dask.options.group import Group, flag, like
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.running import Access, Budget, Running
-from mdd_dask.options.shaping import Bandpass, Shaping, Times
+from mdd_dask.options.shaping import Bandpass, Binning, Pulse, Shaping, Times
 from mdd_dask.options.solving import Options, Virtuals
 from mdd_dask.options.values import PathLike, check_number
 
@@ -84,6 +84,27 @@ class Report(Moveout, Access):
         metadata={"help": "a .zarr result or solution", "python": "Or a result as a Dataset."}
     )
     path: PathLike = field(metadata={"help": "the page to write, such as report.html"})
+
+
+@dataclass(frozen=True)
+class Stack(Moveout, Pulse, Binning, Access):
+    title = "output"
+    result: Any = field(metadata=Report.__dataclass_fields__["result"].metadata)
+    out: PathLike | None = field(
+        default=None, metadata={"help": "stack to write: a name ending in .sgy, .segy or .su"}
+    )
+    _: KW_ONLY
+    variable: str | None = flag(
+        None,
+        "which gathers of a time-lapse result (default: difference)",
+        choices=("baseline", "monitor", "difference"),
+    )
+    overwrite: bool = like(Running, "overwrite")
+    progress: bool = like(Running, "progress")
+
+    def check(self) -> None:
+        if self.overwrite and self.out is None:
+            raise InputError("overwrite applies only to a file. Pass out, or leave it out.")
 
 
 @dataclass(frozen=True)
@@ -189,11 +210,7 @@ class Export(Shaping, Assembling, Reporting, Running):
     solution: PathLike = field(metadata={"help": "store from `solve`, or a .zarr result"})
     out: PathLike = field(metadata=_OUT)
     _: KW_ONLY
-    variable: str | None = flag(
-        None,
-        "which gathers of a time-lapse result (default: difference)",
-        choices=("baseline", "monitor", "difference"),
-    )
+    variable: str | None = like(Stack, "variable")
 
 
 @dataclass(frozen=True)

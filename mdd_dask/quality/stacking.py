@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from mdd_dask.preprocessing.rings import ramp
 from mdd_dask.survey.wavelet import Wavelet
 
 # Moveout stretches a wavelet by `t / t0`. A trace counts in full up to the first of these, which is
@@ -59,7 +58,7 @@ class Moveout(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        return ramp((STRETCH[1] - self.t / self.t0) / (STRETCH[1] - STRETCH[0]))
+        return np.clip((STRETCH[1] - self.t / self.t0) / (STRETCH[1] - STRETCH[0]), 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +136,7 @@ class Prestack:
         """
         moveout = self.moveout(time, speeds)
         values, held = self.at(moveout.t)
-        weights = moveout.weights * held * ramp(moveout.t0 * np.float32(hertz) - _SPIKE)
+        weights = moveout.weights * held * np.clip(moveout.t0 * np.float32(hertz) - _SPIKE, 0, 1)
         return values * self.gain(moveout), weights * self.values.any(axis=1)[:, None]
 
 

@@ -18,9 +18,11 @@ _TRACES, _GROUPS = 12, 24
 # A reflection has at least this semblance, and this share of the energy of the strongest one
 # within `_APART` periods. That keeps the side lobes and the ridges of strong ones from counting.
 _COHERENT, _FAINT, _APART = 0.5, 0.03, 8
-# A pick has this multiple of the energy at either end of the range, or the offsets are too short
+# A pick has this multiple of the energy at one end of the range, or the offsets are too short
 # to tell its velocity. It lies so many periods below the seabed, where the mute leaves no offsets.
 _SHARP, _CLEAR = 1.25, 2.0
+# Where faster velocities do about as well, the pick is the slowest with this share of the energy.
+_NEARLY = 0.95
 # The times that are scanned in one period. Energy is summed over a period, which needs no more.
 _STEPS = 5
 
@@ -57,10 +59,10 @@ def scan(traces: Prestack, bins: np.ndarray, span: tuple[float, float], hertz: f
     traces, starts = traces.some(np.concatenate(groups)), np.cumsum([0, *map(len, groups[:-1])])
     speeds = np.linspace(*np.power(_RANGE, -2), _TRIED) ** -0.5
     # One mute and one gain for all velocities, or those that mute least would win.
-    slowest = traces.moveout(time, np.full(len(time), traces.water))
+    level = traces.moveout(time, np.full(len(time), traces.water))
     w = traces.flattened(time, np.full(len(time), traces.water), hertz)[1]
-    gain = traces.gain(slowest)
-    gain /= abs(traces.at(slowest.t)[0] * gain * w).max(initial=0) or 1
+    gain = traces.gain(level)
+    gain /= abs(traces.at(level.t)[0] * gain * w).max(initial=0) or 1
     fold = np.add.reduceat(w, starts)
     others = fold - np.add.reduceat(w * w, starts) / np.maximum(fold, 1e-6)
     sums = np.zeros((2, len(speeds), len(time)))
@@ -73,11 +75,13 @@ def scan(traces: Prestack, bins: np.ndarray, span: tuple[float, float], hertz: f
     around = maximum_filter(whole.max(axis=0), 2 * _APART * _STEPS + 1)
     semblance = np.clip(energy / (whole + _FAINT * around + 1e-30), 0, 1)
     peaks = (energy == maximum_filter(energy, (_TRIED // 4, 2 * _STEPS))) & (semblance > _COHERENT)
-    peaks &= (energy > _SHARP * energy[[0, -1]].max(axis=0)) & (time > span[0] + _CLEAR / hertz)
+    peaks &= (energy > _SHARP * energy[[0, -1]].min(axis=0)) & (time > span[0] + _CLEAR / hertz)
     peaks[[0, -1]] = False
     columns, rows = np.nonzero(peaks.T)
     before, at, after = (energy[rows + n, columns] for n in (-1, 0, 1))
     exact = rows + (after - before) / (2 * (2 * at - before - after) + 1e-30)
+    slowest = (energy[:, columns] > _NEARLY * at).argmax(axis=0)
+    exact = np.where(at > _SHARP * energy[-1, columns], exact, slowest)
     found = time[columns], np.interp(exact, range(_TRIED), speeds)
     # Under water, the first layer begins at the seabed.
     top = span[0], traces.water**2 * span[0]

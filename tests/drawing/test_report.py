@@ -5,23 +5,32 @@ import shutil
 
 import numpy as np
 import pytest
+import segyio
 from reference import noise, opened, spectra
 
 import mdd_dask
 from mdd_dask import InputError, StoreError, synthetic
+from mdd_dask.api.figures import Stacked
+from mdd_dask.api.sections import Datum, Lines, without_gathers
 from mdd_dask.cli import main
+from mdd_dask.quality.stacking import Velocities
 from mdd_dask.survey.strips import strip
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 HOSTILE = "<img src=x onerror=\"document.title='run'\">&amp;<script>"
 FIGURES = ["Stack", "Autocorrelations before and after", "A gather before and after"]
 FIGURES += ["Prediction", "Velocities", "Spectra"]
+# Under 300 m of water lies one bed, whose time is no multiple of the water's.
+LAYERS = [(216.0, 1800.0, 1100.0), (np.inf, 1900.0, 1500.0)]
+BED, RMS = 0.64, np.sqrt((1500**2 * 0.4 + 1800**2 * 0.24) / 0.64)
+COEFFICIENT = (1900 * 1500 - 1800 * 1100) / (1900 * 1500 + 1800 * 1100)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    survey = synthetic.ocean_bottom(33, 25, spacing=25, samples=110, dt=0.012, peak=10, fields="pz")
+    how = {"spacing": 25, "samples": 110, "dt": 0.012, "peak": 10, "layers": LAYERS}
+    survey = synthetic.ocean_bottom(33, 25, fields="pz", **how)
     synthetic.write_segy(survey, raw := folder / f"{HOSTILE}.sgy")
     flags = ["--fields", "pz", "--source-type", "line", "--report", str(folder / "run.html")]
     assert main(["run", str(raw), str(folder / "out.zarr"), *flags]) == 0
@@ -65,6 +74,39 @@ def test_every_way_gives_the_same_page(folder, tmp_path):
     mdd_dask.export(folder / "out.zarr", tmp_path / "out.sgy", report=tmp_path / "export.html")
     pages = folder / "run.html", tmp_path / "later.html", tmp_path / "export.html"
     assert len({page.read_bytes() for page in pages}) == 1
+
+
+def test_the_three_stacks_show_the_bed_and_only_the_input_its_multiple(folder):
+    traces = Lines.kept(Datum(without_gathers(opened(folder / "out.zarr"))))
+    stacked = Stacked(traces, Velocities(np.array([0.4, BED]), np.array([1500, RMS])), "")
+    middle = {
+        n: s.values[len(s.across) // 3 : -len(s.across) // 3]
+        for n, s in stacked.sections("inline").items()
+    }
+
+    def level(name, time):
+        return abs(middle[name].mean(axis=0)[abs(stacked.time - time) < 0.03]).max()
+
+    assert level("updown", BED) == pytest.approx(level("result", BED), rel=0.15)
+    assert level("input", 0.8) > 0.75 * level("input", BED)
+    assert max(level(name, 0.8) for name in ("updown", "result")) < 0.25 * level("result", BED)
+
+
+def test_the_stack_is_written_as_segy(folder, tmp_path, capsys):
+    (table := tmp_path / "v.csv").write_text(f"twt (ms),vrms\n{1e3 * BED:.0f},{RMS:.0f}\n")
+    command = ["stack", str(folder / "out.zarr"), str(out := tmp_path / "stack.sgy")]
+    assert main([*command, "--velocities", str(table)]) == 0
+    cube = mdd_dask.stack(folder / "out.zarr", velocities=table).compute()
+    with segyio.open(out) as file:
+        assert np.array_equal(segyio.tools.cube(file), cube["stack"])
+        assert np.array_equal(file.xlines, cube["crossline"])
+        assert np.array_equal(file.attributes(33)[:], cube["fold"][0])
+        assert b"TIME FROM THE SEA SURFACE" in bytes(file.text[0])
+    trace = cube["stack"][0, cube.sizes["crossline"] // 2]
+    assert float(trace.idxmax()) == pytest.approx(BED, abs=0.012)
+    assert float(trace.max()) == pytest.approx(COEFFICIENT, rel=0.2)
+    # Other velocities make another job.
+    assert main(command) == 2 and "--overwrite" in capsys.readouterr().err
 
 
 def test_a_lazy_result_in_frequency_has_a_report(tmp_path):
