@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mdd_dask.api.separation import separate
     from mdd_dask.api.stacking import stack
     from mdd_dask.api.stages import export, ingest, run, solve, timelapse
-    from mdd_dask.api.summary import summarise
+    from mdd_dask.api.summary import summarise, verdict_of
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,6 +49,7 @@ __all__ = [
     "summarise",
     "synthetic",
     "timelapse",
+    "verdict_of",
 ]
 
 # The modules of `api` that hold those names, with the quickest to import first.

@@ -62,6 +62,7 @@ def rows(attributes: Mapping[str, Any], report: Any) -> list[tuple[str, str]]:
     if "rank" in values:
         found.append(("verdict", str(verdict.of(attributes, values))))
         found += [("supports", limits)] if (limits := verdict.supports(values)) else []
+        found += [("bands", bands)] if (bands := verdict.bands(values)) else []
     if "nrms" not in values:
         return found + _done(attributes, values)
     later = _done(change.of_monitor(attributes), change.of_monitor(values))
@@ -99,6 +100,14 @@ def summarise(result: Any) -> str:
     """
     report = result[[name for name, v in result.data_vars.items() if v.ndim < 3]].compute()
     return describe(result.attrs, report)
+
+
+def verdict_of(result: Any) -> str:
+    """Return the verdict on a result as a word: "good", "doubtful" or "poor".
+
+    A lazy result is solved.
+    """
+    return verdict.GRADES[int(result["verdict"])] if "verdict" in result else "doubtful"
 
 
 def stated(location: Location) -> dict[str, str]:

@@ -10,11 +10,12 @@ import numpy as np
 
 from mdd_dask import linalg
 from mdd_dask.linalg import Array
+from mdd_dask.methods import probing
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.factors import Factors, Report, Solved
 from mdd_dask.methods.problem import Problem
 from mdd_dask.methods.system import by_cluster
-from mdd_dask.solvers.direct import ROUNDING
+from mdd_dask.solvers.direct import ROUNDING, Spectral
 from mdd_dask.solvers.lsqr import symmetric
 
 
@@ -53,8 +54,13 @@ def _bases(
     return vectors[..., : kept.shape[2]] * linalg.beside(scale, kept.astype(np.float32)), ranks
 
 
-def solve(down: Array, up: Array, damping: float, problem: Problem) -> list[Solved]:
-    """Solve (frequency, receiver, source) stacks, where `damping` is lambda itself."""
+def solve(
+    down: Array, up: Array, damping: float, problem: Problem, probes: list[Array] | None = None
+) -> list[Solved]:
+    """Solve (frequency, receiver, source) stacks, where `damping` is lambda itself.
+
+    `probes` are what `probing.within` takes: a sample of both fields, the beams and the signs.
+    """
     options, xp, basis = problem.options, linalg.namespace(down), None
     (w, a, strength), (b, c, energy) = _balanced(down), _balanced(up)
     ranks = [w.shape[1]] * len(w)
@@ -63,13 +69,18 @@ def solve(down: Array, up: Array, damping: float, problem: Problem) -> list[Solv
         w, b = ((basis.swapaxes(1, 2) @ f.view(np.float32)).view(np.complex64) for f in (w, b))
     adjoint = w.conj()
     d, q = linalg.eigh(adjoint @ w.swapaxes(1, 2))
-    d = xp.maximum(d, ROUNDING * d[:, -1:])[..., None]
+    values = xp.maximum(d, ROUNDING * d[:, -1:])
+    d = values[..., None]
     turned = q.conj()
     rhs = turned.swapaxes(1, 2) @ (adjoint @ b.swapaxes(1, 2))
     if options.reciprocity:
         rhs, d = symmetric(rhs @ turned), 0.5 * (d + d.swapaxes(1, 2))
     scaled = xp.clip(damping / a**2, 1e-30, 1e30)
-    y = rhs * (1 / (d + scaled.astype(np.float32)))
+    y, probed = rhs * (1 / (d + scaled.astype(np.float32))), None
+    if probes:
+        sides = [[basis.astype(np.complex64)]] if basis is not None else []
+        scales = (each.astype(np.float32) for each in (a, c, scaled))
+        probed = probing.within(Spectral(values, q, rhs, 0, True), sides, *scales, *probes)
     misfit = energy - _total((y.conj() * rhs).real) - scaled * _total(abs(y) ** 2)
     y *= xp.clip(c / a, 0, 1e37).astype(np.float32)
     cores = q @ y @ q.swapaxes(1, 2) if options.reciprocity else q @ y
@@ -85,5 +96,6 @@ def solve(down: Array, up: Array, damping: float, problem: Problem) -> list[Solv
         core = cores[f] if basis is None else cores[f, :rank, :rank]
         nbytes = 8 * down.shape[2] * (rank + core.shape[1])
         report = Report(rank, math.sqrt(max(left, 0) / size), nbytes, size * unit**2)
-        solved.append(Solved(Factors(sides, sides, by_cluster(core, sides, problem)), report))
+        factors = Factors(sides, sides, by_cluster(core, sides, problem))
+        solved.append(Solved(factors, report, probed=probed and (probed[0][:, f], probed[1][f])))
     return solved

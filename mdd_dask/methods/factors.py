@@ -80,12 +80,14 @@ class Report:
 class Solved:
     """The factors and the report of one frequency. The default is an empty frequency.
 
-    The `example` holds a few shots' rows of `W` and `B`.
+    The `example` holds a few shots' rows of `W` and `B`. What the verdict has `probed` of the solution
+    is as in `probing.py`.
     """
 
     factors: Factors = field(default_factory=Factors)
     report: Report = Report()
     example: tuple[Array, Array] | None = None
+    probed: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)

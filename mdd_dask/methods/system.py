@@ -24,7 +24,7 @@ class System:
     the data. `spectral` stands in for the two matrices once they are factorised. With near blocks
     they are packed by `pattern`; without, `row_ranks` are the rows kept of each source cluster.
     `held` are the rows of `W` and `B` that were kept out of it, to test its solution. The
-    `example` holds a few shots' rows, which pass on to `Solved`.
+    `sample` holds the rows of a few shots, for the report and the verdict.
     The columns are in the further bases `levels`, if those of the clusters are nested.
     """
 
@@ -42,7 +42,7 @@ class System:
     row_ranks: tuple[int, ...] = ()
     levels: Sequence[nested.Level] = ()
     held: tuple[Array, Array] | None = None
-    example: tuple[Array, Array] | None = None
+    sample: tuple[Array, Array] | None = None
 
     @classmethod
     def of(

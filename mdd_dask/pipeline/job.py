@@ -21,6 +21,7 @@ from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.example import Example
 from mdd_dask.pipeline.sections import OverReceivers
 from mdd_dask.quality.beams import Aperture
+from mdd_dask.quality.probes import Probes, halves
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.solvers.held_out import HeldOut
@@ -33,6 +34,14 @@ Chunk = list[Solved] | StoredChunk
 # What a step found out. Entries whose names hold `RECORD` serve only its report.
 Learnt = dict[str, np.ndarray]
 RECORD = "record_"
+
+
+class Sample(NamedTuple):
+    """The report shows the first `shown` of some `shots`. The rest have `signs`, by their half."""
+
+    shots: np.ndarray
+    signs: np.ndarray
+    shown: int
 
 
 class Where(NamedTuple):
@@ -133,6 +142,18 @@ class Job:
     @cached_property
     def aperture(self) -> Aperture:
         return Aperture.of((self.output or self.geometry).receivers, self.velocity or VELOCITY)
+
+    @cached_property
+    def probes(self) -> Probes:
+        output = self.output if self.taps and self.output else self.geometry
+        return Probes(output, self.geometry.receivers, self.taps, self.aperture)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The shots of the example and of the stacks, and then those that the verdict halves."""
+        shots, signs = halves(self.geometry.sources, self.sources)
+        shown = np.concatenate([shots[:0], *(e.shots for e in (self.example, self.sections) if e)])
+        return Sample(np.append(shown, shots), np.pad(signs, (len(shown), 0)), len(shown))
 
     @property
     def width(self) -> int:

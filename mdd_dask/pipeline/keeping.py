@@ -169,7 +169,7 @@ class InMemory(Keeping):
         chunks = [solved[number] for number in sorted(solved)]
         about = self.derive("describe", Job.describe, flow.posed, self.about.job, self.chunks)
         figures = refs(
-            appraise.task(graph, flow, about, span, chunk)
+            appraise.task(graph, flow, about, span, chunk, settled)
             for span, chunk in zip(self.chunks, chunks, strict=True)
         )
         stations = self.job.geometry.receivers

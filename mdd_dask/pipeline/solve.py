@@ -9,11 +9,11 @@ import numpy as np
 from mdd_dask import linalg, methods
 from mdd_dask.linalg import Array
 from mdd_dask.linalg.threads import side_by_side
-from mdd_dask.methods import batched, time_domain
+from mdd_dask.methods import batched, probing, time_domain
 from mdd_dask.methods.bases import Cut
 from mdd_dask.methods.factors import Solved
 from mdd_dask.methods.problem import Problem
-from mdd_dask.methods.system import System
+from mdd_dask.methods.system import System, factorise
 from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.flow import Flow, Slices
 from mdd_dask.pipeline.job import Job
@@ -42,7 +42,8 @@ def compress_and_solve(graph: Graph, flow: Flow, chunks: list[range], settled: A
         systems = by_panels(graph, flow, chunk, settled, at_once)
     else:
         systems = graph.add("compress", _compress, flow.slices(graph, chunk), settled, **how)
-    return [graph.add("solve", _solve, systems, flow.posed, settled, **how)]
+    hertz = job.sampling.frequencies[chunk.start : chunk.stop]
+    return [graph.add("solve", _solve, systems, hertz, flow.posed, settled, **how)]
 
 
 def by_panels(graph: Graph, flow: Flow, chunk: range, settled: Any, at_once: int) -> Any:
@@ -81,14 +82,10 @@ def _hold_out(posed: Job, *fields: Array | None) -> list[Array | None]:
     return rows
 
 
-def _example(posed: Job, *fields: Array | None) -> Any:
-    """Return the example's row of each (source, receiver) field, and then those of the stacks."""
-    if posed.example is None:
-        return None
-    shots = np.concatenate(
-        [posed.example.shots, *([posed.sections.shots] if posed.sections else [])]
-    )
-    return tuple(None if each is None else each[linalg.beside(each, shots)] for each in fields)
+def _sample(posed: Job, *fields: Array | None) -> Any:
+    """Return the rows of each (source, receiver) field that the report and the verdict need."""
+    shots = posed.sample.shots
+    return tuple(None if each is None else linalg.take(each, shots, axis=0) for each in fields)
 
 
 def _cut(problem: Problem, calibration: Calibration | None) -> Cut:
@@ -110,7 +107,7 @@ def _compress(slices: Slices, calibration: Calibration) -> list[System]:
     problem = slices.posed.problem
     cut = _cut(problem, calibration)
     return [
-        replace(methods.compress(w.T, b.T, problem, cut), example=_example(slices.posed, w.T, b.T))
+        replace(methods.compress(w.T, b.T, problem, cut), sample=_sample(slices.posed, w.T, b.T))
         for w, b in zip(*slices.load(floor=cut.floor), strict=True)
     ]
 
@@ -127,9 +124,9 @@ def _compress_panel(
     cut = _cut(problem, calibration)
     stacks = slices.load(nodes=problem.panels[index], floor=cut.floor)
     w, b = (None if stack is None else stack[0].T for stack in stacks)
-    example = _example(posed, w, b)
+    sample = _sample(posed, w, b)
     held = [None, None] if calibration else _hold_out(posed, w, b)
-    return _guarded(w, b, index, problem, cut, guard), example, *held
+    return _guarded(w, b, index, problem, cut, guard), sample, *held
 
 
 def _compress_panels(slices: Slices, calibration: Calibration, guard: Machine | None) -> list[Any]:
@@ -140,7 +137,7 @@ def _compress_panels(slices: Slices, calibration: Calibration, guard: Machine | 
 
     def compress(index: int) -> Any:
         w, b = (linalg.take(stack[0].T, problem.receivers[index], axis=1) for stack in stacks)
-        return _guarded(w, b, index, problem, cut, guard), _example(slices.posed, w, b), None, None
+        return _guarded(w, b, index, problem, cut, guard), _sample(slices.posed, w, b), None, None
 
     return side_by_side(compress, range(len(problem.receivers)))
 
@@ -161,36 +158,59 @@ def _guarded(
 def _join(parts: list[Any], posed: Job, calibration: Calibration | None) -> list[System]:
     pilot = calibration is None
     problem = posed.pilot if pilot else posed.problem
-    panels, examples, *held = zip(*filter(None, parts), strict=True)
+    panels, samples, *held = zip(*filter(None, parts), strict=True)
     system = methods.method_of(problem).join(list(panels), problem, _cut(problem, calibration))
     if pilot and posed.held_out:
         down, up = (linalg.join_columns([a for a in rows if a is not None]) for rows in held)
         system = replace(system, held=(down, up))
-    if posed.example:
-        rows = []
-        for pieces, members in zip(
-            zip(*examples, strict=True), (problem.receivers, problem.virtuals), strict=True
-        ):
-            row = linalg.join_columns([each for each in pieces if each is not None])
-            rows.append(linalg.take(row, np.argsort(np.concatenate(members)), axis=1))
-        system = replace(system, example=(rows[0], rows[1]))
-    return [system]
+    rows = []
+    for pieces, members in zip(
+        zip(*samples, strict=True), (problem.receivers, problem.virtuals), strict=True
+    ):
+        joined = linalg.join_columns([each for each in pieces if each is not None])
+        rows.append(linalg.take(joined, np.argsort(np.concatenate(members)), axis=1))
+    return [replace(system, sample=(rows[0], rows[1]))]
 
 
-def _solve(systems: list[System], posed: Job, calibration: Calibration) -> list[Solved]:
-    return [
-        replace(methods.solve(each, calibration.absolute, posed.problem), example=each.example)
-        for each in systems
-    ]
+def _solve(
+    systems: list[System], frequencies: np.ndarray, posed: Job, calibration: Calibration
+) -> list[Solved]:
+    problem, damping, found = posed.problem, calibration.absolute, []
+    probed = probing.applies(problem)
+    beams = _beams(posed, frequencies, calibration) if probed else None
+    for f, each in enumerate(systems):
+        if probed and each.spectral is None:
+            each = factorise(each, True)
+        solved = replace(methods.solve(each, damping, problem), example=_example(each.sample, posed))
+        if beams and not each.empty:
+            solved = replace(
+                solved, probed=probing.of(each, damping, problem, beams[0][f], beams[1])
+            )
+        found.append(solved)
+    return found
+
+
+def _example(sample: Any, posed: Job) -> Any:
+    return tuple(each[..., : posed.sample.shown, :].copy() for each in sample)
+
+
+def _beams(posed: Job, frequencies: np.ndarray, calibration: Calibration) -> list[Array]:
+    """Return the (frequency, probe, receiver) steep beams, and the signs of the sample's shots."""
+    beams = np.array([posed.probes.steep(each, calibration.angle) for each in frequencies.tolist()])
+    return linalg.backend(posed.options.device).upload([beams, posed.sample.signs[:, None]])
 
 
 def _solve_batched(slices: Slices, calibration: Calibration) -> list[Solved]:
-    down, up = slices.load(floor=_cut(slices.posed.problem, calibration).floor)
-    solved = batched.solve(down, up, calibration.absolute, slices.posed.problem)
-    return [
-        replace(each, example=_example(slices.posed, w.T, b.T))
-        for each, w, b in zip(solved, down, up, strict=True)
-    ]
+    posed = slices.posed
+    down, up = slices.load(floor=_cut(posed.problem, calibration).floor)
+    shots = linalg.beside(down, posed.sample.shots)
+    sample = [each.take(shots, axis=2).swapaxes(1, 2) for each in (down, up)]
+    probes = None
+    if probing.applies(posed.problem):
+        probes = [*sample, *_beams(posed, slices.frequencies, calibration)]
+    solved = batched.solve(down, up, calibration.absolute, posed.problem, probes)
+    firsts = _example(sample, posed)
+    return [replace(each, example=(w, b)) for each, w, b in zip(solved, *firsts, strict=True)]
 
 
 def _solve_in_time(chunks: list[Slices], posed: Job, calibration: Calibration) -> list[Solved]:

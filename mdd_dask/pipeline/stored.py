@@ -118,7 +118,7 @@ class InStores(Keeping):
             for n, span, chunk in zip(
                 group, spans, solver(graph, flow, spans, settled), strict=True
             ):
-                figures = appraise.task(graph, flow, about, span, chunk)
+                figures = appraise.task(graph, flow, about, span, chunk, settled)
                 arguments = chunk, figures, stored[n], options.device
                 written.append(graph.add("store", _write, *arguments, gpu=options.device == "gpu"))
             return graph.add("store-join", list, refs(written))
@@ -158,5 +158,5 @@ def _figures(about: Description, chunk: StoredChunk, posed: Job | None) -> Figur
 
 def _write(chunk: list[Solved], figures: Figures, target: StoredChunk, device: str) -> Figures:
     factors = transfer([solved.factors for solved in chunk], linalg.backend(device).download)
-    target.write(factors, figures.rows, figures.example)
+    target.write(factors, figures.stored())
     return figures

@@ -5,66 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.quality import budget, verdict
-from mdd_dask.quality.beams import ANGLES, Aperture
-from mdd_dask.solvers.damping import Calibration
-from mdd_dask.survey.fourier import RESTORED, Sampling
+from mdd_dask.quality import verdict
+from mdd_dask.quality.window import OCTAVES, Window
 
-MEANINGS = {
-    "verdict": "0 good, 1 doubtful, 2 poor",
-    "expected_score": "dB of signal to error that the later arrivals are estimated to have",
-    "supported_angle": "degrees from the vertical up to which down resolves the response",
-    "supported_offset": "metres up to which the data support the response",
-    "supported_time": "seconds up to which the records support the response",
-    "aperture": "the narrowest width of the spread, in wavelengths",
-    "unresolved": "share of the steep waves that down does not resolve, over the whole spread",
-    "later_reflectivity": "RMS reflection coefficient of the later arrivals",
-    "noise_gain": "power that noise as strong as up would add to that coefficient",
+_SHARE = "share of the energy of the later arrivals that is error"
+# Name: dimensions and meaning.
+VARIABLES = {
+    "verdict": ((), "0 good, 1 doubtful, 2 poor"),
+    "expected_score": ((), "dB of signal to error that the later arrivals have, as measured"),
+    "band_frequency": (("octave",), "hertz at the middle of each band"),
+    "band_score": (("octave",), "expected_score of each band"),
+    "supported_angle": ((), "degrees from the vertical up to which down resolves R"),
+    "supported_offset": ((), "metres up to which the data support the response"),
+    "supported_time": ((), "seconds up to which the records support the response"),
+    "aperture": ((), "the narrowest width of the spread, in wavelengths"),
+    "error_noise": ((), f"{_SHARE}, from what differs between shots"),
+    "error_aperture": ((), f"{_SHARE}, from waves that no shot lights or samples"),
+    "error_damping": ((), f"{_SHARE}, from damping and compression"),
+    "error_nodes": ((), f"{_SHARE}, from what differs between nodes"),
 }
+# Shares of error are measured between these. Modelled answers are no truer than the first, and
+# beyond the second the signal is too small a part of the whole to be told.
+_LEAST, _MOST = 1e-3, 0.9
 
 
-def last_time(values: Mapping[str, Any], sampling: Sampling, velocity: float) -> float:
-    """Up follows the direct wave, so the end of the records bears on lags that are less by that."""
-    if sampling.dt is None:
-        return np.nan
-    depth = np.fmax.reduce(np.append(values.get("receiver_depth", 0), 0))
-    lags = float(sampling.time[-1])
-    return max(min(RESTORED * lags, 0.95 * lags - depth / velocity), 0.0)
-
-
-def appraise(
-    values: Mapping[str, Any],
-    attributes: Mapping[str, Any],
-    settled: Calibration,
-    arrivals: float | None,
-    sampling: Sampling,
-    aperture: Aperture,
-) -> dict[str, float]:
-    """Return the variables of `MEANINGS`, from a result's others and its later `arrivals`."""
-    velocity, angle = aperture.velocity, np.nan if settled.angle is None else settled.angle
-    last = last_time(values, sampling, velocity)
-    # A wave at that angle has come no farther when the supported time ends.
-    reach = velocity * last * np.sin(np.radians(np.fmin(np.maximum(angle, ANGLES[1]), 90)))
-    found: dict[str, Any] = {
-        "supported_angle": angle,
-        "supported_offset": np.fmin.reduce([reach, values.get("supported_offset", aperture.width)]),
-        "supported_time": last,
-        "aperture": 2
-        * aperture.halves.min()
-        * (sampling.frequencies @ values["energy"])
-        / velocity,
-        "unresolved": settled.unresolved,
-        "later_reflectivity": arrivals,
-        "noise_gain": settled.noise_gain,
-    }
-    found = {name: np.nan if value is None else float(value) for name, value in found.items()}
-    return found | judged(attributes, {**values, **found})
-
-
-def judged(attributes: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, float]:
-    """Return `expected_score` and `verdict`."""
-    score = budget.score(budget.errors(attributes, values))
+def planned(more: Mapping[str, str]) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
+    """Return the dimensions, blank values and meaning of each variable, and of some `more`."""
+    kinds = VARIABLES | {name: ((), meaning) for name, meaning in more.items()}
     return {
+        name: (dims, np.zeros((len(OCTAVES),) * len(dims)), meaning)
+        for name, (dims, meaning) in kinds.items()
+    }
+
+
+def judged(window: Window, errors: Mapping[str, np.ndarray], notes: str) -> dict[str, Any]:
+    """Return the scores and the verdict, for each cause's share of the delivered energy by band."""
+    total = np.clip(sum(errors.values()), _LEAST, _MOST)
+    heard = window.counted(np.zeros(1)).any(axis=(1, 2))
+    total[~heard | ("look swapped" in notes)] = _MOST
+    # The signal is what the errors leave. Whole decibels are all that the measure can bear.
+    score, *bands = np.round(10 * np.log10(1 / total - 1)) + 0.0
+    inside = heard[1:] & (window.peaks[1:] * np.sqrt(2) > window.sampling.frequencies[0])
+    inside &= window.peaks[1:] < window.sampling.frequencies[-1]
+    shares = {f"error_{cause}": min(each[0], 1.0) for cause, each in errors.items()}
+    return shares | {
+        "verdict": verdict.GRADES.index(verdict.grade_of(score)),
         "expected_score": score,
-        "verdict": verdict.GRADES.index(verdict.of(attributes, values).grade),
+        "band_frequency": window.peaks[1:],
+        "band_score": np.where(inside, bands, np.nan),
+        "supported_offset": window.offset,
+        "supported_time": window.time,
     }

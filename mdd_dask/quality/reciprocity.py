@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdd_dask.quality.later import peak_frequency
+from mdd_dask.quality.window import Window
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
 
@@ -16,6 +17,16 @@ def _decibels(first: np.ndarray, second: np.ndarray) -> float:
         np.square(abs(each), dtype=float).sum() for each in (first + second, first - second)
     )
     return float(10 * np.log10(np.clip((signal + error) / (2 * error + 1e-300), 1e-3, 1e6)))
+
+
+def disagreement(
+    window: Window, pairs: np.ndarray, offsets: np.ndarray, averaged: bool | None
+) -> np.ndarray:
+    """Return each band's share of error in (pair, 2, frequency) responses, or in their means."""
+    total, error = (
+        window.powers((pairs[:, 0] + sign * pairs[:, 1]).T, offsets).sum(axis=1) for sign in (1, -1)
+    )
+    return np.asarray(error / ((total if averaged else (total + error) / 2) + 1e-300))
 
 
 def agreement(

@@ -42,13 +42,14 @@ def test_a_good_result_is_called_good_in_few_lines(line):
     assert lines[0].startswith("verdict   good: ") and lines[1].startswith(
         "supports  offsets up to 1000 m"
     )
+    assert mdd_dask.verdict_of(result) == "good" and lines[2].startswith("bands     ")
     assert sum("nothing" in each for each in lines) == 1
 
 
 @pytest.mark.parametrize(
     ("flaw", "amount", "options", "cause"),
     [
-        ("noise", {"share": 1.5}, {}, "held-out shots"),
+        ("noise", {"share": 1.5}, {}, "noise drowns"),
         ("missing", {"share": 0.4}, {"conditioning": False}, "is not predicted"),
         (
             "slow_waves",
@@ -62,16 +63,17 @@ def test_what_cannot_be_mended_is_named_and_warned_of(line, flaw, amount, option
     result, score, said = solved(line, synthetic.spoil(line, flaw, **amount), **options)
     assert score < 12 and result["verdict"] > 0
     (warning,) = [each for each in said if each.startswith("The result is")]
-    assert cause in warning
+    assert cause in warning and mdd_dask.verdict_of(result) in warning
     assert mdd_dask.summarise(result).splitlines()[0][10:] in warning
 
 
-def test_a_small_patch_is_poor_however_well_it_predicts():
+def test_a_small_patch_is_not_good_however_well_it_predicts():
     survey = synthetic.ocean_bottom((9, 8), (7, 6), water_depth=150, **LINE)
     result, score, said = solved(survey)
     assert score < float(result["held_out"]) == pytest.approx(14.7, abs=1)
     assert "the aperture is small" in said[-1]
-    with pytest.warns(MddWarning, match="The result is poor"):
+    assert result["expected_score"] == pytest.approx(score, abs=3)
+    with pytest.warns(MddWarning, match="The result is doubtful"):
         mdd_dask.deconvolve(survey["down"], survey["up"])["reflectivity"].compute()
 
 

@@ -65,11 +65,11 @@ class StoredChunk:
     def location(self) -> Location:
         return self.store.location / FACTORS / str(self.number)
 
-    def write(self, chunk: list[Factors], rows: np.ndarray, example: np.ndarray | None) -> None:
+    def write(self, chunk: list[Factors], figures: dict[str, np.ndarray]) -> None:
+        """Write the factors, and the `figures` that the report takes from them."""
         self.store.require_visible(self.job)
         files: dict[int | str, dict[str, Any]] = {k: {} for k in range(self.groups)}
-        shared = files["shared"] = {"report": rows}
-        shared |= {} if example is None else {"example": example}
+        shared = files["shared"] = dict(figures)
         for f, factors in enumerate(chunk):
             same = factors.right is factors.left
             shared[f"form_{f}"] = np.array([same, factors.mirrored])
@@ -106,12 +106,12 @@ class StoredChunk:
             chunk.append(Factors(left, right, cores, near, neighbours, mirrored))
         return chunk
 
-    def verify(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Read every file, and return the report's rows and the spectra of the example."""
+    def verify(self) -> dict[str, np.ndarray]:
+        """Read every file, and return the figures."""
         for k in range(self.groups):
             load_arrays(self.location / f"{k}.npz")
         shared = load_arrays(self.location / "shared.npz")
-        return shared["report"], shared.get("example")
+        return {n: shared[n] for n in ("report", "example", "seen", "twins") if n in shared}
 
 
 @dataclass(frozen=True)

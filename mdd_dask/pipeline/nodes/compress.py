@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 
 from mdd_dask import linalg
-from mdd_dask.calibration import jitter, sensors, water
+from mdd_dask.calibration import blame, jitter, sensors, water
 from mdd_dask.calibration.geophone import own_factors
 from mdd_dask.calibration.ghost import Sounding
 from mdd_dask.calibration.model import Nodes, nodes_of
@@ -67,7 +67,7 @@ def _own(node: Nodes, settings: Settings) -> np.ndarray:
     return np.asarray(node.geophones * own_factors(node.responses, 1j * settings.setup.omega))
 
 
-def _separated(
+def separated(
     field: np.ndarray, chunk: Chunk, node: Nodes, taper: Taper, settings: Settings
 ) -> Wavefields:
     waves, setup, depth = plane_waves(field, chunk.rings), settings.setup, float(node.depths)
@@ -137,6 +137,10 @@ def compress(
     if setup.pz:
         prior = settings.prior and settings.prior[number]
         node, notes["echo"] = _sounded(probe.some(edits.live), factors, node, settings, prior)
+    if len(example):
+        rows = seen.rows[shots[edits.live]]
+        fired_in = traces.firing.shots.lines[rows], traces.order[rows]
+        notes |= blame.shares(probe.some(edits.live), *fired_in, basis.velocity)
     killed = np.append(shots[~edits.live], np.flatnonzero(seen.live & ~fired))
     notes |= {"killed": seen.rows[killed], "absent": seen.rows[~seen.live]}
     shots, power = shots[edits.live], np.zeros(len(k))
@@ -151,7 +155,7 @@ def compress(
         field = regularised(gather, basis.covariances[band], own[0].rings, taper)
         for chunk in own:
             within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)
-            found = _separated(field[..., within], chunk, node, taper, settings)
+            found = separated(field[..., within], chunk, node, taper, settings)
             power[chunk.span] = np.square(abs(found.down[:, :_STEEP])).mean(axis=(0, 1))
             signature[chunk.span] = found.direct[:_STEEP].mean(axis=0)
             shelf.put(2 * numbered[chunk], np.concatenate([found.down, found.direct[None]]))

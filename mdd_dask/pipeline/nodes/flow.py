@@ -10,7 +10,7 @@ from mdd_dask.calibration.model import Firing
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.node_store import Notes
-from mdd_dask.pipeline.nodes import compress, report, sections, solve
+from mdd_dask.pipeline.nodes import compress, report, sections, solve, twin
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.solve import Around, Choice
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
@@ -139,9 +139,26 @@ def appraise(
     choice: Any,
     notes: Any,
     firing: Any,
+    wavefields: Sequence[Any],
     responses: Sequence[Any],
+    at_once: int,
 ) -> Any:
     """Return the small variables of the result."""
     solves = notes_of(tasks, [responses[node] for node in report.judged(job)])
-    found = tasks.derive("appraise", report.report, settled, choice, notes, firing, solves)
-    return sections.added(tasks, found, job, settled, notes, responses)
+    window = tasks.derive("appraise", report.window_of, settled, notes, firing, solves)
+    settings = tasks.derive("settings", _settings, settled)
+
+    def unit(graph: Graph, node: int) -> Any:
+        arguments = (
+            _around(job, node, wavefields, settings),
+            choice,
+            window,
+            job.options.reciprocity,
+        )
+        return graph.add("twin", twin.scored, *arguments, *twin.offsets(job, node), at_once=at_once)
+
+    twins = tasks.gather("twin", [partial(unit, node=node) for node in twin.chosen(job)], at_once)
+    found = settled, choice, notes, firing, solves, window, twins
+    return sections.added(
+        tasks, tasks.derive("appraise", report.report, *found), job, settled, notes, responses
+    )

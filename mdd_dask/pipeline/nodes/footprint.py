@@ -2,9 +2,11 @@
 
 import math
 
+from mdd_dask.deconvolution import twin
 from mdd_dask.deconvolution.basis import Basis
 from mdd_dask.pipeline.nodes import calibrate, traces
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey
+from mdd_dask.pipeline.nodes.twin import chosen
 from mdd_dask.runtime import plan
 from mdd_dask.runtime.machine import Machine
 
@@ -28,6 +30,12 @@ def _chunk(basis: Basis) -> int:
     return _COMPLEX * max(math.prod(chunk.shape) for chunk in basis.chunks)
 
 
+def _rings(basis: Basis, band: slice) -> int:
+    """Return the points on the rings of a band."""
+    rings = next(each.rings for each in basis.chunks if each.span.start == band.start)
+    return len(rings.azimuths) * len(rings.radii)
+
+
 def _tables(basis: Basis) -> int:
     """Return the bytes of Bessel's functions: those of all bands, and one in the making."""
     rings = {chunk.rings for chunk in basis.chunks}
@@ -40,11 +48,7 @@ def compression(survey: NodeSurvey, machine: Machine, stored: bool = True) -> li
     basis, folds = _basis(survey), survey.layout.folds
     fold, count = int(folds.max()), len(basis.omega)
     pilots = 3 * len(survey.pilots) * min(fold, calibrate.PILOT_SHOTS) * _EXAMINED * 2 * _COMPLEX
-    band = max(
-        len(chunk.rings.azimuths) * len(chunk.rings.radii) * (span.stop - span.start)
-        for chunk in basis.chunks
-        for span in [basis.bands[chunk.band]]
-    )
+    band = max(_rings(basis, span) * (span.stop - span.start) for span in basis.bands)
     peak = 2 * _COMPLEX * (fold * count + band) + 10 * _chunk(basis) + _SHOT * fold
     peaks = _FIXED + pilots + _CALIBRATED * len(survey.layout.shots), _FIXED + _tables(basis) + peak
     plan.require("Compressing a node's gather", max(peaks), machine, ADVICE)
@@ -78,6 +82,17 @@ def solving(job: NodeJob, machine: Machine, held: int = 0) -> plan.Step:
     plan.require("Solving a node", held + peak, machine, ADVICE)
     objects = len(job.solved) * (len(basis.chunks) + 1)
     return plan.fit("solve", len(job.solved), peak, machine, response_bytes(job), objects)
+
+
+def twins(job: NodeJob, machine: Machine) -> plan.Step:
+    """Plan the twins. Each is kriged as its node was, but is modelled one band at a time."""
+    basis, fold = _basis(job.survey), int(job.survey.layout.folds.max())
+    band = max((fold + _rings(basis, span)) * (span.stop - span.start) for span in basis.bands)
+    radii = twin.radii(basis.k, basis.radius)
+    held = _COMPLEX * (3 * band + 6 * len(radii) * len(basis.omega)) + 10 * _chunk(basis)
+    peak = _FIXED + _tables(basis) + held + _SHOT * fold
+    plan.require("Modelling a node's twin", peak, machine, ADVICE)
+    return plan.fit("twin", len(chosen(job)), peak, machine)
 
 
 def assembly(job: NodeJob, gather_bytes: int) -> tuple[int, int]:

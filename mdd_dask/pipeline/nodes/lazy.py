@@ -54,7 +54,10 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine, shaping: Sha
         advice = "lower fmax, or work out of core with mdd_dask.run"
         room = replace(machine, memory=max(machine.memory - held, 1))
         steps = [*footprint.compression(survey, room), footprint.solving(job, room)]
-        plan.require("Holding all nodes", held + max(each.peak for each in steps), machine, advice)
+        twins = footprint.twins(job, room)
+        plan.require(
+            "Holding all nodes", held + max(each.peak for each in (*steps, twins)), machine, advice
+        )
     setup: Any = survey.setup
     reader, view = Reader(opened.recording), NodeView.of(job, shaping)
     with graph.shown_as("calibrate"):
@@ -74,7 +77,9 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine, shaping: Sha
         actual = tasks.derive("view", view.on, settled)
     responses = [solved.get(node) for node in range(count)]
     with graph.shown_as("report"):
-        found = flow.appraise(tasks, job, settled, choice, notes, firing, responses)
+        found = flow.appraise(
+            tasks, job, settled, choice, notes, firing, wavefields, responses, twins.at_once
+        )
         found = tasks.derive("verdict", lazy.announced, job, found)
     with graph.shown_as("assemble"):
         blocks = _gathers(graph, view, actual, responses, found)

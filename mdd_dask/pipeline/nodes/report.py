@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import geophone, summary
+from mdd_dask.calibration import blame, geophone, summary
 from mdd_dask.calibration.model import Firing
 from mdd_dask.conditioning.findings import decibels
 from mdd_dask.errors import warn
@@ -13,9 +13,11 @@ from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline.nodes.job import FIXED, NodeJob
 from mdd_dask.pipeline.nodes.solve import Choice
+from mdd_dask.pipeline.nodes.twin import Scored
 from mdd_dask.preprocessing import coverage, scholte
 from mdd_dask.quality import appraisal, reciprocity
 from mdd_dask.quality.beams import STEEP
+from mdd_dask.quality.window import Window, supported_time
 from mdd_dask.survey import trace_states
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import nearest
@@ -53,7 +55,6 @@ _ALWAYS = {
     "noise": ((), "share of a held-out shot's energy that the others do not predict"),
     "held_out": ((), "dB to which neighbouring nodes predict each other's response"),
     "held_out_later": ((), "the same for the steep, later arrivals alone"),
-    **{name: ((), appraisal.MEANINGS[name]) for name in list(appraisal.MEANINGS)[:6]},
 }
 _OF_PZ = {
     "sail_line": (_SHOT, "by the headers, or the number of its least record"),
@@ -116,6 +117,8 @@ def planned(job: NodeJob) -> dict[str, Variable]:
         found[name] = Variable(dims, values, {"long_name": meaning})
     for name, values in survey.layout.log.numbers.items():
         found.setdefault(name, Variable(_SHOT, 1.0 * values, {"long_name": "by the headers"}))
+    for name, (dims, blank, meaning) in appraisal.planned(blame.MEANINGS).items():
+        found[name] = Variable(dims, blank, {"long_name": meaning})
     shape = sizes["source"], sizes["station"]
     for name, dim in (
         _STATES.items() if survey.layout.fill >= FIXED and np.prod(shape) <= _MOST_STATES else ()
@@ -224,22 +227,18 @@ def of_calibration(job: NodeJob, compressed: list[Notes], firing: Firing) -> dic
     }
 
 
-def _of_solve(
-    job: NodeJob, choice: Choice, live: list[Notes], solved: dict[int, Notes]
-) -> dict[str, Any]:
-    assert job.settings is not None
-    sampling, static = job.settings.setup.sampling, job.survey.setup.sampling
+def _solved(job: NodeJob, solves: list[Notes]) -> dict[int, Notes]:
+    return {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
+
+
+def _figures(solved: dict[int, Notes]) -> np.ndarray:
+    """Return the mean waves, energy and misfit at each frequency."""
     sound = [e for e in solved.values() if np.any(e.get("covered", True))] or solved.values()
-    waves, energy, misfit = np.mean([each["figures"] for each in sound], axis=0)
-    ends = sampling.bins.start - static.bins.start, static.bins.stop - sampling.bins.stop
-    rows = np.mean([len(job.rows(node)) for node in solved])
-    by_frequency = {
-        "rank": waves,
-        "residual": np.sqrt(misfit / (energy + 1e-300)),
-        "bytes": 8 * len(job.solved) * (waves if job.at_shots else rows * (waves > 0)),
-        "system_bytes": 16 * len(job.survey.layout.nodes) * waves,
-        "energy": energy / (energy.sum() or 1),
-    }
+    return np.asarray(np.mean([each["figures"] for each in sound], axis=0))
+
+
+def _pairs(job: NodeJob, solved: dict[int, Notes], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (pair, node, all or steep, frequency) response of neighbours, and their metres."""
     near, places = job.survey.neighbours, job.survey.layout.nodes
     values = {
         (i, j): row
@@ -252,8 +251,26 @@ def _of_solve(
         (i, j) for j, own in solved.items() for i in near[j][~own.get("covered", np.True_)].flat
     }
     pairs = [(i, j) for i, j in pairs if not bare & {(i, j), (j, i)}] or pairs
-    both = np.array([[values[i, j], values[j, i]] for i, j in pairs]).reshape(-1, 2, 2, len(energy))
-    apart = np.array([np.hypot(*(places[i] - places[j])) for i, j in pairs])
+    both = np.array([[values[i, j], values[j, i]] for i, j in pairs]).reshape(-1, 2, 2, count)
+    return both, np.array([np.hypot(*(places[i] - places[j])) for i, j in pairs])
+
+
+def _of_solve(
+    job: NodeJob, choice: Choice, live: list[Notes], solved: dict[int, Notes]
+) -> dict[str, Any]:
+    assert job.settings is not None
+    sampling, static = job.settings.setup.sampling, job.survey.setup.sampling
+    waves, energy, misfit = _figures(solved)
+    ends = sampling.bins.start - static.bins.start, static.bins.stop - sampling.bins.stop
+    rows = np.mean([len(job.rows(node)) for node in solved])
+    by_frequency = {
+        "rank": waves,
+        "residual": np.sqrt(misfit / (energy + 1e-300)),
+        "bytes": 8 * len(job.solved) * (waves if job.at_shots else rows * (waves > 0)),
+        "system_bytes": 16 * len(job.survey.layout.nodes) * waves,
+        "energy": energy / (energy.sum() or 1),
+    }
+    both, apart = _pairs(job, solved, len(energy))
     travel = apart / job.settings.basis.velocity
     whole, steep = (reciprocity.agreement(both[:, :, n], travel, energy, sampling) for n in (0, 1))
     return {name: np.pad(each, ends) for name, each in by_frequency.items()} | {
@@ -266,37 +283,67 @@ def _of_solve(
     }
 
 
-def _supported(job: NodeJob, values: dict[str, Any], live: list[Notes]) -> dict[str, Any]:
+def _gather(compressed: list[Notes]) -> tuple[float, float, float]:
+    """Return the unfaded offset and the depth of a usual gather, and the angle that they make."""
+    live = [each for each in compressed if each["live"]]
+    whole, depth = (float(np.median([each[name] for each in live])) for name in ("whole", "depths"))
+    return whole, depth, min(float(np.degrees(np.arctan2(whole, depth))), 60)
+
+
+def window_of(job: NodeJob, compressed: list[Notes], firing: Firing, solves: list[Notes]) -> Window:
     """A wave that the gather holds whole has come from a shot within its unfaded offsets."""
     assert job.settings is not None
-    sampling, velocity = job.settings.setup.sampling, values["water_speed"]
-    whole, depth = (float(np.median([each[name] for each in live])) for name in ("whole", "depths"))
-    angle = min(np.degrees(np.arctan2(whole, depth)), 60)
-    last = appraisal.last_time({"receiver_depth": depth}, sampling, velocity)
+    sampling, velocity = job.settings.setup.sampling, job.settings.basis.velocity
+    whole, depth, angle = _gather(compressed)
+    direct = firing.onset - job.survey.record.get("start", 0.0) + depth / velocity
+    last = supported_time(sampling, direct)
     offset = max(whole - depth * np.tan(np.radians(min(STEEP, angle / 2))), whole / 3)
-    hertz = job.survey.setup.sampling.frequencies @ values["energy"]
-    return {
-        "supported_angle": angle,
-        "supported_offset": np.fmin(offset, velocity * last * np.sin(np.radians(angle))),
-        "supported_time": last,
-        "aperture": 2 * whole * hertz / velocity,
-    }
+    offset = float(np.fmin(offset, velocity * last * np.sin(np.radians(angle))))
+    return Window.of(sampling, _figures(_solved(job, solves))[1], velocity, offset, last)
+
+
+def _errors(
+    job: NodeJob, window: Window, solved: dict[int, Notes], twins: list[Scored | None]
+) -> dict[str, np.ndarray]:
+    """Neighbours measure the errors that differ between nodes, and twins those that all share."""
+    assert job.settings is not None
+    truth, *parts = sum(
+        (np.array(each) for each in twins if each), np.zeros((4, len(window.peaks)))
+    )
+    aperture, noise, nodes = np.divide(parts, truth + 1e-300)
+    both, apart = _pairs(job, solved, len(window.sampling.bins))
+    if len(both):
+        nodes = reciprocity.disagreement(window, both[:, :, 0], apart, job.options.reciprocity)
+        noise = np.minimum(noise, nodes)
+        nodes = nodes - noise
+    # A lost node's traces are told by its neighbours, unless those are lost too.
+    nodes = nodes + np.mean(~job.settings.calibration.nodes.live) ** 2
+    return {"noise": noise, "aperture": aperture, "nodes": nodes}
 
 
 def report(
-    job: NodeJob, choice: Choice, compressed: list[Notes], firing: Firing, solves: list[Notes]
+    job: NodeJob,
+    choice: Choice,
+    compressed: list[Notes],
+    firing: Firing,
+    solves: list[Notes],
+    window: Window,
+    twins: list[Scored | None],
 ) -> dict[str, Variable]:
     """Return the variables, from the notes of all compressions and of the `judged` solves."""
     assert job.settings is not None
     found, live = planned(job), [each for each in compressed if each["live"]]
-    solved = {node: each for node, each in zip(judged(job).tolist(), solves, strict=True) if each}
-    values = of_calibration(job, compressed, firing)
+    solved, values = _solved(job, solves), of_calibration(job, compressed, firing)
     if "down_state" in found:
         values |= dict.fromkeys(_STATES, _states(job.survey.layout, compressed))
     values |= _of_solve(job, choice, live, solved)
-    values |= _supported(job, values, live)
+    whole, _, values["supported_angle"] = _gather(compressed)
+    hertz = job.survey.setup.sampling.frequencies @ values["energy"]
+    values["aperture"] = 2 * whole * hertz / window.velocity
+    values |= {name: next((e[name] for e in live if name in e), np.nan) for name in blame.MEANINGS}
+    errors = _errors(job, window, solved, twins)
+    values |= appraisal.judged(window, errors, " ".join(job.survey.notes))
     known = {n: np.asarray(values.get(n, v.values), v.values.dtype) for n, v in found.items()}
-    known |= {n: np.asarray(v, float) for n, v in appraisal.judged(job.attributes, known).items()}
     for caution in summary.cautions(known, job.settings.setup.steps):
         warn(caution)
     found = {n: Variable(v.dims, known[n], v.attrs, v.coordinate) for n, v in found.items()}

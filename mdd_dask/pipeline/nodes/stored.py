@@ -150,6 +150,7 @@ class Solving:
         self.job, self.first, self.tasks = job, first, Eager(machine, running.progress)
         self.destination = Destination.of(location, "solution", job.job, running.overwrite)
         self.steps = [*first.steps, footprint.solving(job, machine)]
+        self.twins = footprint.twins(job, machine)
         self.responses = _shelves(self.destination.store, job.job, job.survey.layout)
         self.worked = False
 
@@ -200,7 +201,9 @@ class Solving:
         tasks.gather(
             "solve", flow.solving(job, settings, choice, wavefields, lacking, at_once), at_once
         )
-        found = flow.appraise(tasks, self.job, job, choice, notes, firing, responses)
+        found = flow.appraise(
+            tasks, self.job, job, choice, notes, firing, wavefields, responses, self.twins.at_once
+        )
         to.store.put(found | {"kept": Variable(("virtual_source",), job.kept)})
         to.store.mark(complete=True)
         return Solution(job, responses, found)  # type: ignore[arg-type]

@@ -54,7 +54,7 @@ class Traces:
     """The unread `fields` of one node, which begin at `starts` seconds, or are spectra at `hertz`.
 
     Its `shots` lie at `offsets` from its stated position, with these `shares` in its clock's terms.
-    They are read as their rows of the `firing` correct them.
+    They were fired in this `order`, and are read as their rows of the `firing` correct them.
     """
 
     fields: list[Samples]
@@ -64,6 +64,7 @@ class Traces:
     shares: np.ndarray
     shots: np.ndarray
     firing: Firing
+    order: np.ndarray
 
     def _band(self, field: int, shots: Index, setup: Setup, depth: float = 0.0) -> np.ndarray:
         """Return (shot, frequency) `dt rfft`, referred to t = 0.
@@ -183,4 +184,5 @@ class Reader:
         known = [each.t0 for each in fields], fields[0].frequencies
         unread = refs(selection(graph, each) for each in fields)
         offsets = layout.along(places - layout.nodes[node])
-        return inline(Traces, unread, *known, offsets, self.shares[shots], shots, firing)
+        own = offsets, self.shares[shots], shots, firing, layout.log.records[shots]
+        return inline(Traces, unread, *known, *own)
