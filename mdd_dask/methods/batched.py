@@ -78,9 +78,9 @@ def solve(
     scaled = xp.clip(damping / a**2, 1e-30, 1e30)
     y, probed = rhs * (1 / (d + scaled.astype(np.float32))), None
     if probes:
-        sides = [[basis.astype(np.complex64)]] if basis is not None else []
+        levels = [[basis.astype(np.complex64)]] if basis is not None else []
         scales = (each.astype(np.float32) for each in (a, c, scaled))
-        probed = probing.within(Spectral(values, q, rhs, 0, True), sides, *scales, *probes)
+        probed = probing.within(Spectral(values, q, rhs, 0, True), levels, *scales, *probes)
     misfit = energy - _total((y.conj() * rhs).real) - scaled * _total(abs(y) ** 2)
     y *= xp.clip(c / a, 0, 1e37).astype(np.float32)
     cores = q @ y @ q.swapaxes(1, 2) if options.reciprocity else q @ y

@@ -80,8 +80,8 @@ class Report:
 class Solved:
     """The factors and the report of one frequency. The default is an empty frequency.
 
-    The `example` holds a few shots' rows of `W` and `B`. What the verdict has `probed` of the solution
-    is as in `probing.py`.
+    The `example` holds a few shots' rows of `W` and `B`. What the verdict has `probed` of the
+    solution is as in `probing.py`.
     """
 
     factors: Factors = field(default_factory=Factors)

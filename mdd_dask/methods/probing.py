@@ -63,6 +63,6 @@ def of(
     rows = [*system.sample, beams]
     if len(problem.receivers) > 1:
         rows = [linalg.take(each, order, axis=1) for each in rows]
-    return within(
-        system.spectral, levels or [], *system.scales, system.scaled(damping), *rows, signs
-    )
+    (down, up, beams), (a, b) = rows, system.scales
+    own = levels or [], a, b, system.scaled(damping)
+    return within(system.spectral, *own, down, up, beams, signs)

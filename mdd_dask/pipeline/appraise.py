@@ -155,7 +155,12 @@ def planned(job: Job, about: Description) -> dict[str, Variable]:
     """Return the variables that `report` adds, of which only the shapes count."""
     depths = record.depths({}, {}, job.geometry.receivers, about.geometry.receivers)
     kept = sections.variables(job.sections.plan, job.sampling) if job.sections else {}
-    return _variables({}) | depths | kept | (job.example.variables(job.sampling) if job.example else {})
+    return (
+        _variables({})
+        | depths
+        | kept
+        | (job.example.variables(job.sampling) if job.example else {})
+    )
 
 
 def _direct(values: dict[str, Any], sampling: Sampling) -> float:
@@ -250,7 +255,9 @@ def report(
         found |= example.variables(sampling, start, shot := spectra[..., :shown])
         if posed.sections:
             datum = about.geometry.receivers, found["datum_depth"].values
-            found |= posed.sections.variables(sampling, start, spectra[..., shown:], geometry, datum)
+            found |= posed.sections.variables(
+                sampling, start, spectra[..., shown:], geometry, datum
+            )
     values = {name: variable.values for name, variable in found.items()} | own
     window = _window(values, sampling, aperture)
     errors = _errors(chunks, shot, window, values, posed)

@@ -181,7 +181,9 @@ def _solve(
     for f, each in enumerate(systems):
         if probed and each.spectral is None:
             each = factorise(each, True)
-        solved = replace(methods.solve(each, damping, problem), example=_example(each.sample, posed))
+        solved = replace(
+            methods.solve(each, damping, problem), example=_example(each.sample, posed)
+        )
         if beams and not each.empty:
             solved = replace(
                 solved, probed=probing.of(each, damping, problem, beams[0][f], beams[1])

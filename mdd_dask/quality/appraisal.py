@@ -41,7 +41,7 @@ def planned(more: Mapping[str, str]) -> dict[str, tuple[tuple[str, ...], np.ndar
 def judged(window: Window, errors: Mapping[str, np.ndarray], notes: str) -> dict[str, Any]:
     """Return the scores and the verdict, for each cause's share of the delivered energy by band."""
     total = np.clip(sum(errors.values()), _LEAST, _MOST)
-    heard = window.counted(np.zeros(1)).any(axis=(1, 2))
+    heard = np.asarray(window.counted(np.zeros(1)).any(axis=(1, 2)))
     total[~heard | ("look swapped" in notes)] = _MOST
     # The signal is what the errors leave. Whole decibels are all that the measure can bear.
     score, *bands = np.round(10 * np.log10(1 / total - 1)) + 0.0

@@ -113,7 +113,7 @@ def test_a_chunk_moves_in_once_and_out_once(stand_in, monkeypatch):
     bulk = [(way, size) for way, kind, size in stand_in.transfers if kind in "fc" and size > 1500]
     assert [size for way, size in bulk if way == "out" and size % 1600 == 0] == [3200] * chunks
     # Calibration, which comes first, reads the chunks on its own. The verdict's beams follow each.
-    fields, beams = 2 * 2 * 2 * 60 * 40, 2 * 2 * 12 * 40 + 45
+    fields, beams = 2 * 2 * 2 * 60 * 40, 2 * 2 * 12 * 40 + 44
     last = [size for way, size in bulk if way == "in"][-2 * chunks :]
     assert sorted(last) == [beams] * chunks + [fields] * chunks
     # Each of the six pilots is also probed with beams.

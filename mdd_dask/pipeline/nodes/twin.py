@@ -119,7 +119,7 @@ def scored(
     shots = shots[np.lexsort(shots.round(3).T)]
     shots = shots[np.hypot(*shots.T) < setup.radius]
     points = points[np.lexsort((*points.round(3).T, np.hypot(*points.T).round(2)))]
-    near = max(np.count_nonzero(np.hypot(*points.T) <= window.offset), 1)
+    near = max(int((np.hypot(*points.T) <= window.offset).sum()), 1)
     points, k = points[np.unique(spread(near, _POINTS))], basis.k
     around = replace(around, shelves=around.shelves[live[0] :], near=around.near[live[0] :])
     notes, node = around.shelves[0].notes(), nodes[int(around.near[0])]
