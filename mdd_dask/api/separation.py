@@ -54,7 +54,7 @@ def as_solved(request: Deconvolve, result: Any) -> Deconvolve:
 
 def conditioned(request: Deconvolve) -> xr.Dataset:
     """Return the fields that a solve would see, lazily, on their own receivers."""
-    survey, job, _, preview = open_job(_as_recorded(request), lazily=True)
+    survey, job, _, preview = open_job(_as_recorded(request), lazily=True, solved=False)
     here = machine.current(request.memory)
     with plan.as_a_whole():
         keeping = InMemory(without_solve(job), survey, here, narrow=preview)

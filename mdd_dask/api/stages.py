@@ -87,7 +87,7 @@ def _ingesting(request: requests.Ingest, target: Location) -> Planning:
     sampling, recording = Sampling.of(opened, band), recording_of(opened, request)
     sources = opened.down.samples.shape[0]
     known = acquisition_of(request, opened.geometry, sources, sampling, recording)
-    sampling = settle(opened, sampling, band, known)
+    sampling = settle(opened, sampling, band, replace(known, solved=True))
     made = opened, sampling, recording, record.of_survey(request, opened), target
 
     def planned(here: Machine) -> Stage:

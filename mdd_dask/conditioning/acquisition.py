@@ -27,6 +27,9 @@ _ALIASING = 1.1
 _FINEST = 0.65
 # The receivers that stand for all, which bounds the cost of examining a large spread.
 _CENTRAL = 200
+# Shots to either side of a line belong to it within a strip this share of their length wide: the
+# waves of most of them then travel nearly along it.
+_STRIP = 0.15
 # In kg/m^3.
 _DENSITY = 1000.0
 # A grid of more points than this was given in the wrong unit.
@@ -55,6 +58,7 @@ class Acquisition:
 
     `steps` name what may be done. With `pz`, the fields are pressure and vertical velocity.
     `grid` is the step in metres of a result on an even grid. A `prior` holds the user's tables.
+    The fields are `solved` over their receivers, or else given back or solved over their shots.
     """
 
     geometry: Geometry
@@ -68,6 +72,7 @@ class Acquisition:
     in_time: bool = True
     leaf: int = 480
     prior: Calibration | None = None
+    solved: bool = False
 
     @cached_property
     def stated_nodes(self) -> Nodes:
@@ -136,7 +141,12 @@ class Acquisition:
     def axes(self) -> np.ndarray:
         """The directions on the map along which waves travel: one if all lies on a line."""
         spread, shots = self.spreads[0], self.stated_spread
-        return spread.axes if spread and (not shots or shots.line) else np.eye(2)
+        if not spread or not shots or shots.line:
+            return spread.axes if spread else np.eye(2)
+        if not spread.line:
+            return np.eye(2)
+        along, across = (shots.map @ np.vstack([spread.axes, spread.axes[:, ::-1] * [-1, 1]]).T).T
+        return spread.axes if np.ptp(across) <= _STRIP * np.ptp(along) else np.eye(2)
 
     @property
     def frame(self) -> np.ndarray:
@@ -147,7 +157,7 @@ class Acquisition:
     @property
     def tests_source(self) -> bool:
         """Whether the data are to tell point sources from line sources."""
-        able = self.pz and self.in_time and self.geometry.sources is not None
+        able = self.in_time and self.geometry.sources is not None
         conditioned = bool(self.steps - {"geophone"})
         return able and conditioned and len(self.axes) == 1 and not self.source_type
 

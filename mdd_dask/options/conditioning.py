@@ -40,9 +40,7 @@ class Cleaning(Group):
     receiver_depth: float | None = flag(
         None, "pz: below the sea surface, in metres (default: from headers and data)", "METRES"
     )
-    source_type: str | None = flag(
-        None, "on a line (default: from the data for pz, and otherwise line)", "point|line"
-    )
+    source_type: str | None = flag(None, "on a line (default: from the data)", "point|line")
 
     calibration: PathLike | None = flag(
         None, "pz: apply the tables in this folder, and fit only what they lack", "FOLDER"

@@ -135,12 +135,19 @@ class Ingest:
         shots, band = stored.array.span(2, block), transform.band_of(sampling)
         arguments = transform.selection(graph, field, shots, ALL, band), field.t0, sampling
         beside, at_once = transform.horizontals(graph, self.survey, name, shots), self.step.at_once
-        return graph.add("ingest", _write, *arguments, beside, stored, block, at_once=at_once)
+        around = beside, transform.Places.of(self.survey, name, shots)
+        return graph.add("ingest", _write, *arguments, *around, stored, block, at_once=at_once)
 
 
 def _write(
-    samples: Any, t0: float, sampling: Sampling, beside: Any, stored: StoredField, block: int
+    samples: Any,
+    t0: float,
+    sampling: Sampling,
+    beside: Any,
+    places: Any,
+    stored: StoredField,
+    block: int,
 ) -> bool:
-    spectra = transform.transform(samples, t0, sampling, beside)
+    spectra = transform.transform(samples, t0, sampling, beside, places)
     stored.write_block(block, spectra)
     return any(frequency.any() for frequency in spectra)

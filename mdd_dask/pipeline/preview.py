@@ -1,13 +1,17 @@
 """The tasks that settle the transform on samples of the traces."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition
+from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.traces import clipping, edits, horizontals, source_type
+from mdd_dask.conditioning.traces import clipping, edits, horizontals, receiver_gathers
 from mdd_dask.conditioning.traces import preview as previewing
+from mdd_dask.conditioning.traces.receiver_gathers import Stretch
 from mdd_dask.errors import log
 from mdd_dask.linalg.threads import small_matrices
 from mdd_dask.options.band import Band
@@ -22,6 +26,8 @@ from mdd_dask.survey.wavefield import Samples, Survey, Wavefield
 
 _BAND_SHOTS = 16
 _BAND_RECEIVERS = 64
+# The most shots, and the most receivers, in which clipping is sought.
+_CENTRAL = 50
 # Fewer bytes are left to the plan, whose advice then does for the whole job.
 _SMALL = 2**27
 
@@ -37,10 +43,10 @@ def require_room(
 ) -> None:
     """Refuse a transform so long that the first look at the traces, before any plan, cannot fit."""
     shots, receivers, _ = survey.down.samples.shape
-    # The band takes the traces with their spectra and power, and the test of sources two spectra.
+    # The band takes the traces with their spectra and power, and so does a point source's filter.
     band = 16 * min(shots, _BAND_SHOTS) * min(receivers, _BAND_RECEIVERS)
-    central = 16 * min(shots, source_type.EXCERPT) * min(receivers, source_type.EXCERPT)
-    peak = nfft * max(band, central * survey.pz)
+    central = 16 * min(shots, receiver_gathers.SHOTS) * min(receivers, receiver_gathers.RECEIVERS)
+    peak = nfft * max(band, central)
     plan.require(
         f"Even a sample of the traces, at nfft={nfft},", peak * (peak > _SMALL), here, advice
     )
@@ -52,10 +58,29 @@ def is_open(sampling: Sampling, band: Band, acquisition: Acquisition) -> bool:
     return sampling.dt is not None and (band.fmax is None or bool(edited))
 
 
+def _central(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    """Return the central shots and receivers, whose traces are the strongest."""
+    geometry, spread, ranks = acquisition.geometry, acquisition.spreads[0], acquisition.ranks[0]
+    columns = spread.central(_CENTRAL) if spread else acquisition.everything[0]
+    if geometry.sources is None:
+        return evenly(ranks, _CENTRAL), columns
+    middle = np.median(geometry.receivers[columns], axis=0)
+    away = distances(geometry.sources, middle[None])[:, 0].round(2)
+    return np.sort(np.lexsort((ranks, away))[:_CENTRAL]), columns
+
+
 def preview(
-    graph: Graph, survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition
+    graph: Graph,
+    survey: Survey,
+    sampling: Sampling,
+    band: Band,
+    acquisition: Acquisition,
+    whole: Survey | None = None,
 ) -> Any:
-    """Add the tasks that settle `sampling` on a sample of the traces."""
+    """Add the tasks that settle `sampling` on a sample of the traces.
+
+    The kind of source is found on the `whole` survey, if that has more virtual sources.
+    """
     shots, *receivers = acquisition.ranks
     steps, start = acquisition.steps, survey.down.t0
     fields = [survey.down, survey.up] if steps else [survey.down]
@@ -69,13 +94,11 @@ def preview(
         for field, rank in zip(fields, receivers, strict=False)
     ]
     if "clipping" in steps:
-        central = read(fields, *source_type.excerpt(acquisition)[:2])
+        central = read(fields, *_central(acquisition))
         chosen = graph.add("clipping", _clipping, central, refs(samples), chosen, at_once=2)
     chosen = graph.add("band", _choose, refs(samples), chosen, band, acquisition, at_once=2)
     if _corrects(acquisition):
-        rows, columns, excerpt = source_type.excerpt(acquisition)
-        central = read(fields[: 1 + acquisition.tests_source], rows, columns)
-        chosen = graph.add("sources", _correct, central, start, chosen, excerpt, at_once=1)
+        chosen = _sources(graph, whole or survey, chosen, acquisition)
     if not (survey.horizontals and "leakage" in steps):
         return chosen
     groups, seen = horizontals.samples(acquisition), []
@@ -109,18 +132,41 @@ def _choose(
     return sampling if band.fmax else fourier.choose_band(fields[0].read(), sampling, band)
 
 
+def _sources(graph: Graph, survey: Survey, sampling: Any, known: Acquisition) -> Any:
+    stretches = receiver_gathers.stretches(replace(known, geometry=survey.geometry))
+    samples = refs(
+        selection(graph, field, each.shots, columns)
+        for each in stretches
+        for field, columns in zip((survey.down, survey.up), each.columns, strict=True)
+    )
+    sources = previewing.Sources(known.source_type, known.water.speed, known.pz, known.solved)
+    how = (survey.down.t0, survey.up.t0), stretches, sources
+    return graph.add("sources", partial(_correct, *how), samples, sampling, at_once=1)
+
+
 def _correct(
-    fields: list[Samples], start: float, sampling: Sampling, excerpt: Acquisition
+    starts: tuple[float, float],
+    stretches: list[Stretch],
+    sources: previewing.Sources,
+    samples: list[Samples],
+    sampling: Sampling,
 ) -> Sampling:
+    pairs = [[each.read() for each in samples[n : n + 2]] for n in range(0, len(samples), 2)]
     with small_matrices():
-        return previewing.with_source([each.read() for each in fields], start, sampling, excerpt)
+        return previewing.with_source(pairs, starts, sampling, stretches, sources)
 
 
-def settle(survey: Survey, sampling: Sampling, band: Band, acquisition: Acquisition) -> Sampling:
+def settle(
+    survey: Survey,
+    sampling: Sampling,
+    band: Band,
+    acquisition: Acquisition,
+    whole: Survey | None = None,
+) -> Sampling:
     """Settle the transform now, reading a few traces."""
     if is_open(sampling, band, acquisition):
         graph = Graph()
-        (sampling,) = graph.compute([preview(graph, survey, sampling, band, acquisition)])
+        (sampling,) = graph.compute([preview(graph, survey, sampling, band, acquisition, whole)])
     frequencies = sampling.frequencies
     log.info("Band %.3g to %.3g Hz, %d frequencies.", *frequencies[[0, -1]], len(frequencies))
     return sampling

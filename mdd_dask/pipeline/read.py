@@ -9,7 +9,7 @@ import numpy as np
 
 from mdd_dask.conditioning.acquisition import Acquisition, StatedWater
 from mdd_dask.conditioning.traces import edits
-from mdd_dask.errors import InputError, warn
+from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.described import UNPLACED
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.options.band import Band
@@ -25,8 +25,12 @@ from mdd_dask.pipeline.job import Job
 from mdd_dask.pipeline.sections import OverReceivers
 from mdd_dask.runtime import machine
 from mdd_dask.runtime.builder import Graph
+from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Survey
+
+# So many shots and receivers show whether two fields are one.
+_COMPARED = 4
 
 
 def read_survey(request: Fields, memory: str | float | None, announce: bool = True) -> Survey:
@@ -37,14 +41,25 @@ def read_survey(request: Fields, memory: str | float | None, announce: bool = Tr
     if (nfft := request.part(Band).nfft) and survey.down.dt:
         previewing.require_room(survey, nfft, machine.local(memory))
     if _same_data(survey):
-        warn("down and up are the same data, so the result will be a spike. Check their names.")
+        both = "Pressure and vertical velocity" if survey.pz else "down and up"
+        raise InputError(
+            f"{both} are the same data, so the result would be a spike. "
+            "Check the names of the two inputs."
+        )
     return survey
 
 
 def _same_data(survey: Survey) -> bool:
-    down, up = (field.samples.select(slice(1)) for field in (survey.down, survey.up))
-    # Traces that are absent from both fields are described alike too, so the samples decide.
-    return down.describe(0, 0) == up.describe(0, 0) and np.array_equal(down.read(), up.read())
+    """Return whether a few shots of both fields are equal. Dask arrays are compared by name."""
+    fields = survey.down.samples, survey.up.samples
+    if fields[0].shape != fields[1].shape or survey.down.t0 != survey.up.t0:
+        return False
+    if any(each.deferred for each in fields):
+        down, up = (each.as_dask() for each in fields)
+        return down is not None and up is not None and down.name == up.name
+    shots, receivers = (spread(count, _COMPARED) for count in fields[0].shape[:2])
+    down, up = (each.select(shots, receivers).read() for each in fields)
+    return bool(down.any() and np.array_equal(down, up))
 
 
 def _stated(request: Cleaning, recording: dict[str, Any]) -> dict[str, Any]:
@@ -116,8 +131,13 @@ class Opened(NamedTuple):
     preview: Callable[[Graph], Any] | None
 
 
-def open_job(request: Deconvolve, survey: Survey | None = None, lazily: bool = False) -> Opened:
-    """Open the input unless it is a `survey`, keep its virtual sources, and resolve the options."""
+def open_job(
+    request: Deconvolve, survey: Survey | None = None, lazily: bool = False, solved: bool = True
+) -> Opened:
+    """Open the input unless it is a `survey`, keep its virtual sources, and resolve the options.
+
+    Fields that are not to be `solved` get no correction that could not be undone.
+    """
     request.steps(request.fields == "pz")
     survey, band = survey or read_survey(request, request.memory), request.part(Band)
     if request.velocity is not None and UNPLACED in survey.notes:
@@ -127,17 +147,20 @@ def open_job(request: Deconvolve, survey: Survey | None = None, lazily: bool = F
     sampling, preview = Sampling.of(survey, band, padded=request.in_time), None
     recording, sources = recording_of(survey, request), survey.down.samples.shape[0]
     known = acquisition_of(request, survey.geometry, sources, sampling, recording)
+    whole = survey
     if request.virtual_sources is not None:
         kept = indices(request.virtual_sources, len(survey.geometry.virtual_sources))
         up = survey.up.select(ALL, kept)
         survey = replace(survey, up=up, geometry=survey.geometry.for_virtuals(kept))
         known = acquisition_of(request, survey.geometry, sources, sampling, recording)
-    deferred = survey.down.samples.deferred or (bool(known.steps) and survey.up.samples.deferred)
+    known = replace(known, solved=solved)
+    both = bool(known.steps) or known.source_type == "point"
+    deferred = survey.down.samples.deferred or (both and survey.up.samples.deferred)
     if lazily and deferred and previewing.is_open(sampling, band, known):
         how = {"survey": survey, "sampling": sampling, "band": band, "acquisition": known}
-        preview = partial(previewing.preview, **how)  # type: ignore[arg-type]
+        preview = partial(previewing.preview, whole=whole, **how)  # type: ignore[arg-type]
     else:
-        sampling = previewing.settle(survey, sampling, band, known)
+        sampling = previewing.settle(survey, sampling, band, known, whole)
     job = job_of(request, survey.geometry, sources, sampling, survey.notes, recording)
     return Opened(
         survey, replace(job, record=record.of_survey(request, survey)), recording, preview

@@ -146,6 +146,7 @@ class TransformedSpectra:
                     wavefield.t0,
                     inline(whole_band, sampling, live),
                     transform.horizontals(graph, survey, name, slice(shots.start, shots.stop)),
+                    transform.Places.of(survey, name, slice(shots.start, shots.stop)),
                     at_once=2 * count if lanes == machine.cores else lanes,
                 )
                 for shots in chunks_of(sources, math.ceil(sources / count))

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mdd_dask import linalg
+from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.traces import edits
 from mdd_dask.conditioning.traces.horizontals import subtract
 from mdd_dask.errors import InputError
@@ -74,8 +75,27 @@ def horizontals(graph: Graph, survey: Survey, name: str, shots: Index) -> Any:
     return refs(selection(graph, field, shots) for field in fields)
 
 
+@dataclass(frozen=True)
+class Places:
+    """The positions of the `sources` and `receivers` of a block of the field `which`."""
+
+    which: int
+    sources: np.ndarray
+    receivers: np.ndarray
+
+    @classmethod
+    def of(cls, survey: Survey, name: str, shots: Index) -> "Places | None":
+        geometry, which = survey.geometry, int(name == "up")
+        receivers = geometry.virtual_sources if which else geometry.receivers
+        return None if geometry.sources is None else cls(which, geometry.sources[shots], receivers)
+
+
 def transform(
-    samples: Samples, t0: float, sampling: Sampling, beside: Sequence[Samples] = ()
+    samples: Samples,
+    t0: float,
+    sampling: Sampling,
+    beside: Sequence[Samples] = (),
+    places: Places | None = None,
 ) -> np.ndarray:
     """Return the band of `samples`, less what the horizontal components `beside` them explain.
 
@@ -88,19 +108,24 @@ def transform(
     for start in range(0, sources, step):
         shots = slice(start, start + step)
         values, spectra = samples.select(shots).read(), out[:, :, shots]
+        points = places and sampling.point_source
+        offsets = distances(places.sources[shots], places.receivers) if places and points else None
         if sampling.dt is None:
             spectra[...] = values.T
         else:
-            fourier.to_frequency(edits.edited(values, sampling), t0, sampling, spectra)
+            fourier.to_frequency(edits.edited(values, sampling), t0, sampling, spectra, offsets)
         if beside and sampling.horizontal_filters is not None:
             leaked, motion = np.zeros_like(spectra), np.empty_like(spectra)
             for field, filters in zip(beside, sampling.horizontal_filters, strict=True):
                 with np.errstate(invalid="ignore", over="ignore"):
                     traces = edits.edited(field.select(shots).read(), sampling)
-                    fourier.to_frequency(traces, t0, sampling, motion)
+                    fourier.to_frequency(traces, t0, sampling, motion, offsets)
                     motion *= filters[sampling.bins.start : sampling.bins.stop, :, None]
                     leaked += motion
             subtract(spectra, leaked, axis=0)
+        if places and points and offsets is not None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                points.filter(spectra, places.which, offsets, sampling.bins)
     # One bad sample in time spoils every frequency of its trace.
     telling = out if sampling.dt is None else out[-1:]
     # The energy is the quickest test, though large samples may overflow it.

@@ -24,7 +24,37 @@ RESTORED = 0.75
 # In seconds: the correction of point sources is level before, so that it spares the wavelet.
 _NEAREST = 0.06
 _EDITS: tuple[str, ...] = "drift", "decay", "restored", "shot_time", "hum", "horizontal"
-_EDITS += "clipped", "clip_levels"
+_EDITS += "clipped", "clip_levels", "sediment_speed"
+# In seconds after the direct wave: the earliest that waves from the ground take over from it.
+_GROUND = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class PointSource:
+    """Points `depth` metres above the receivers in water of `speed`, over ground that is `faster`.
+
+    A point's wave is weaker than a line's by the root of `integral v^2 dt` along its ray. The
+    (field, offset, frequency) `filters`, every `step` metres and from 0 Hz, mend the rest.
+    """
+
+    depth: float
+    speed: float
+    faster: float
+    step: float = 1.0
+    filters: np.ndarray = field(default_factory=lambda: np.ones((2, 2, 0), np.complex64))
+
+    def gain(self, since: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the (..., time) gain beyond the root of the time `since` the shot."""
+        direct = (np.hypot(offsets, self.depth) / self.speed + _GROUND).astype("f4")[..., None]
+        share = np.maximum(1 - direct / np.maximum(since, _NEAREST).astype("f4"), 0)
+        return np.sqrt(1 + np.float32(self.faster**2 - 1) * share)
+
+    def filter(self, spectra: np.ndarray, which: int, offsets: np.ndarray, bins: range) -> None:
+        """Filter (frequency, receiver, source) `spectra` in place, by their transposed `offsets`."""
+        places = np.minimum(offsets.T / self.step, self.filters.shape[1] - 1.001)
+        cells, share = places.astype(int), (places % 1).astype("f4")
+        for spectrum, own in zip(spectra, self.filters[which].T[bins.start :], strict=False):
+            spectrum *= own[cells] + np.diff(own)[cells] * share
 
 
 @dataclass(frozen=True)
@@ -34,11 +64,13 @@ class Sampling:
     `bins` index `axis`, the frequencies of an FFT of length `nfft` or those of the input. The
     result has `samples` samples, of which the first `lead` lie at negative lags. Each trace loses
     a polynomial of `drift` terms and is multiplied by `exp(-decay t)`, which the result undoes
-    over the share `restored` of its lags. Point sources on a line fired at `shot_time` seconds.
+    over the share `restored` of its lags. Point sources on a line fired at `shot_time` seconds,
+    over ground of `sediment_speed`. With `source_told`, the data showed the kind of source.
 
     The share `clipped` of some samples lay on `clip_levels`, and `clip_roots` restore them. The
     tones `hum` are removed. The (component, frequency, receiver) `horizontal_filters` take the
-    share `horizontal` from the noise of Vz. Only the transform needs them: no store keeps them.
+    share `horizontal` from the noise of Vz. Only the transform needs them and the
+    `point_source`: no store keeps them.
     """
 
     axis: np.ndarray
@@ -57,6 +89,9 @@ class Sampling:
     hum: tuple[float, ...] = ()
     horizontal: float = 0.0
     horizontal_filters: np.ndarray | None = field(default=None, repr=False)
+    sediment_speed: float | None = None
+    source_told: bool = False
+    point_source: PointSource | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, survey: Survey, band: Band, padded: bool = False) -> "Sampling":
@@ -111,19 +146,23 @@ class Sampling:
         return np.exp(-2j * np.pi * self.frequencies * seconds).astype(np.complex64)
 
     def to_json(self) -> dict[str, Any]:
-        """Return what `from_json` needs."""
+        """Return what decides the spectra, and so enters the digests of jobs."""
         sizes = {"dt": self.dt, "nfft": self.nfft, "lead": self.lead, "samples": self.samples}
         given: dict[str, Any] = {} if self.dt else {"axis": self.axis.tolist()}
         given |= {n: getattr(self, n) for n in _EDITS if getattr(self, n) != getattr(Sampling, n)}
         given = {n: list(v) if isinstance(v, tuple) else v for n, v in given.items()}
         return sizes | given | {"bins": [self.bins.start, self.bins.stop]}
 
+    def to_store(self) -> dict[str, Any]:
+        """Return what `from_json` needs."""
+        return self.to_json() | ({"source_told": True} if self.source_told else {})
+
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Sampling":
         dt = saved["dt"]
         axis = np.fft.rfftfreq(saved["nfft"], dt) if dt else np.array(saved["axis"])
         sizes = saved["nfft"], saved["lead"], saved["samples"]
-        edits = {name: saved[name] for name in _EDITS if name in saved}
+        edits = {name: saved[name] for name in (*_EDITS, "source_told") if name in saved}
         edits = {n: tuple(v) if isinstance(v, list) else v for n, v in edits.items()}
         return cls(axis, range(*saved["bins"]), dt, *sizes, **edits)
 
@@ -162,18 +201,31 @@ def _tile_rows(columns: int, nfft: int) -> int:
     return max(1, _TILE_SAMPLES // (nfft * columns))
 
 
-def to_frequency(traces: np.ndarray, t0: float, sampling: Sampling, out: np.ndarray) -> None:
-    """Transform (source, receiver, time) `traces` into `out`, (frequency, receiver, source)."""
+def to_frequency(
+    traces: np.ndarray,
+    t0: float,
+    sampling: Sampling,
+    out: np.ndarray,
+    offsets: np.ndarray | None = None,
+) -> None:
+    """Transform (source, receiver, time) `traces` into `out`, (frequency, receiver, source).
+
+    With their `offsets`, they get the gain of the `point_source` too.
+    """
     assert sampling.dt is not None
     sources, receivers, samples = traces.shape
     band = slice(sampling.bins.start, sampling.bins.stop)
     step = _tile_rows(sources, sampling.nfft)
     padded = np.zeros((min(step, receivers), sources, sampling.nfft), np.float32)
-    gain = np.float32(sampling.dt) * sampling.gain(t0 + sampling.dt * np.arange(samples))
+    time = t0 + sampling.dt * np.arange(samples)
+    gain = np.float32(sampling.dt) * sampling.gain(time)
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, receivers, step):
             tile = traces[:, start : start + step].swapaxes(0, 1)
             np.multiply(tile, gain, out=padded[: len(tile), :, :samples])
+            if offsets is not None and (points := sampling.point_source):
+                since, own = time - sampling.shot_time, offsets[:, start : start + step].T
+                padded[: len(tile), :, :samples] *= points.gain(since, own)
             spectra = scipy.fft.rfft(padded[: len(tile)])
             out[:, start : start + step] = spectra[..., band].transpose(2, 0, 1)
         if t0:

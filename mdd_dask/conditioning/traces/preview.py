@@ -1,16 +1,39 @@
 """Decide, from a sample of the traces, what is done to all of them while they are still in time."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.traces import drift, edits, hum, short_records, source_type
+from mdd_dask.conditioning.traces import (
+    drift,
+    edits,
+    hum,
+    point_to_line,
+    receiver_gathers,
+    short_records,
+    source_type,
+    spreading,
+)
+from mdd_dask.conditioning.traces.receiver_gathers import Gather, Stretch
 from mdd_dask.options.band import Band
 from mdd_dask.survey.fourier import Sampling, choose_band
 
 _WIDER = 1.2
+
+
+class Sources(NamedTuple):
+    """Their kind if it is `stated`, the water's `speed`, and whether the fields are `pz`.
+
+    Only fields that are `solved` over their receivers take a correction that cannot be undone.
+    """
+
+    stated: str | None
+    speed: float
+    pz: bool
+    solved: bool
 
 
 def _sound(traces: np.ndarray) -> np.ndarray:
@@ -63,15 +86,43 @@ def preview(
 
 
 def with_source(
-    fields: list[np.ndarray], start: float, sampling: Sampling, excerpt: Acquisition
+    samples: list[list[np.ndarray]],
+    starts: tuple[float, float],
+    sampling: Sampling,
+    stretches: list[Stretch],
+    sources: Sources,
 ) -> Sampling:
-    """Return `sampling` with the correction for point sources, if these `fields` need it."""
-    assert sampling.dt is not None
-    if not all(np.isfinite(each).all() for each in fields):
+    """Return `sampling` with the correction for point sources, if they are stated or found.
+
+    `samples` are both fields of each of the `stretches`, which begin at `starts` seconds.
+    """
+    dt = sampling.dt
+    assert dt is not None
+    found = []
+    for fields, stretch in zip(samples, stretches, strict=True):
+        # The transform names a trace that is not finite.
+        if all(np.isfinite(each).all() for each in fields):
+            down, up = (edits.edited(each, sampling) for each in fields)
+            up = _aligned(up, round((starts[1] - starts[0]) / dt), down.shape[2])
+            gathers = receiver_gathers.gathers([down, up], stretch, sources.pz)
+            found.append([each for each in gathers if each.stations >= source_type.FEWEST])
+    found = [each for each in found if each]
+    kind = sources.stated or source_type.find(found, dt, sources.speed, sources.pz)
+    sampling = replace(sampling, source_told=bool(kind and not sources.stated))
+    if kind != "point":
         return sampling
-    fields = [edits.edited(each, sampling) for each in fields]
-    corrected = replace(
-        sampling, shot_time=source_type.shot_time(fields[0], start, sampling.dt, excerpt)
-    )
-    needed = excerpt.source_type or source_type.are_points(fields, start, corrected, excerpt)
-    return corrected if needed else sampling
+    if not found:
+        return replace(sampling, shot_time=0.0)
+    middle = found[len(found) // 2]
+    first = spreading.arrival(middle[len(middle) // 2], dt, sources.speed)
+    sampling = replace(sampling, shot_time=round(max(starts[0] + first.fired, 0), 3))
+    if not sources.solved:
+        return sampling
+    whole = Gather.joined([each for gathers in found for each in gathers])
+    return point_to_line.fit(whole, first, starts[0], sampling)
+
+
+def _aligned(traces: np.ndarray, late: int, samples: int) -> np.ndarray:
+    """Return so many `samples` of `traces`, from `late` samples before they begin."""
+    padding = max(late, 0), max(samples - late - traces.shape[2], 0)
+    return np.pad(traces, ((0, 0), (0, 0), padding))[..., max(-late, 0) :][..., :samples]

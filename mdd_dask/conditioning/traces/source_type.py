@@ -1,154 +1,97 @@
-"""Point sources on a line. A solve along it takes them for lines, whose waves spread less.
-
-Multiplying by the root of the time since the shot turns the one into the other, to first order.
-The filter `1 / sqrt(i omega)` that goes with it is the same in both fields, and cancels.
-"""
-
-from dataclasses import replace
+"""Tell the point sources of a real line from the line sources that a solve along it assumes."""
 
 import numpy as np
-import scipy.fft
 
-from mdd_dask.calibration.acceptance import acts
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import (
-    corrections,
-    first_arrivals,
-    hypotheses,
-    tables,
-    water_layer,
-)
-from mdd_dask.conditioning.calibration.patch import RECEIVERS
-from mdd_dask.conditioning.editing import inspection
-from mdd_dask.conditioning.examination import Spectrum, candidates
-from mdd_dask.conditioning.findings import Findings, Values
-from mdd_dask.conditioning.model.fitting import Fitted
-from mdd_dask.conditioning.model.plain import distances
-from mdd_dask.conditioning.model.water import FLOOR
-from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.tile import Source
-from mdd_dask.conditioning.traces.timing import Timing
-from mdd_dask.survey import fourier
-from mdd_dask.survey.fourier import Sampling
-from mdd_dask.survey.wavefield import ALL, Geometry, Index
+from mdd_dask.conditioning.findings import Values, decibels
+from mdd_dask.conditioning.traces import spreading
+from mdd_dask.conditioning.traces.receiver_gathers import Gather
+from mdd_dask.conditioning.traces.spreading import Arrival
+from mdd_dask.errors import InputError, log
+from mdd_dask.options.reading import option
 
-# In seconds.
-_FINE = 0.006
-# The most shots, and the most receivers, that are examined.
-EXCERPT = RECEIVERS // 2
+# A gather of fewer shots has no moveout to speak of.
+FEWEST = 12
+# In radians of the direct wave: receivers this close in phase stack without blurring the ghost.
+_ALIKE = 0.15
+# The most stacks that are tested, where the seabed slopes or the clocks differ.
+_STACKS = 3
+# The share of the energy above which neither kind of source explains the records as those of a
+# water layer. Marine records leave a few hundredths at most, even on a slope.
+_FOREIGN = 0.06
+# On a scale from a line at 0 to a point at 1, data this close to the middle speak for neither.
+_UNDECIDED = 0.05
 
 
-def excerpt(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisition]:
-    """Return the central shots and receivers, which show the source, and their acquisition."""
-    geometry, spread, water = acquisition.geometry, acquisition.spreads[0], acquisition.water
-    columns = spread.central(EXCERPT) if spread else acquisition.everything[0]
-    places, sources = geometry.receivers[columns], geometry.sources
-    shots = evenly(acquisition.ranks[0], EXCERPT)
-    if sources is not None:
-        away = distances(sources, np.median(places, axis=0)[None])[:, 0].round(2)
-        shots = np.sort(np.lexsort((acquisition.ranks[0], away))[: len(shots)])
-        sources = sources[shots]
-    log = geometry.log and geometry.log[shots]
-    part = Geometry(sources, places, places, geometry.weights[columns], log)
-    water = replace(water, depths=None if water.depths is None else water.depths[columns])
-    if prior := acquisition.prior:
-        prior = replace(prior.of(columns), firing=prior.firing and prior.firing.of(shots))
-    few = replace(acquisition, geometry=part, sources=len(shots), water=water, prior=prior)
-    return shots, columns, few
+def _stack(gathers: list[Gather], centre: int, first: Arrival, dt: float) -> list[Gather]:
+    """Return the `gathers` whose direct wave arrives with that of the `centre`."""
+    time, omega = dt * np.arange(gathers[0].traces.shape[2]), 2 * np.pi * first.centroid
+    late = (time - first.fired - first.depth / first.speed) * first.centroid
+    window = np.exp(-1j * omega * time - late**2 / 8).astype("c8")
 
-
-def shot_time(traces: np.ndarray, start: float, dt: float, acquisition: Acquisition) -> float:
-    """Return when the source peaks: the time that stacks the direct wave best, at any depth."""
-    sources, samples = acquisition.geometry.sources, traces.shape[2]
-    if sources is None or not traces.any():
-        return 0.0
-    size, largest = 2 * samples, max(traces.max(), -traces.min())
-    # Coarse samples would put the time off by much of a period.
-    finer = max(1, min(round(dt / _FINE), 4))
-    samples, dt = finer * samples, dt / finer
-    envelopes = np.empty((*traces.shape[:2], samples), np.float32)
-    for gather, out in zip(traces, envelopes, strict=True):
-        out[:] = abs(
-            scipy.fft.ifft(scipy.fft.rfft(gather / largest, size), 2 * samples)[:, :samples]
+    def beam(gather: Gather) -> complex:
+        paths = np.hypot(gather.offsets, first.depth)
+        weights = np.exp(1j * omega * paths / first.speed) * (first.depth / paths) ** 4
+        return complex(
+            weights @ (gather.traces[0] @ window.real + 1j * (gather.traces[0] @ window.imag))
         )
-    envelopes = envelopes.reshape(-1, samples)
-    # No spike may outweigh the other traces.
-    peaks = envelopes.max(axis=1, keepdims=True)
-    envelopes /= np.maximum(peaks, np.quantile(peaks[peaks > 0], 0.9))
-    step = dt * acquisition.water.speed
-    offsets = (
-        (distances(sources, acquisition.geometry.receivers).ravel() / step).round().astype(int)
-    )
-    stacks = np.zeros((offsets.max() + 1, samples + 1))
-    for offset in np.unique(offsets):
-        stacks[offset, :-1] = envelopes[offsets == offset].sum(axis=0)
-    first = int(stacks[offsets.min() : offsets.min() + 3].sum(axis=0).argmax()) + start / dt
-    depths, fired = np.arange(1, max(first, 0) + 3, 0.25), []
-    for depth in depths:
-        times = np.hypot(np.arange(len(stacks)), depth) - np.hypot(offsets.min(), depth) + first
-        index = (times - start / dt).round().astype(int).clip(0, samples)
-        fired.append(stacks[np.arange(len(stacks)), index].sum())
-    return round(dt * max(first - np.hypot(offsets.min(), depths[np.argmax(fired)]), 0), 3)
+
+    beams = np.array([beam(each) for each in gathers])
+    alike = abs(np.angle(beams * beams[centre].conj())) <= _ALIKE
+    return [each for each, kept in zip(gathers, alike, strict=True) if kept]
 
 
-class _Traces:
-    """A `Source` of two (shot, receiver, time) `fields` that begin at `start` seconds."""
+def evidence(gathers: list[Gather], dt: float, speed: float, pz: bool) -> tuple[float, float]:
+    """Return where the `gathers` of a stretch lie from a line (0) to a point (1), and the share of
+    their energy that the better of the two leaves. Both are NaN if the gathers are too small.
+    """
+    count = len(gathers)
+    centres = list(dict.fromkeys([count // 2, count // 5, count - 1 - count // 5]))
+    arrivals = [spreading.arrival(gathers[each], dt, speed) for each in centres]
+    places, depths = [gathers[each].place for each in centres], [each.depth for each in arrivals]
+    slope = (depths[-1] - depths[1]) / (places[-1] - places[1]) if len(centres) == 3 else 0.0
+    found, stacked = [], 0
+    for centre, first in zip(centres[:_STACKS], arrivals, strict=False):
+        step = float(np.median(np.diff(np.unique(gathers[centre].legs.real))))
+        stack = _stack(gathers, centre, first, dt)
+        level = 2 * len(stack) > count
+        ghost = spreading.Ghost(Gather.joined(stack), first, dt, step, slope * (not level), pz)
+        if ghost.usable:
+            found.append(spreading.residuals(ghost))
+        if 2 * (stacked := stacked + len(stack)) > count:
+            break
+    if not found:
+        return np.nan, np.nan
+    line, point = np.hstack([each for each, _ in found])
+    # The blend of the two residuals that is least. What neither explains does not move it.
+    place = line @ (line - point) / (np.square(line - point).sum() + 1e-30)
+    return float(place), min(left for _, left in found)
 
-    def __init__(self, fields: list[np.ndarray], start: float, sampling: Sampling) -> None:
-        self.frequencies = sampling.frequencies
-        self.spectra = np.empty((2, len(sampling.bins), *fields[0].shape[1::-1]), np.complex64)
-        for field, out in zip(fields, self.spectra, strict=True):
-            fourier.to_frequency(field, start, sampling, out)
 
-    def __call__(self, frequencies: np.ndarray, which: int, shots: Index = ALL) -> np.ndarray:
-        picks = np.searchsorted(self.frequencies, frequencies)
-        return np.ascontiguousarray(self.spectra[which][picks][..., shots])
-
-
-def are_points(
-    fields: list[np.ndarray], start: float, corrected: Sampling, acquisition: Acquisition
-) -> bool:
-    """Return whether P and Vz fit the water layer of a line better once they are `corrected`."""
-    given, tile = replace(corrected, shot_time=None), acquisition.centre
-    sources: list[Source] = [_Traces(fields, start, each) for each in (given, corrected)]
-    frequencies = given.axis[candidates(given.bins, large=False)]
-    found = Findings().plus(Timing.of(given), Spectrum(frequencies))
-    found = inspection.band(sources[0], tile, acquisition, found)
-    if not len(examined := found[Spectrum].examined):
-        return False
-    found = tables.imposed(acquisition, found)
-    first = corrections.corrected(sources[0], tile.columns[0], acquisition, found)
-    timed = first_arrivals.in_tile(first, tile, acquisition, found)
-    found = tables.imposed(acquisition, first_arrivals.join([timed], acquisition, found))
-    sources = [corrections.corrected(each, tile.columns[0], acquisition, found) for each in sources]
-    found = inspection.at_centre(sources[0], tile, acquisition, found)
-    found = found.plus(replace(found[Spectrum], examined=examined[::2]))
-    seen = inspection.in_tile(sources[0], tile, acquisition, found)
-    found = inspection.join([seen], acquisition, found)
-
-    def explained(source: Source) -> Fitted:
-        patch = water_layer.centre(source, tile, acquisition, found)
-        free = hypotheses.shared()
-        # A weak ghost would pass for the faster spreading from a point.
-        del free["loss"]
-        return hypotheses.explain(patch, acquisition, given.decay, free).loosened()
-
-    if (as_lines := explained(sources[0])).loose < 10 * FLOOR:
-        return False
-    # The correction changes the data, so their likelihoods compare only roughly. What is left over
-    # does: of the ghost alone, and with the noise.
-    if as_lines.beats(as_points := explained(sources[1])):
-        return False
-    before, after = as_lines.estimate.variances, as_points.estimate.variances
-    return acts(before[:, 0], after[:, 0]) and acts(before.sum(axis=1), after.sum(axis=1))
+def find(stretches: list[list[Gather]], dt: float, speed: float, pz: bool) -> str | None:
+    """Return "line" or "point", or None for records that show no water layer to tell by."""
+    seen = np.array([evidence(each, dt, speed, pz) for each in stretches]).reshape(-1, 2)
+    if not len(seen := seen[seen[:, 1] < _FOREIGN]):
+        return None
+    place, fit = float(np.median(seen[:, 0])), decibels(seen[:, 1].min())
+    log.debug("Sources: %.2f from a line to a point, with a fit of %.1f dB.", place, fit)
+    if abs(place - 0.5) < _UNDECIDED:
+        raise InputError(
+            "The direct wave and its ghost fit line sources and point sources equally well, and "
+            f"the wrong choice spoils the result. Pass {option('source_type')} point for real "
+            "shots and 3D modelling, or line for 2D modelling."
+        )
+    return "point" if place > 0.5 else "line"
 
 
 def remarks(values: Values) -> dict[str, str]:
     if not values.get("on_line", False):
         return {}
-    origin = "as stated" if values["source_stated"] else "by their direct wave"
+    origin = "as stated" if values["source_stated"] else "by their direct wave and its ghost"
     if np.isfinite(since := values["shot_time"]):
-        return {"sources": f"points, {origin}: corrected by the root of the time since {since:g} s"}
+        done = f"corrected by the root of the time since {since:g} s"
+        if np.isfinite(speed := values.get("sediment_speed", np.nan)):
+            done = f"fired at {since:g} s, and turned into lines over ground of {speed:.0f} m/s"
+        return {"sources": f"points, {origin}: {done}"}
     if values["source_stated"] or values.get("source_tested", False):
         return {"sources": f"lines, {origin}"}
-    return {"sources": "taken as lines; for real shots, pass --source-type point"}
+    return {"sources": "taken as lines, untested; for real shots, pass --source-type point"}

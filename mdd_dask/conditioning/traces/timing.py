@@ -23,6 +23,8 @@ class Timing:
     hum: np.ndarray = empty()
     horizontal: float = 0.0
     restored_until: float = np.nan
+    sediment_speed: float = np.nan
+    source_told: bool = False
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Timing":
@@ -33,7 +35,10 @@ class Timing:
             if sampling.decay and sampling.restored < 1
             else np.nan
         )
-        return cls(sampling.drift, sampling.decay, shot_time, sampling.clipped, *more, until)
+        source = sampling.sediment_speed or np.nan, sampling.source_told
+        return cls(
+            sampling.drift, sampling.decay, shot_time, sampling.clipped, *more, until, *source
+        )
 
 
 def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
@@ -54,7 +59,8 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
             timing.restored_until, "seconds after which samples stay damped, if any do"
         ),
         "shot_time": Entry(timing.shot_time, "seconds; point sources were corrected from then on"),
+        "sediment_speed": Entry(timing.sediment_speed, "m/s by which their waves spread below"),
         "on_line": Entry(len(acquisition.axes) == 1, "1 if shots and receivers lie on a line"),
-        "source_tested": Entry(acquisition.tests_source, "1 if the data told the kind of source"),
+        "source_tested": Entry(timing.source_told, "1 if the data told the kind of source"),
         "source_stated": Entry(bool(acquisition.source_type), "1 if source_type was given"),
     }

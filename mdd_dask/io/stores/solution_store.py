@@ -220,7 +220,7 @@ class SolutionStore:
             "findings": findings,
             "learnt": any(learnt),
             "options": asdict(about.options),
-            "sampling": about.sampling.to_json(),
+            "sampling": about.sampling.to_store(),
             "calibration": asdict(calibration),
             "chunk_edges": [0, *(chunk.stop for chunk in about.chunks)],
         }

@@ -134,7 +134,7 @@ class SurveyStore:
         if geometry.numbers is not None:
             small["receiver_number"] = Variable(("receiver",), geometry.numbers[down])
         saved = {
-            "sampling": self.sampling.to_json(),
+            "sampling": self.sampling.to_store(),
             "notes": self.notes,
             "recording": self.recording,
             "record": self.record,
