@@ -91,7 +91,7 @@ def write_separated(request: Separate) -> Outcome:
 
 
 def _writing(request: Separate, target: Location, stores: list[Location]) -> Planning:
-    survey, job, recording, _ = open_job(asked := _as_recorded(_request(request)))
+    survey, job, recording, _ = open_job(asked := _as_recorded(_request(request)), solved=False)
     job, records = without_solve(job), Records.of(job, survey)
 
     def planned(here: Machine) -> Stage:

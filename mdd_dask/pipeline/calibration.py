@@ -178,6 +178,7 @@ def _settle(pilots: list[Pilot], posed: Job) -> Calibration:
         settled = Calibration(largest, float(options.damping))
     elif evidence := [each for pilot in pilots for each in pilot.evidence]:
         missed = held_out.least_missed(trials)
+        missed = missed and max(missed, posed.unseen)
         settled = damping.choose(evidence, largest, bool(options.reciprocity), missed)
     else:
         raise InputError("down and up share no frequency with signal. Check the input.")

@@ -23,6 +23,7 @@ from mdd_dask.conditioning.regularisation.gridding import Gridding
 from mdd_dask.conditioning.regularisation.placing import Placing
 from mdd_dask.conditioning.sequence import Round
 from mdd_dask.conditioning.tile import Tile
+from mdd_dask.conditioning.traces.point_to_line import INEXACT
 from mdd_dask.conditioning.traces.timing import Timing
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.stores.store import Variable
@@ -114,6 +115,7 @@ class Condition(Step):
             taps=None if self.in_place else known.way_back(grid, spread, smooth),
             left_out=tuple(found[Outliers].shots.tolist()),
             held_out=held_out,
+            unseen=INEXACT * bool(np.isfinite(found[Timing].shot_time)),
         )
 
     def needs(self, learnt: Learnt, where: Where) -> Columns:

@@ -118,6 +118,8 @@ class Job:
     # What conditioning has found: m/s at the receivers, and the share of up that is noise.
     velocity: float | None = None
     noise: float = 0.0
+    # The share of the fields that is wrong in a way that held-out shots share, and so cannot show.
+    unseen: float = 0.0
     # What `record.py` tells of the input and the options, and the traces that the result keeps.
     record: dict[str, Any] = field(default_factory=dict)
     example: Example | None = None

@@ -12,7 +12,7 @@ from mdd_dask.conditioning.spread import evenly
 from mdd_dask.conditioning.traces import clipping, edits, horizontals, receiver_gathers
 from mdd_dask.conditioning.traces import preview as previewing
 from mdd_dask.conditioning.traces.receiver_gathers import Stretch
-from mdd_dask.errors import log
+from mdd_dask.errors import InputError, log
 from mdd_dask.linalg.threads import small_matrices
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import IN_TIME
@@ -30,6 +30,13 @@ _BAND_RECEIVERS = 64
 _CENTRAL = 50
 # Fewer bytes are left to the plan, whose advice then does for the whole job.
 _SMALL = 2**27
+
+
+def same_data(pz: bool) -> InputError:
+    return InputError(
+        f"{'p and vz' if pz else 'down and up'} are the same data, so the result would be a spike. "
+        "Check the names of the two inputs."
+    )
 
 
 def _corrects(acquisition: Acquisition) -> bool:
@@ -128,7 +135,11 @@ def _choose(
     fields: list[Samples], sampling: Sampling, band: Band, acquisition: Acquisition
 ) -> Sampling:
     if acquisition.steps:
-        return previewing.preview(fields[0].read(), fields[1].read(), sampling, band, acquisition)
+        down, up = (each.read() for each in fields)
+        # Lazy input is first read here.
+        if down.any() and np.array_equal(down, up):
+            raise same_data(acquisition.pz)
+        return previewing.preview(down, up, sampling, band, acquisition)
     return sampling if band.fmax else fourier.choose_band(fields[0].read(), sampling, band)
 
 

@@ -12,6 +12,7 @@ from mdd_dask.conditioning.traces import edits
 from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.described import UNPLACED
 from mdd_dask.io.inputs.opening import open_survey
+from mdd_dask.io.inputs.pairing import look_alike
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import DEEPEST, STEPS, WATER, Cleaning
 from mdd_dask.options.reading import Reading, option
@@ -25,12 +26,8 @@ from mdd_dask.pipeline.job import Job
 from mdd_dask.pipeline.sections import OverReceivers
 from mdd_dask.runtime import machine
 from mdd_dask.runtime.builder import Graph
-from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import ALL, Geometry, Survey
-
-# So many shots and receivers show whether two fields are one.
-_COMPARED = 4
 
 
 def read_survey(request: Fields, memory: str | float | None, announce: bool = True) -> Survey:
@@ -40,26 +37,9 @@ def read_survey(request: Fields, memory: str | float | None, announce: bool = Tr
     survey = open_survey(request.down, request.up, reading, admit, cleaning, announce)
     if (nfft := request.part(Band).nfft) and survey.down.dt:
         previewing.require_room(survey, nfft, machine.local(memory))
-    if _same_data(survey):
-        both = "Pressure and vertical velocity" if survey.pz else "down and up"
-        raise InputError(
-            f"{both} are the same data, so the result would be a spike. "
-            "Check the names of the two inputs."
-        )
+    if look_alike(survey):
+        raise previewing.same_data(survey.pz)
     return survey
-
-
-def _same_data(survey: Survey) -> bool:
-    """Return whether a few shots of both fields are equal. Dask arrays are compared by name."""
-    fields = survey.down.samples, survey.up.samples
-    if fields[0].shape != fields[1].shape or survey.down.t0 != survey.up.t0:
-        return False
-    if any(each.deferred for each in fields):
-        down, up = (each.as_dask() for each in fields)
-        return down is not None and up is not None and down.name == up.name
-    shots, receivers = (spread(count, _COMPARED) for count in fields[0].shape[:2])
-    down, up = (each.select(shots, receivers).read() for each in fields)
-    return bool(down.any() and np.array_equal(down, up))
 
 
 def _stated(request: Cleaning, recording: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +63,7 @@ def acquisition_of(
             "Separating needs both components on at least three receivers, and all of them as "
             "virtual sources. Solve for all, and export the ones that you need."
         )
-    return known_of(request, geometry, sources, sampling, recording)
+    return known_of(request, geometry, sources, sampling, recording, over_shots=False)
 
 
 def known_of(
@@ -92,6 +72,7 @@ def known_of(
     sources: int,
     sampling: Sampling,
     recording: dict[str, Any],
+    over_shots: bool = True,
 ) -> Acquisition:
     """Return what is known before any sample is read, and refuse what cannot apply to it."""
     pz, given = recording.get("fields") == "pz", _stated(request, recording)
@@ -107,6 +88,21 @@ def known_of(
     found = Acquisition(geometry, sources, top, request.steps(pz), pz, water, kind)
     if kind == "line" and len(found.axes) > 1:
         raise InputError(f"{option('source_type')} line needs a survey along a line. Leave it out.")
+    spread = found.spreads[0]
+    if (
+        kind == "point"
+        and len(found.axes) > 1
+        and (spread is None or spread.line)
+        and not over_shots
+    ):
+        raise InputError(
+            f"{option('source_type')} point corrects a line, but "
+            + (
+                "the shots cover an area. Keep those along the receivers, or pass method carpet."
+                if spread
+                else "that takes three receivers or more. Leave it out."
+            )
+        )
     if kind == "point" and len(found.axes) == 1 and not sampling.dt:
         raise InputError(f"{option('source_type')} point needs input in time. Leave it out.")
     return replace(found, grid=getattr(request, "grid", None), in_time=bool(sampling.dt))

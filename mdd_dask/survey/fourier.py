@@ -50,7 +50,7 @@ class PointSource:
         return np.sqrt(1 + np.float32(self.faster**2 - 1) * share)
 
     def filter(self, spectra: np.ndarray, which: int, offsets: np.ndarray, bins: range) -> None:
-        """Filter (frequency, receiver, source) `spectra` in place, by their transposed `offsets`."""
+        """Filter (frequency, receiver, source) `spectra` in place, by transposed `offsets`."""
         places = np.minimum(offsets.T / self.step, self.filters.shape[1] - 1.001)
         cells, share = places.astype(int), (places % 1).astype("f4")
         for spectrum, own in zip(spectra, self.filters[which].T[bins.start :], strict=False):

@@ -1,7 +1,6 @@
 """What a user of PyLops tries first."""
 
 import inspect
-import warnings
 
 import numpy as np
 import pylops
@@ -83,8 +82,6 @@ def test_a_first_trace_that_both_fields_lack_does_not_make_them_the_same(tmp_pat
             for number, (s, r) in enumerate(list(np.ndindex(30, 9))[1:]):
                 file.header[number] = {words.SourceX: 10 * s + 5, words.GroupX: 10 * r + 5}
                 file.trace[number] = values[s, r]
-    for up, same in (("up.sgy", False), ("down.sgy", True)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            mdd_dask.deconvolve(tmp_path / "down.sgy", tmp_path / up)
-        assert any("same data" in str(each.message) for each in caught) == same
+    mdd_dask.deconvolve(tmp_path / "down.sgy", tmp_path / "up.sgy")
+    with pytest.raises(mdd_dask.InputError, match="same data"):
+        mdd_dask.deconvolve(tmp_path / "down.sgy", tmp_path / "down.sgy")

@@ -66,9 +66,10 @@ def test_stages_equal_the_library(home, capsys):
     assert decibels(opened("part.zarr")["reflectivity"], expected) > 70
 
 
-def test_one_file_given_twice_is_pointed_out(home, capsys, tmp_path):
-    assert typed(f"run down.npy down.npy {tmp_path}/spike.zarr --dt 0.004 --dr 10") == 0
-    assert "warning: down and up are the same data" in capsys.readouterr().err
+def test_one_file_given_twice_is_refused(home, capsys, tmp_path):
+    assert typed(f"run down.npy down.npy {tmp_path}/spike.zarr --dt 0.004 --dr 10") == 2
+    assert "down and up are the same data" in capsys.readouterr().err
+    assert not (tmp_path / "spike.zarr").exists()
 
 
 def test_repeating_succeeds_and_a_dry_run_prints_the_plan(home, capsys):

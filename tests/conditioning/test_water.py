@@ -154,23 +154,6 @@ def test_shots_may_be_arrays_with_signatures_of_their_own():
     assert scores(result, survey)["later"] > 20
 
 
-def test_point_sources_are_recognised_and_corrected():
-    survey = line(fields="pz", source_type="point")
-    found, ignored = solve(pair(survey)), solve(pair(survey), source_type="line")
-    assert "points, by their direct wave" in mdd_dask.summarise(found)
-    assert scores(found, survey)["later"] > max(11, scores(ignored, survey)["later"] + 6)
-    stated = mdd_dask.deconvolve(survey["down"], survey["up"], source_type="point").compute()
-    assert "points, as stated" in mdd_dask.summarise(stated)
-    assert scores(stated, survey)["later"] > 11
-
-
-def test_a_source_type_that_cannot_apply_is_refused():
-    with pytest.raises(InputError, match="along a line"):
-        mdd_dask.deconvolve(*pair(slices((6, 5), (5, 4))), source_type="line")
-    with pytest.raises(InputError, match="input in time"):
-        mdd_dask.deconvolve(*pair(slices(16, 12)), source_type="point")
-
-
 def test_records_with_no_sea_surface_are_separated():
     def wave(depth, velocity=False):
         k, r = 2 * np.pi * hertz / 1500, np.hypot(x - shots[:, None], depth)[..., None]

@@ -21,6 +21,9 @@ from mdd_dask.conditioning.traces.receiver_gathers import Gather, fading, interp
 from mdd_dask.conditioning.traces.spreading import Arrival
 from mdd_dask.survey.fourier import PointSource, Sampling
 
+# The share of their energy by which the fields then differ from a line's. One gain serves both
+# reflections and multiples of the water, whose amplitudes it misses by 15 to 20%.
+INEXACT = 0.03
 # The radians of the shortest wave from one offset of the filters to the next, and the most offsets.
 _PHASE_STEP, _MOST = 0.5, 400
 # The most that the mean speed of the ground is taken to be, over that of the water.

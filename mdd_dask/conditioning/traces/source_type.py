@@ -16,8 +16,8 @@ _ALIKE = 0.15
 # The most stacks that are tested, where the seabed slopes or the clocks differ.
 _STACKS = 3
 # The share of the energy above which neither kind of source explains the records as those of a
-# water layer. Marine records leave a few hundredths at most, even on a slope.
-_FOREIGN = 0.06
+# water layer. Marine records leave about a hundredth at most, on a steep slope.
+_FOREIGN = 0.02
 # On a scale from a line at 0 to a point at 1, data this close to the middle speak for neither.
 _UNDECIDED = 0.05
 

@@ -38,6 +38,10 @@ _JUDGED, _KNOTS = 16, 4
 # The samples over which the residual's power is averaged: a few periods. No part of it is taken as
 # quieter than this share of the mean.
 _WINDOW, _TRUSTED = 7, 0.03
+# The most frequencies that are used, from the low end, which bounds the cost in deep water.
+_MOST = 128
+# The least `focus` of a direct wave. Random traces have 1, and under 2 along their best hyperbola.
+_FOCUSED = 4.0
 # In wavelengths: shorter offsets than this hold no plane wave.
 _APERTURE = 2.0
 # How far the depth by the moveout may be off: a share for the water's speed, and metres for the
@@ -50,6 +54,7 @@ class Arrival:
     """A direct wave from `depth` metres above, whose source peaks `fired` seconds into the record.
 
     It travels at `speed`. Most of its energy is in the `band`, in hertz, about the `centroid`.
+    Its `focus` is the energy that stacks along it, over that of a mean trace.
     """
 
     depth: float
@@ -57,6 +62,7 @@ class Arrival:
     fired: float
     band: tuple[float, float]
     centroid: float
+    focus: float
 
 
 def arrival(gather: Gather, dt: float, velocity: float) -> Arrival:
@@ -79,13 +85,17 @@ def arrival(gather: Gather, dt: float, velocity: float) -> Arrival:
 
     depth = _DEPTHS[np.square(abs(beams(_DEPTHS, some))).sum(axis=0).argmax()]
     finer = depth * np.linspace(0.95, 1.05, 11)
-    depth = finer[np.square(abs(beams(finer, some))).sum(axis=0).argmax()]
+    stacked = np.square(abs(beams(finer, some))).sum(axis=0)
+    depth, focus = (
+        finer[stacked.argmax()],
+        stacked.max() / np.square(abs(spectra[some])).mean(axis=1).sum(),
+    )
     # Four samples for each of the record's: coarse ones would be off by much of a period.
     envelope = abs(scipy.fft.ifft(beams(np.array([depth]), bins)[:, 0], 4 * size))[: 4 * samples]
     centroid = float(hertz[bins] @ power[bins] / power[bins].sum())
     band = float(hertz[bins[0]]), float(hertz[bins[-1]])
     fired = float(envelope.argmax() * dt / 4 - depth / velocity)
-    return Arrival(float(depth), velocity, fired, band, centroid)
+    return Arrival(float(depth), velocity, fired, band, centroid, float(focus))
 
 
 class Ghost:
@@ -104,10 +114,13 @@ class Ghost:
         time = dt * np.arange(round(seconds / dt))
         size = scipy.fft.next_fast_len(round((seconds + 1.2 * trip) / dt) + 1, real=True)
         # Above this, the shots alias the steep waves too.
-        top = min(first.band[1], speed / (2 * _STEEP[1] * step))
+        top = min(
+            first.band[1], speed / (2 * _STEEP[1] * step), first.band[0] + _MOST / (size * dt)
+        )
         hertz, highest = scipy.fft.rfftfreq(size, dt), 2 * np.pi * top / speed
         bins = np.flatnonzero((hertz >= first.band[0]) & (hertz <= top))
-        self.usable = len(bins) >= 2 * _KNOTS and reach > _APERTURE * speed / first.centroid
+        wide = reach > _APERTURE * speed / first.centroid
+        self.usable = len(bins) >= 2 * _KNOTS and wide and first.focus > _FOCUSED
         if not self.usable:
             return
         self.omega = 2 * np.pi * hertz[bins] - 1j * _DECAY
@@ -287,23 +300,43 @@ def residuals(ghost: Ghost) -> tuple[np.ndarray, float]:
     """Return the (line or point, sample) residuals over their noise, and the least share left."""
     first, speed = ghost.first, ghost.first.speed
     # The ghost's phase turns by a quarter of a cycle from one depth to the next.
-    step, span = speed / first.centroid / 8, _DOUBT[0] * first.depth + _DOUBT[1]
-    depths = first.depth + step * np.arange(-(span // step) - 1, span // step + 2)
-    depths = depths[depths > 1.5 * GUNS]
+    wavelength, doubt = (
+        speed / min(first.centroid, ghost.omega[-1].real / (2 * np.pi)),
+        _DOUBT[0] * first.depth + _DOUBT[1],
+    )
+    step = min(wavelength, first.depth) / 8
+    # In shallow water the multiples follow the direct wave closely, and flatten its moveout.
+    less = max(doubt, 0.6 * first.depth * (first.depth < 1.5 * wavelength))
+    depths = first.depth + step * np.arange(-(less // step) - 1, doubt // step + 2)
+    depths = np.unique(np.maximum(depths, 1.5 * GUNS))
     lines = [Misfit(ghost, True, centre) for centre in range(1 + ghost.sloping)]
     left = np.array([[np.square(each(depth, speed)).sum() for depth in depths] for each in lines])
     centre, best = np.unravel_index(left.argmin(), left.shape)
     pair = lines[centre], Misfit(ghost, False, int(centre))
-    line, water = _refined(pair[0], np.array([depths[best] / speed, np.log(speed)]), True)
+    starts = [(left[centre, best], 0, depths[best], True)]
+    starts += [
+        (np.square(pair[1](each, speed)).sum(), 1, each, True)
+        for each in depths[left[centre].argsort()[:4]]
+    ]
+
+    def refined(kind: int, depth: float, surface: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Refine the better kind from its `depth`, and the other from where that ends."""
+        own = _refined(pair[kind], np.array([depth / speed, np.log(speed)]), surface)
+        fits = own, _refined(pair[1 - kind], own[1], surface)
+        return np.array([fits[kind][0], fits[1 - kind][0]]), np.array(
+            [fits[kind][1], fits[1 - kind][1]]
+        )
+
+    both, waters = refined(*min(starts)[1:])
     # Modelled records may have no sea surface, whose lack would pass for faster spreading.
-    if not (surface := bool(line @ line < np.square(pair[0](first.depth, speed, False)).sum())):
-        line, water = _refined(pair[0], np.array([first.depth / speed, np.log(speed)]), False)
-    point, other = _refined(pair[1], water, surface)
-    both, least = np.array([line, point]), min(line @ line, point @ point)
-    weights = np.ones(len(line))
+    bare = [np.square(each(first.depth, speed, False)).sum() for each in pair]
+    if not (surface := bool(np.square(both).sum(axis=1).min() < min(bare))):
+        both, waters = refined(int(np.argmin(bare)), first.depth, False)
+    least = np.square(both).sum(axis=1).min()
+    weights = np.ones(both.shape[1])
     for _ in range(2):
         weights = _weights(ghost, both / np.where(weights, weights, 1))
         both = np.array(
-            [_in_water(*each, surface, weights) for each in zip(pair, (water, other), strict=True)]
+            [_in_water(*each, surface, weights) for each in zip(pair, waters, strict=True)]
         )
     return both, float(least)
