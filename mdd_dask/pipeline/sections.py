@@ -181,7 +181,8 @@ def _updown(
     down, up = down @ waves, up @ waves
     power = np.square(abs(down), dtype=float)
     fade = ramp((1 - abs(kx) / np.maximum(k, 1e-9)[:, None]) / _FADE)[:, None]
-    damping = _DAMPING * power.max(axis=(1, 2), keepdims=True) + 1e-300
+    # Waves beyond a frequency's own are there only for the others of its chunk.
+    damping = _DAMPING * (power * (fade > 0)).max(axis=(1, 2), keepdims=True) + 1e-300
     response = up * (down.conj() * (fade * step / (2 * np.pi) / (power + damping)))
     found = np.empty((len(k), len(shots)), np.complex64)
     for shot in np.unique(shots).tolist():
