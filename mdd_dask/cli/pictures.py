@@ -2,6 +2,8 @@
 
 import inspect
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from mdd_dask.api.summary import summarise
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs.opener import Opener
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.store import read_attributes
 from mdd_dask.io.traces.signature import read_job
 from mdd_dask.options.reading import Reading
@@ -24,11 +27,14 @@ from mdd_dask.options.requests import Down
 _READING = {field.name for field in fields(Reading)}
 
 
-def _picture(path: str) -> Location:
+@contextmanager
+def _picture(path: str) -> Iterator[Location]:
+    """Hold the name while its picture is made, so that one that cannot be written is told first."""
     out = Location.of(path)
     if out.suffix not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"The name of the picture {out} must end in .png, .pdf, .svg or .jpg.")
-    return out
+    with claim(out, "plot", overwrite=True):
+        yield out
 
 
 def _save(figure: Figure, out: Location) -> str:
@@ -40,7 +46,12 @@ def _save(figure: Figure, out: Location) -> str:
 
 def demo(out: str = "mdd-dask-demo.png") -> str:
     """Solve a small ocean-bottom survey with the defaults."""
-    picture, survey = _picture(out), synthetic.ocean_bottom().load()
+    with _picture(out) as picture:
+        return _demo(picture)
+
+
+def _demo(picture: Location) -> str:
+    survey = synthetic.ocean_bottom().load()
     result = deconvolution.compute(deconvolution.deconvolve(survey["down"], survey["up"]))
     peak, truth = survey.attrs["peak"], survey["reflectivity"]
     score = synthetic.score(result["reflectivity"], truth, peak=peak)
@@ -109,7 +120,11 @@ def _names_one(kind: str, inputs: list[str], roles: int) -> bool:
 
 def plot(kind: str, inputs: list[str], out: str | None = None, **flags: Any) -> str:
     """Draw the figure `kind` from files and stores."""
-    picture = _picture(out or f"{kind}.png")
+    with _picture(out or f"{kind}.png") as picture:
+        return _save(_figure(kind, inputs, flags), picture)
+
+
+def _figure(kind: str, inputs: list[str], flags: dict[str, Any]) -> Figure:
     draw, usage = _KINDS[kind]
     roles = usage.split() or ["PATH"] * len(inputs)
     if roles[1:2] in (["UP"], ["VZ"]) and _names_one(kind, inputs, len(roles)):
@@ -125,4 +140,5 @@ def plot(kind: str, inputs: list[str], out: str | None = None, **flags: Any) -> 
     for name in flags.keys() - accepted:
         raise InputError(f"--{name.replace('_', '-')} does not apply to the {kind} plot.")
     given = [_result(p) if role == "RESULT" else p for p, role in zip(inputs, roles, strict=True)]
-    return _save(draw(*given, **flags), picture)
+    figure: Figure = draw(*given, **flags)
+    return figure

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.errors import StoreError
+from mdd_dask.errors import StoreError, log
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.headers import Headers, Unread
 from mdd_dask.io.stores.node_store import in_rings
@@ -162,6 +162,8 @@ class Export:
             left = output.abandon()
             if left and isinstance(error, StoreError):
                 raise StoreError(f"{error}{left}") from None
+            if left:
+                log.warning(left.strip())
             raise
         output.close()
 

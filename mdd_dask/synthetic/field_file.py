@@ -8,6 +8,7 @@ import xarray as xr
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import another_job, foreign, job_id
 from mdd_dask.io.traces.recording import RecordFormat
@@ -30,6 +31,11 @@ def write_segy(survey: xr.Dataset, path: PathLike, *, overwrite: bool = False) -
         overwrite: Replace another file that mdd-dask wrote.
     """
     location = Location.of(path)
+    with claim(location, job_id(location.url), overwrite):
+        _write_all(survey, location, overwrite)
+
+
+def _write_all(survey: xr.Dataset, location: Location, overwrite: bool) -> None:
     if location.suffix in TRACE_KINDS:
         return _write(survey, _format(survey, TRACE_KINDS[location.suffix]), location, overwrite)
     if "max_offset" not in getattr(survey, "attrs", ()) or location.suffix == ".zarr":

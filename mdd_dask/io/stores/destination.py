@@ -41,11 +41,12 @@ class Destination:
         """Put the job's store in its home, if it is whole. A repeat mends a kill halfway."""
         beside = Store(_beside(self.home.location), self.home.kind)
         found = read_attributes(beside.location) or {}
-        if found.get("job") != self.job:
-            return
         if not self.staged:
-            beside.delete()
-        elif found["complete"]:
+            # Once this job has written the home, another's unfinished replacement cannot go on.
+            idle = found and not found["complete"] and self.found is None
+            if idle or found.get("job") == self.job:
+                beside.delete()
+        elif found.get("job") == self.job and found["complete"]:
             self.home.take_over(beside)
 
     def delete(self) -> None:

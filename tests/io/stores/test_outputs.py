@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -15,6 +16,7 @@ from mdd_dask import StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import claims
+from mdd_dask.io.stores.chunks import ChunkedArray
 from mdd_dask.pipeline import line
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning", "ignore:Object at notes")
@@ -115,6 +117,25 @@ def test_what_cannot_be_written_is_found_before_the_input_is_opened(tmp_path, op
     with pytest.raises(StoreError, match=f"Cannot write .*file/{names[option]}"):
         mdd_dask.run(tmp_path / "no.su", tmp_path / "nor.su", **paths)
     assert list(tmp_path.iterdir()) == [tmp_path / "file"]
+
+
+@pytest.mark.parametrize("command", ["demo --out", "plot psf absent.su --out", "synth --fields pz"])
+def test_pictures_and_synthetics_are_claimed_too(tmp_path, capsys, command):
+    (tmp_path / "file").touch()
+    out = tmp_path / "file" / ("a.sgy" if "synth" in command else "a.png")
+    assert main([*command.split(), str(out)]) == 2
+    assert f"Cannot write {out}" in capsys.readouterr().err
+
+
+def test_a_failed_replacement_goes_when_another_job_takes_the_name(tmp_path, monkeypatch):
+    run(UP, out := tmp_path / "out.zarr")
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(ChunkedArray, "write", lambda *_: 1 / 0)
+        run(-UP, out, overwrite=True)
+    assert (tmp_path / "out.zarr.incoming").exists()
+    shutil.rmtree(out)
+    assert run(2 * UP, out).worked
+    assert list(tmp_path.iterdir()) == [out]
 
 
 def test_a_finished_output_may_be_read_only(tmp_path, monkeypatch):
