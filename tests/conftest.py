@@ -1,4 +1,8 @@
+import gc
 import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,13 +10,27 @@ import pytest
 # Idle BLAS threads would spin, on the core of the other test process.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 # The longest files start first, so that all test processes end together.
-LONGEST = "test_workflows.py", "test_nodes.py", "test_cluster.py"
+LONGEST = "test_nodes.py", "test_cluster.py", "test_memory.py"
 # These folders test how tasks work side by side, and so keep all cores.
 THREADED = "cli", "linalg", "pipeline", "runtime", "stores"
 
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in LONGEST)
+    # Every full collection of garbage would walk through all that the tests have imported.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def plain_layout(request):
+    """Fitting axes to labels is half the cost of a figure. Only `tests/drawing` looks at it."""
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name != "drawing":
+            patch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -33,6 +51,29 @@ def one_core(request):
         os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
         yield
         os.sched_setaffinity(0, cores)
+
+
+# Moto's own server looks through all its services for each request. This one serves S3 alone, on a
+# socket that is listening already.
+S3 = """
+import sys
+from moto.moto_server.werkzeug_app import create_backend_app
+from werkzeug.serving import make_server
+make_server("127.0.0.1", 0, create_backend_app("s3"), True, fd=int(sys.argv[1])).serve_forever()
+"""
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    """Return the address of an S3 server on loopback."""
+    with socket.create_server(("127.0.0.1", 0), backlog=256) as listener:
+        command = [sys.executable, "-c", S3, str(listener.fileno())]
+        address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(command, pass_fds=[listener.fileno()], **quiet)
+    with process:
+        yield address
+        process.kill()
 
 
 @pytest.fixture(scope="session")

@@ -3,9 +3,6 @@
 import asyncio
 import os
 import signal
-import socket
-import subprocess
-import sys
 import threading
 import time
 from functools import partial
@@ -21,6 +18,7 @@ import mdd_dask
 from mdd_dask import InputError, MddWarning, StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.methods.system import System
+from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.stored import InStores
 from mdd_dask.runtime.builder import Graph, single
 from mdd_dask.runtime.execute import run_units
@@ -156,28 +154,16 @@ def test_a_workers_error_reaches_the_user(cluster, fields, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.fixture(scope="module")
-def server():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            for _ in range(600):
-                with socket.socket() as probe:
-                    if not probe.connect_ex(("127.0.0.1", port)):
-                        break
-                time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            process.kill()
+@pytest.fixture
+def few_chunks(monkeypatch):
+    """Each request to the server takes longer than the solve of a chunk."""
+    monkeypatch.setattr(footprint, "frequency_chunk", lambda *sizes: -(-sizes[2] // 3))
 
 
 @pytest.fixture
-def s3(server, fields, tmp_path, monkeypatch):
+def s3(s3_server, fields, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    options = {"endpoint_url": server, "key": "tester", "secret": SECRET}
+    options = {"endpoint_url": s3_server, "key": "tester", "secret": SECRET}
     fs = s3fs.S3FileSystem(use_listings_cache=False, **options)
     if not fs.exists("survey"):
         fs.mkdir("survey")
@@ -187,6 +173,7 @@ def s3(server, fields, tmp_path, monkeypatch):
     return fs, options
 
 
+@pytest.mark.usefixtures("few_chunks")
 def test_two_workers_from_s3_to_s3_equal_the_local_run(s3, expected, monkeypatch, capfd):
     fs, options = s3
     monkeypatch.setenv("AWS_ENDPOINT_URL", options["endpoint_url"])
@@ -212,12 +199,18 @@ def test_node_files_go_from_s3_to_s3_on_a_cluster(s3, cluster, tmp_path):
     local = mdd_dask.deconvolve(folder, **how)["reflectivity"].compute()
     with Client(cluster):
         mdd_dask.run("s3://survey/nodes", "s3://survey/n.zarr", storage_options=options, **how)
+        mdd_dask.export(
+            "s3://survey/n.zarr", "s3://survey/n.sgy", storage_options=options, per_node=True
+        )
+    given, written = fs.cat("survey/nodes/node1002.sgy"), fs.cat("survey/n_1002.sgy")
+    assert written[3608:3620] == given[3608:3620] and written[3672:3680] == given[3672:3680]
     found = opened("s3://survey/n.zarr", storage_options=options)["reflectivity"]
     assert np.array_equal(np.isnan(found), np.isnan(local))
     assert decibels(found.fillna(0), local.fillna(0)) > 50
     assert not fs.find("survey/n.zarr.work")
 
 
+@pytest.mark.usefixtures("few_chunks")
 def test_stages_on_s3_keep_credentials_out(s3, expected):
     fs, options = s3
     how = {"storage_options": options}

@@ -162,6 +162,8 @@ class Location:
         """Return the file's bytes, or None if there is no such file."""
         with self.access("read") as (fs, path):
             try:
+                if self.on_s3 and start is None and stop is None:
+                    return remote.whole(fs, path)
                 return fs.cat_file(path, start=start, end=stop)
             except (FileNotFoundError, NotADirectoryError):
                 return None

@@ -4,6 +4,7 @@ Its `rm` and `mv` take `[`, `*` and `?` in a name as a pattern, and s3fs's `rm` 
 key that it was denied.
 """
 
+import errno
 import glob
 import math
 from contextlib import suppress
@@ -52,3 +53,18 @@ def delete(fs: Any, paths: list[str]) -> None:
                 f"{len(errors)} object(s) were not deleted, such as {errors[0].get('Key')} "
                 f"({errors[0].get('Code')})"
             )
+
+
+def whole(fs: Any, path: str) -> bytes:
+    """Return an object on S3 with one request, unless it is large enough to come in parts.
+
+    Without a range, s3fs first asks for the size, and lists a name that it does not find.
+    """
+    try:
+        content = fs.cat_file(path, start=0, end=fs.default_block_size)
+    except OSError as error:
+        # An empty object has no range.
+        if error.errno != errno.EINVAL:
+            raise
+        return bytes(fs.cat_file(path))
+    return bytes(content if len(content) < fs.default_block_size else fs.cat_file(path))

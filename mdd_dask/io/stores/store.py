@@ -93,8 +93,7 @@ def read_attributes(location: Location) -> dict[str, Any] | None:
     if location.local and not location.is_folder():
         return None
     try:
-        # Without a start, s3fs first asks for the size, and lists a name that it does not find.
-        content = (location / METADATA).read(0 if location.on_s3 else None)
+        content = (location / METADATA).read()
         attributes = json.loads(content or b"")["attributes"]
         version, _ = attributes["format_version"], attributes["mdd_dask_store"]
     except (ValueError, KeyError, TypeError):

@@ -17,7 +17,6 @@ import s3fs
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster
-from moto.server import ThreadedMotoServer
 from reference import decibels, labelled, opened, snapshot, spike_survey
 
 import mdd_dask
@@ -31,18 +30,10 @@ DOWN, UP = (labelled(f) for f in spike_survey(20, 5, samples=24, symmetric=True)
 QUICK = {"damping": 1e-3, "fmax": 30}
 
 
-@pytest.fixture(scope="module")
-def endpoint():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
 @pytest.fixture
-def s3(endpoint, monkeypatch):
+def s3(s3_server, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    options = {"endpoint_url": endpoint, "key": "tester", "secret": "not-a-real-secret"}
+    options = {"endpoint_url": s3_server, "key": "tester", "secret": "not-a-real-secret"}
     fs = s3fs.S3FileSystem(use_listings_cache=False, **options)
     fs.makedirs("bucket", exist_ok=True)
     return fs, options
@@ -251,3 +242,14 @@ def test_no_stage_succeeds_on_such_a_worker(apart, memory, tmp_path, monkeypatch
         for stage, inputs in stages.items():
             with pytest.raises(StoreError, match="does not see memory://"):
                 stage(*inputs, f"memory://{stage.__name__}.zarr")
+
+
+def test_an_object_of_any_size_is_read_whole(s3):
+    fs, options = s3
+    for size in (0, 99, 100, 250):
+        fs.pipe_file("bucket/sized", content := bytes(range(size)))
+        assert (
+            Location.of("s3://bucket/sized", options | {"default_block_size": 100}).read()
+            == content
+        )
+    assert Location.of("s3://bucket/absent", options).read() is None
