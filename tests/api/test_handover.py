@@ -17,7 +17,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.stores.store import Store, Variable
 from mdd_dask.io.traces import history
 from mdd_dask.io.traces.file import open_trace_file
-from mdd_dask.io.traces.midpoints import Bins
+from mdd_dask.io.traces.midpoints import default_grid
 from mdd_dask.io.traces.writing import GatherFormat
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
@@ -114,7 +114,9 @@ def test_obspy_reads_them_too(folder, kind):
 def test_each_midpoint_of_an_area_has_one_number():
     cells = np.indices((5, 4)).reshape(2, -1).T
     points = 5e5 + (cells * [20.0, 30.0]) @ np.array([[0.8, 0.6], [-0.6, 0.8]])
-    numbers = Bins.of(points, points[::3]).numbers(slice(None))
+    grid = default_grid(points, points[::3])
+    inline, crossline = grid.lines((points[::3, None] + points) / 2)
+    numbers = {"cdp": grid.cdp(inline, crossline), "inline": inline, "crossline": crossline}
     sums = (cells[::3, None] + cells).reshape(-1, 2)
     rows = np.column_stack([sums, *(each.ravel() for each in numbers.values())])
     assert (

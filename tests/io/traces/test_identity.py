@@ -211,3 +211,24 @@ def test_the_words_that_we_own(kind, mirror, tmp_path):
         4242,
     ]
     assert "BYTES 233-240 AT 225-232" in form.file_header().decode("cp037")
+
+
+def test_separated_fields_hand_numbers_and_words_on(tmp_path):
+    survey = synthetic.ocean_bottom(13, 9, fields="pz", samples=48, dt=0.016, peak=8)
+    synthetic.write_segy(survey, raw := tmp_path / "raw.sgy")
+    traces = traces_of(raw)
+    word(traces, 205)[:] = 40 + (word(traces, 13) + 1) // 2
+    raw.write_bytes(raw.read_bytes()[:3600] + traces.tobytes())
+    fields = mdd_dask.separate(raw, out=tmp_path / "fields.zarr", conditioning=False, fmax=14)
+    assert fields["node_number"].values.tolist() == [*range(1, 18, 2)]
+    assert fields["source_record"].values.tolist() == [*range(1, 14)]
+    mdd_dask.run(tmp_path / "fields.zarr", tmp_path / "out.sgy", conditioning=False, damping=1e-2)
+    written = traces_of(tmp_path / "out.sgy")
+    assert np.array_equal(word(written, 13), np.tile(fields["node_number"], 9))
+    assert np.array_equal(word(written, 205), np.tile(np.arange(41, 50), 9))
+
+
+def test_messages_name_a_node_by_its_number(solved):
+    result = xr.open_zarr(solved[0] / "result.zarr", consolidated=False).load()
+    result["node_left_out"][0] = 1
+    assert "Left out node 1013 at" in mdd_dask.summarise(result)
