@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The tests start many interpreters, which import slowly without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test notebooks lint
+.PHONY: demo test notebooks benchmarks lint
 
 demo: .venv/installed
 	.venv/bin/mdd-dask demo
@@ -12,6 +12,9 @@ test: .venv-test/installed
 
 notebooks: .venv-test/installed
 	.venv-test/bin/pytest -n 2 -m notebook tests/test_notebooks.py
+
+benchmarks: .venv-test/installed
+	.venv-test/bin/pytest -n 2 -m benchmark tests/test_workflows.py
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

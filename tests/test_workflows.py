@@ -1,4 +1,4 @@
-"""The scripts under workflows/, at small sizes."""
+"""The scripts under workflows/, at small sizes. `make benchmarks` runs those marked so."""
 
 import re
 import runpy
@@ -40,6 +40,13 @@ def scores(printed):
     return found
 
 
+def test_the_scripts_start_and_one_section_scores(tmp_path):
+    assert "--quick" in script("paper_tables.py", "--help", folder=tmp_path)
+    rows = scores(script("benchmark.py", "--quick", "slice", folder=tmp_path))["slice"]
+    assert rows["No conditioning, damping 1e-3"][0] == pytest.approx(4.1, abs=0.3)
+
+
+@pytest.mark.benchmark
 def test_paper_tables_quick(tmp_path):
     printed = script("paper_tables.py", "--quick", folder=tmp_path)
     assert "synthetic stand-ins" in printed
@@ -67,6 +74,7 @@ def peer(tmp_path):
     return path
 
 
+@pytest.mark.benchmark
 def test_benchmark_quick(tmp_path, peer):
     sections = ["line", "files", "operator", "grid", "kernels", "ingest", "slice"]
     sections += ["conditioned", "survey", "verdicts"]
@@ -93,6 +101,7 @@ def test_benchmark_quick(tmp_path, peer):
     assert "Called good: 0 of 1 under 12 dB" in printed
 
 
+@pytest.mark.benchmark
 def test_the_gpu_benchmark_checks_against_the_cpu(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "stand_in"))
     monkeypatch.setenv("CUPY_PYLOPS", "0")
@@ -103,6 +112,7 @@ def test_the_gpu_benchmark_checks_against_the_cpu(tmp_path, monkeypatch):
     assert min(agreement) > 50
 
 
+@pytest.mark.benchmark
 def test_accuracy_benchmarks_quick(tmp_path):
     printed = script("benchmark.py", "--quick", "flaws", "separation", "nodes", folder=tmp_path)
     assert printed.count("A synthetic stand-in") == 3
@@ -125,6 +135,7 @@ def test_cluster_examples(tmp_path):
     assert "#SBATCH -p q" in shown
 
 
+@pytest.mark.benchmark
 def test_carpet_benchmarks_quick(tmp_path):
     printed = script("benchmark.py", "--quick", "carpet", "node-files", folder=tmp_path)
     rows = {line[:46].strip(): line[46:].split() for line in printed.splitlines()}
