@@ -1,6 +1,7 @@
 """Ingest, solve, export and run: their results, their stores and their refusals."""
 
 import json
+import shutil
 import warnings
 
 import numpy as np
@@ -21,16 +22,22 @@ def pair():
     return [labelled(field) for field in spike_survey(samples=48, symmetric=True)[:2]]
 
 
-@pytest.fixture
-def survey(pair, tmp_path):
-    mdd_dask.ingest(*pair, tmp_path / "survey.zarr")
-    return tmp_path / "survey.zarr"
+@pytest.fixture(scope="module")
+def stores(pair, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    mdd_dask.ingest(*pair, folder / "survey.zarr")
+    mdd_dask.solve(folder / "survey.zarr", folder / "solution.zarr", method="h2", leaf_size=4)
+    return folder
 
 
 @pytest.fixture
-def solution(survey):
-    mdd_dask.solve(survey, survey.with_name("solution.zarr"), method="h2", leaf_size=4)
-    return survey.with_name("solution.zarr")
+def survey(stores, tmp_path):
+    return shutil.copytree(stores / "survey.zarr", tmp_path / "survey.zarr")
+
+
+@pytest.fixture
+def solution(stores, survey):
+    return shutil.copytree(stores / "solution.zarr", survey.with_name("solution.zarr"))
 
 
 @pytest.mark.parametrize(

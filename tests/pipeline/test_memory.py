@@ -19,6 +19,7 @@ from reference import labelled, spike_survey
 import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, synthetic
 from mdd_dask.api.separation import write_separated
+from mdd_dask.io.arrays.samples import LazySamples
 from mdd_dask.methods.factors import Factors, Solved
 from mdd_dask.options.requests import Separate
 from mdd_dask.options.values import parse_memory
@@ -81,7 +82,7 @@ def test_the_chunks_of_the_input_count_in_the_plan(kind, tmp_path):
         dataset = field.to_dataset(name="p")
         dataset.to_zarr(path, consolidated=False, encoding={"p": {"chunks": chunks}})
         path = xr.open_zarr(path, consolidated=False, chunks={} if kind == "dask" else None)["p"]
-    fields = path, field.values if kind in ("zarr", "hdf5") else field
+    fields = path, -field.values if kind in ("zarr", "hdf5") else -field
     with pytest.raises(BudgetError, match="smaller chunks"):
         mdd_dask.deconvolve(*fields, memory="250MB", **how)
     with pytest.raises(BudgetError, match="smaller chunks") as refusal:
@@ -111,11 +112,11 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 SLOW = {"samples": 100, "dt": 0.016, "peak": 7, "spacing": 40}
 SURVEYS = {
     "line": lambda: synthetic.ocean_bottom(
-        150, 120, fields="pz", delay=0.3, water_depth=150, **SLOW
+        110, 90, fields="pz", delay=0.3, water_depth=150, **SLOW
     ),
     "area": lambda: synthetic.ocean_bottom((22, 18), (18, 14), **SLOW | {"samples": 64}),
     "nodes": lambda: synthetic.node_survey(
-        (29, 29), (3, 3), spacing=55, samples=64, dt=0.028, peak=4.8
+        (29, 29), (2, 2), spacing=55, samples=64, dt=0.028, peak=4.8
     ),
 }
 
@@ -224,7 +225,9 @@ def test_the_plan_counts_the_objects(tmp_path):
     assert [step.objects for step in steps] == [len(list(tmp_path.glob(p))) for p in patterns]
 
 
-def test_separate_writes_as_few_objects_as_ingest(tmp_path):
+def test_separate_writes_as_few_objects_as_ingest(tmp_path, monkeypatch):
+    # The digest would model the whole survey, and a plan needs only its shape.
+    monkeypatch.setattr(LazySamples, "fingerprint", lambda _: "")
     survey = synthetic.ocean_bottom((60, 50), (50, 40), frequencies=np.arange(1.0, 91), fields="pz")
     request = Separate(survey["p"], survey["vz"], tmp_path / "f.zarr", dry_run=True, memory="8GB")
     ingest, pieces, _ = write_separated(request).plan.steps

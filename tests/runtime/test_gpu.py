@@ -197,16 +197,32 @@ def test_a_full_device_is_a_budget_error(stand_in, monkeypatch, pair):
             mdd_dask.deconvolve(*pair, device="gpu").compute()
 
 
-@pytest.mark.parametrize("gathers_at", ["nodes", "shots"])
-def test_a_solve_over_the_shots_matches_the_cpu(gpu, gathers_at):
-    rng = np.random.default_rng(0)
+OF_NODES = {"fields": "pz", "skip": "outliers"}
+
+
+@pytest.fixture(scope="module")
+def nodes(tmp_path_factory):
+    """A survey of nodes, and the stores of its solve on the CPU."""
+    rng, work = np.random.default_rng(0), tmp_path_factory.mktemp("nodes")
     shots = 70.0 * np.indices((17, 17)).reshape(2, -1).T + rng.normal(0, 5, (289, 2))
     survey = synthetic.node_survey(shots, (3, 3), samples=48, dt=0.036, peak=3.6)[["p", "vz"]]
     survey = synthetic.spoil(survey, "shear", share=0.6)
-    options = {"fields": "pz", "gathers_at": gathers_at, "skip": "outliers"}
-    ours, expected = (
-        mdd_dask.deconvolve(survey, device=device, **options).compute() for device in ("gpu", "cpu")
-    )
+    mdd_dask.run(survey, work / "out.zarr", work=work, **OF_NODES)
+    return survey, work
+
+
+@pytest.mark.parametrize("gathers_at", ["nodes", "shots"])
+def test_a_solve_over_the_shots_matches_the_cpu(gpu, nodes, gathers_at, tmp_path):
+    def solved(device):
+        stores = nodes[1] / "survey.zarr", tmp_path / f"{device}.zarr"
+        mdd_dask.solve(*stores, gathers_at=gathers_at, device=device)
+        return mdd_dask.open_solution(stores[1]).compute()
+
+    if gathers_at == "nodes":
+        ours = mdd_dask.deconvolve(nodes[0], device="gpu", **OF_NODES).compute()
+        expected = xr.open_zarr(nodes[1] / "out.zarr", consolidated=False)
+    else:
+        ours, expected = map(solved, ("gpu", "cpu"))
     assert ours.attrs["method"] == "carpet"
     assert ours["shear_leakage"].any()
     assert decibels(ours["reflectivity"].values, expected["reflectivity"].values) > 60
