@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mdd_dask import plot, synthetic
     from mdd_dask.api.calibration import calibrate
     from mdd_dask.api.convolution import operator
-    from mdd_dask.api.deconvolution import compute, deconvolve, open_solution
+    from mdd_dask.api.deconvolution import compute, deconvolve, open_result, open_solution
     from mdd_dask.api.operators import convolve, correlate, point_spread, shape, singular_values
     from mdd_dask.api.reporting import report
     from mdd_dask.api.separation import separate
@@ -35,6 +35,7 @@ __all__ = [
     "deconvolve",
     "export",
     "ingest",
+    "open_result",
     "open_solution",
     "operator",
     "plot",

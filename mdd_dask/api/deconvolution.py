@@ -1,5 +1,7 @@
 """Deconvolution as lazy xarray Datasets."""
 
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -10,8 +12,10 @@ from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
 from mdd_dask.io.stores.store import Store, read_attributes
+from mdd_dask.io.stores.variables import in_order
 from mdd_dask.options.requests import Deconvolve, OpenSolution
 from mdd_dask.options.shaping import Shaping
+from mdd_dask.options.values import PathLike
 from mdd_dask.pipeline import lazy, line, route
 from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.export import opened_solution
@@ -73,11 +77,15 @@ def _stored(
 
 def open_zarr(location: Location) -> xr.Dataset:
     options = None if location.local else dict(location.options) or None
-    return xr.open_zarr(location.url, consolidated=False, storage_options=options)
+    found = xr.open_zarr(location.url, consolidated=False, storage_options=options)
+    return found[in_order(found.data_vars)]
 
 
-def open_result(location: Location) -> xr.Dataset:
-    """Open a Zarr result or a solution."""
+def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a finished .zarr result or solution lazily, with the variables that matter first."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError("Pass the name of a .zarr result or solution.")
+    location = Location.of(path, storage_options)
     if location.suffix in TRACE_KINDS:
         raise InputError(
             f"This needs a .zarr result, and {location} holds only traces. Write a .zarr result "

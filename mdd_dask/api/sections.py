@@ -42,7 +42,7 @@ _HEIGHTS = np.append(0, np.geomspace(10, 5000, 120))
 def whole_result(result: Any, storage_options: Any) -> xr.Dataset:
     """Return a result that is given by its name or as a Dataset."""
     if isinstance(result, str | os.PathLike):
-        return open_result(Location.of(result, storage_options))
+        return open_result(result, storage_options)
     names = set(result.data_vars) if isinstance(result, xr.Dataset) else set()
     if "rank" not in names or not ("reflectivity" in names or names >= set(PAIR)):
         raise InputError("Pass a whole result, or the name of a .zarr result or solution.")

@@ -60,10 +60,6 @@ def _demo(picture: Location) -> str:
     return f"{summarise(result)}\nscore     {score:.1f} dB against the true response\n{drawn}"
 
 
-def _result(path: str) -> xr.Dataset:
-    return deconvolution.open_result(Location.of(path))
-
-
 def _gathers(
     *paths: str, gather: int | None = None, ricker: float | None = None, **reading: Any
 ) -> Figure:
@@ -77,7 +73,7 @@ def _gathers(
             survey = xr.open_zarr(location.url, consolidated=False)
             shown |= {"Down": survey["down"], "Up": survey["up"], "Truth": survey["reflectivity"]}
         else:
-            shown[name] = _result(path) if kind else _traces(path, reading)
+            shown[name] = deconvolution.open_result(path) if kind else _traces(path, reading)
     return figures.gathers(shown, gather=gather, ricker=ricker)
 
 
@@ -139,6 +135,9 @@ def _figure(kind: str, inputs: list[str], flags: dict[str, Any]) -> Figure:
     accepted = set(inspect.signature(draw).parameters) | (set() if usage == "RESULT" else _READING)
     for name in flags.keys() - accepted:
         raise InputError(f"--{name.replace('_', '-')} does not apply to the {kind} plot.")
-    given = [_result(p) if role == "RESULT" else p for p, role in zip(inputs, roles, strict=True)]
+    given = [
+        deconvolution.open_result(p) if role == "RESULT" else p
+        for p, role in zip(inputs, roles, strict=True)
+    ]
     figure: Figure = draw(*given, **flags)
     return figure

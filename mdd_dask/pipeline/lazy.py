@@ -61,6 +61,7 @@ def announced(about: Any, report: dict[str, Variable]) -> dict[str, Variable]:
 
 def result(graph: Graph, view: Any, blocks: Blocks, report: dict[str, Variable]) -> xr.Dataset:
     planned = {"reflectivity": Variable(view.frame.dims, blocks)} | report
+    planned = {name: planned[name] for name in variables.in_order(planned)}
     return _dataset(graph, planned | view.frame.coordinates(), view.attributes)
 
 

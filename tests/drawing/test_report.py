@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -74,6 +75,18 @@ def test_every_way_gives_the_same_page(folder, tmp_path):
     mdd_dask.export(folder / "out.zarr", tmp_path / "out.sgy", report=tmp_path / "export.html")
     pages = folder / "run.html", tmp_path / "later.html", tmp_path / "export.html"
     assert len({page.read_bytes() for page in pages}) == 1
+
+
+def test_a_result_shows_the_variables_that_matter_first_and_explains_all(folder):
+    stored = mdd_dask.open_result(folder / "out.zarr")
+    lazy = mdd_dask.deconvolve(folder / f"{HOSTILE}.sgy", fields="pz", source_type="line")
+    first = ["reflectivity", "verdict", "expected_score"]
+    first += ["supported_offset", "supported_angle", "supported_time"]
+    assert list(stored)[:6] == first and list(lazy) == list(stored)
+    assert set(stored.variables) == set(opened(folder / "out.zarr").variables)
+    manual = (Path(__file__).parents[2] / "docs/reference.md").read_text()
+    assert not [n for n in stored if f"`{n}`" not in manual and not n.startswith("section_")]
+    assert not [n for n in list(stored)[1:] if not {"long_name", "units"} & set(stored[n].attrs)]
 
 
 def test_the_three_stacks_show_the_bed_and_only_the_input_its_multiple(folder):

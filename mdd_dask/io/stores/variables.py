@@ -1,6 +1,6 @@
 """The coordinates and small variables that describe a survey or a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,9 @@ LOG = {
 # The arrays of gathers that a time-lapse result has in place of `reflectivity`.
 PAIR = "baseline", "monitor", "difference"
 GATHERS = "reflectivity", *PAIR
+# What a user looks at first. A notebook lists six variables before it skips to the last.
+_SUPPORTED = "supported_offset", "supported_angle", "supported_time"
+_FIRST = *GATHERS, "nrms", "verdict", "expected_score", *_SUPPORTED
 _BY_FREQUENCY = ("frequency",)
 # The first variables below are the first columns of `report_rows`.
 _COLUMNS = 5
@@ -41,6 +44,11 @@ _REPORT = {
     "iterations": (_BY_FREQUENCY, "int64", "LSQR iterations done"),
     "residual_history": (("frequency", "iteration"), "float64", "residual after each iteration"),
 }
+
+
+def in_order(names: Collection[Any]) -> list[str]:
+    """Return the few variables that matter, and then the rest by name, which groups them."""
+    return [name for name in _FIRST if name in names] + sorted(set(names) - set(_FIRST))
 
 
 def by_frequency(name: str) -> bool:
