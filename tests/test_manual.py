@@ -12,11 +12,19 @@ from mdd_dask.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The survey of this guide takes half a minute.
+SLOW = {"nodes.md": pytest.mark.benchmark}
+RUN = [pytest.param(page, marks=SLOW.get(page.name, ())) for page in PAGES]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {}
     for language, code in BLOCK.findall(text):
@@ -28,8 +36,14 @@ def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
     # Console blocks name the reader's own files, so they are only parsed.
     for line in re.findall(r"^\$ mdd-dask (.*)", text.replace("\\\n", ""), re.MULTILINE):
         build_parser().parse_args(shlex.split(line, comments=True))
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    text = page.read_text()
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        assert (target := page.parent / (name or page.name)).exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
 def test_the_reference_is_complete():

@@ -1,4 +1,9 @@
-"""Project the memory that reading and solving take, and choose the chunks to suit."""
+"""Project the memory that reading and solving take, and choose the chunks to suit.
+
+The plan counts the largest grid that conditioning may choose, with its ends and virtual nodes. The
+ranks of a large slice are not known beforehand, and are estimated from the plane waves that a
+cluster can tell apart.
+"""
 
 import math
 from dataclasses import replace

@@ -82,7 +82,7 @@ def line_order(points: np.ndarray, scattered: bool = True) -> np.ndarray | None:
     """Return the order of the points along their line, or None if they cover an area.
 
     They form a line if a walk along their principal direction seldom steps sideways, or, with
-    `scattered`, if they lie at random in a narrow band.
+    `scattered`, if they lie at random in a narrow band. So crooked and jittered lines count.
     """
     turned = line_frame(points)
     order = np.argsort(turned.real, kind="stable")

@@ -17,7 +17,37 @@ def spoil(survey: xr.Dataset, flaw: str, seed: int = 0, **amount: float) -> xr.D
     """Return a copy of `survey` whose `down` and `up`, and `p` and `vz`, have the named `flaw`.
 
     The flaws of instruments are in `p` and `vz` alone. The fields are loaded and keep their shape:
-    a trace that is lost is all zero.
+    a trace that is lost is all zero. These are the flaws, with their default amounts:
+
+        missing            share=0.2     scattered traces are lost
+        dead_receivers     share=0.15    receivers are lost, but for the first and last two
+        offset_limit       metres=900    longer offsets are lost
+        sparse_nodes       every=10      only every tenth receiver is left, along each axis
+        spikes             count=3       single samples of each field are 30 times its peak
+        noisy_shots        count=3       shots get white noise of 5 times the RMS of down
+        noise              share=0.3     white noise, as a share of the RMS of up
+        bias               share=0.03    each receiver adds a constant, against the peak of down
+        swell              share=0.1     each trace adds a wave of 0.1 to 0.6 Hz, likewise
+        reversed_receiver                one inner receiver changes sign
+        receiver_gains     spread=0.1    gains with this standard deviation
+        shot_strength      spread=0.5    gains whose logarithm has this standard deviation
+        blended_shots      seconds=1     a shot half the survey away fires about so much later
+        mixed                            10% noise, bias, a noisy shot, a spike and 5% missing
+
+    `p` stands for down and up in those amounts, and `vz` gets as much for its own RMS. The flaws of
+    instruments need traces in time, as do spikes, bias, swell, blended_shots and mixed:
+
+        late_node          seconds=0.02  one inner node is late
+        clock_errors       seconds=0.002 each node is late, with this standard deviation
+        clock_drift        seconds=0.004 the same at the last shot, from nothing at the first
+        misplaced_nodes    metres=3      the stated positions are off, likewise
+        coil               hertz=10      Vz has the response of a moving coil
+        accelerometer                    Vz is an acceleration
+        tilt               degrees=15    each geophone leans by up to this much
+        slow_waves         share=0.3     Scholte waves of 250 to 500 m/s, against the RMS of Vz
+        shear              share=0.3     echoes of the horizontal motion leak onto Vz, likewise
+        hum                hertz=50      a tenth of the geophones carry a tone of 4 times the RMS
+        clipping           share=0.5     P saturates at this share of its peak
     """
     known = FLAWS | INSTRUMENTS
     if flaw not in known:

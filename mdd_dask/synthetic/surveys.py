@@ -63,17 +63,22 @@ def ocean_bottom(
 
         up[s, j] = dt * sum_i weight[i] * down[s, i] (*) reflectivity[i, j]
 
+    Lines have line sources, and grids have points. Every wave decays as `exp(-0.1 t)`, a Q of 470
+    at 15 Hz, and so does the response. The tests hold all fields to -60 dB of image sources.
+
     Args:
         sources, receivers: A count for a line (2D), a pair of counts `(nx, ny)` for a grid (3D),
             or positions in metres as an array (n,) or (n, 2).
         spacing: Metres between the points of a line or grid.
         samples, dt: The length of the record and its interval in seconds.
         fmax: The top of the band in hertz. By default `3 * peak`, or Nyquist if that is lower.
+            All variables roll off from 0.8 `fmax`.
         frequencies: Hertz at which to give spectra (`dt * rfft`) in place of traces.
         peak: The peak frequency in hertz of the sources' zero-phase Ricker wavelet.
-        water_depth: In metres. The sources are 10 m deep.
+        water_depth: In metres. At least 20, or 30 with "pz". The sources are 10 m deep.
         layers: Rows of (thickness in m, velocity in m/s, density in kg/m^3) from the seabed down.
-            The last is a half-space, whatever its thickness.
+            The last is a half-space, whatever its thickness. A first row of water, such as
+            (30, 1500, 1000), puts the seabed into the response.
         fields: "pz" lifts the receivers into the water, 10 m above the seabed, so that the response
             holds the seabed. It adds their pressure `p` and vertical velocity `vz`, in m/s and
             positive down.
@@ -147,6 +152,10 @@ def node_survey(
     seed: int = 0,
 ) -> xr.Dataset:
     """Return a lazy survey of nodes under a carpet of shots, over an earth with lateral structure.
+
+    Below a patchy seabed lie three rolling beds with sand bodies. Each reflects plane waves once,
+    and all multiples of the sea surface follow. A selection models its nodes anew, so `.load()`
+    what you use twice.
 
     Args:
         sources, receivers: A pair of counts `(nx, ny)`, or positions in metres as an array (n, 2).
@@ -276,8 +285,13 @@ def subsalt(
     """Return a lazy 2D survey with its receivers buried below salt, and its true response.
 
     `sources` and `receivers` count the points of two lines, and the earth scales with the longer
-    one. The other arguments and the result are as for `ocean_bottom`. The first access to any
-    value models the whole survey.
+    one. With L its length, or 1 km if that is more, the receivers lie 0.3 L deep and four
+    reflectors 0.12 L to 0.35 L below them. The waves include the ghost, the ringing of a shallow
+    layer, and two orders of multiples between the target and a reflector above the receivers.
+
+    The other arguments and the result are as for `ocean_bottom`. The first access to any value
+    models the whole survey in each process, which takes about 40 s and 0.4 GB at the default size.
+    So `.load()` it before you hand it to a cluster.
     """
     _check(noise, seed, spacing=spacing, peak=peak)
     _require("sources", sources, 1, whole=True)

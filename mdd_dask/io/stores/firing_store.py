@@ -1,4 +1,16 @@
-"""The calibration of the shots, their sail lines and their guns, in a survey store of rings."""
+"""The calibration of the shots, their sail lines and their guns, in a survey store of rings.
+
+Its arrays are
+
+    shot_lines, shot_guns                   the rows of its line and its array, from 0
+    shot_gains, shot_late, shot_live        what multiplied it, seconds, and 0 if it was left out
+    shot_shifts, line_shifts                metres. Those of a shot add to its line's
+    line_numbers, line_tides, line_faster   metres and m/s above the mean
+    gun_lags, gun_filters                   seconds, and each array's matching filter
+    onset                                   the seconds at which the signature peaks
+
+A store of format 5 has only `shot_gain`.
+"""
 
 from dataclasses import fields, replace
 

@@ -2,6 +2,16 @@
 
 A survey store then holds each node's compressed wavefields, and a solution its response. Each node
 has a folder under `factors/`, which one task writes: numbered arrays, and last its notes.
+
+N.bin       complex64 and a CRC-32C. In a survey, the plane waves of a chunk of frequencies:
+                `down` and the direct wave for an even `N`, and `up` for the next. In a solution,
+                those of the response, or else its values at a block of 32 nodes
+    shared.npz  the notes: what was found of the node, or its figures for the report
+
+Both stores have the attribute `settings`, with the sampling and the calibration. Their arrays are
+the positions as recorded, the log of the shots, each node's `node_number`, `stated_depth` and
+`stated_water`, and its shots as the `members` of `ragged.py`. A survey adds those of
+`firing_store.py`. A solution adds the report, and the nodes that are `kept` as virtual sources.
 """
 
 from dataclasses import dataclass, field

@@ -2,6 +2,22 @@
 
 Ranks differ between frequencies, so the factors are not one Zarr array. Each chunk of frequencies
 has `shared.npz`, with the bases and the report, and one file for each cluster of virtual sources.
+
+They lie under `factors/CHUNK/`, and the attribute `chunk_edges` lists each chunk's frequencies.
+With `X = diag(left) S diag(right)^T`, `F` a frequency of the chunk and `K` a cluster:
+
+    shared.npz  left_F_K, right_F_K   (member, rank) bases. Absent ones are the identity
+                form_F                two flags: `right` is `left`; average `X` with its transpose
+                report                the rows of `variables.report_rows`
+                example               spectra of the report's gather, and then those of its stacks
+    K.npz       cores_F               the cluster's columns of `S`. Absent where `X` is zero
+                near_F, neighbours_F  whole near blocks, and their row clusters
+    both        entries               the number of other entries
+
+The attributes `options`, `sampling` and `calibration` say how it was solved, `findings` names the
+variables of conditioning and of the verdict, and `factors/learnt.npz` keeps what the steps found.
+After a solve on a grid, `tap_node` and `tap_weight` (receiver, tap) interpolate to the result. The
+factors of `time` are those of `z`. Those of `carpet` and `updown` before format 5 have no bases.
 """
 
 import io

@@ -1,4 +1,20 @@
-"""The survey store: both wavefields as (frequency, receiver, source), for many solves to reuse."""
+"""The survey store: both wavefields as (frequency, receiver, source), for many solves to reuse.
+
+Its arrays are
+
+    down, up                   `dt * rfft` referred to t = 0, without weights. With `fields="pz"`
+                               they are `p` and `vz`, uncalibrated, as `recording` says
+    weights, *_x, *_y          geometry, in metres
+    receiver_index,            the place of each in the result: large surveys are stored by cluster
+    virtual_source_index
+    receiver_number            from the headers, if each receiver has its own
+    source_record, source_time, source_line, source_gun, source_point
+                               what the headers gave of each shot. Times are seconds since 1970
+
+The attribute `sampling` holds `dt`, `nfft`, the range of FFT `bins`, and the result's `lead` and
+`samples`, or else the frequency `axis`. It also says what was done in time: `drift`, `decay`,
+`shot_time`, and `restored` if the decay is undone over another share of the lags than 0.75.
+"""
 
 from dataclasses import dataclass
 from itertools import product

@@ -1,4 +1,10 @@
-"""Depths in trace headers, and the node gathers that they give away."""
+"""Depths in trace headers, and the node gathers that they give away.
+
+Elevations are depths, with either sign, if one is a gun's and the other lies clearly deeper, within
+a fifth of any stated water depth. Source and receiver are exchanged if the receiver lies at a gun's
+depth and the source at least twice as deep, unless the user has moved the coordinates or the
+sources lie far below the seabed.
+"""
 
 from dataclasses import replace
 
