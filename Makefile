@@ -14,7 +14,7 @@ notebooks: .venv-test/installed
 	.venv-test/bin/pytest -n 2 -m notebook tests/test_notebooks.py
 
 benchmarks: .venv-test/installed
-	.venv-test/bin/pytest -n 2 -m benchmark tests/test_workflows.py
+	.venv-test/bin/pytest -n 2 -m benchmark tests/test_workflows.py tests/test_manual.py
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
