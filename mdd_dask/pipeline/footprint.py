@@ -5,8 +5,11 @@ ranks of a large slice are not known beforehand, and are estimated from the plan
 cluster can tell apart.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +19,12 @@ from mdd_dask.conditioning.editing import scattered
 from mdd_dask.conditioning.examination import EXAMINED
 from mdd_dask.methods.problem import Problem
 from mdd_dask.options.solving import DEFAULT_TOL
-from mdd_dask.pipeline.job import Job
 from mdd_dask.runtime.machine import Machine
 from mdd_dask.runtime.plan import Step, fit, require
 from mdd_dask.survey.wavefield import Geometry
+
+if TYPE_CHECKING:
+    from mdd_dask.pipeline.job import Job
 
 COMPLEX = 8
 # Above this many entries a slice is large: it gets tasks of its own, a panel at a time.
