@@ -163,8 +163,10 @@ def compress(
         del field
     # White noise on each shot adds up in a plane wave, over the length or area that it stands for.
     cover = 2 * taper.start if setup.line else np.pi * taper.start**2
+    # Waves that are longer than the gather are not resolved, and may come out at any strength.
+    resolved = k >= min(2 * np.pi / taper.start, np.median(k))
     figures = {
-        "power": power.max(),
+        "power": power[resolved].max(),
         "noise": edits.noise * cover**2 / len(shots),
         "missed": edits.missed,
     }
