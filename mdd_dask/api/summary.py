@@ -23,21 +23,23 @@ _NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
 
 def _solve(attributes: Mapping[str, Any], report: Mapping[str, Any]) -> dict[str, str]:
     rank, residual, nbytes, energy, damping, band = (report[n] for n in _NEEDED)
+    mirrored = attributes.get("gathers_at") == "mirror"
     solved = rank > 0 if rank.any() else rank == 0
     method = f"{attributes['method']}, {'with' if attributes['reciprocity'] else 'no'} reciprocity"
     if "mdd_steps" in report:
         steps = int(report["mdd_steps"])
-        method += f": up/down deconvolution, and {steps} step{'s' * (steps != 1)} of MDD"
+        plain = "downgoing" if mirrored else "up/down"
+        method += f": {plain} deconvolution, and {steps} step{'s' * (steps != 1)} of MDD"
     if "iterations" in attributes:
         method += f", at most {attributes['iterations']} LSQR iterations"
     chosen = " (automatic)" if attributes["damping"] == "auto" else ""
-    misfit = np.sqrt(energy @ residual**2)
+    misfit, field = np.sqrt(energy @ residual**2), "down's multiples" if mirrored else "up"
     lines = {
         "method": method,
         "signal": f"{np.count_nonzero(rank)} frequencies, {band[0]:.3g} to {band[1]:.3g} Hz",
         "damping": f"{float(damping):.2e}{chosen}",
         "rank": f"{rank[solved].min()} to {rank.max()}, {size(nbytes.sum())} of factors",
-        "residual": f"{misfit:.1%} of up (RMS) in this band is not predicted",
+        "residual": f"{misfit:.1%} of {field} (RMS) in this band is not predicted",
     }
     if attributes.get("basis") == "upgoing" or attributes.get("near"):
         # These forms drop part of W X, so the real misfit can be far larger.

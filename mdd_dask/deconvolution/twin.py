@@ -97,7 +97,8 @@ class Twin:
     """A node `depth` metres down on the `earth`, out to `radius` metres on a `line` or an area.
 
     The guns lie `gun_depth` metres under a sea `surface`, if there is one, and have this
-    `signature` at the water's complex wavenumbers `k`.
+    `signature` at the water's complex wavenumbers `k`. The true `R` has gone through the `path` of
+    the `window` too.
     """
 
     earth: Earth
@@ -133,9 +134,9 @@ class Twin:
             kz, r = -1j * np.sqrt(kr[:, None] ** 2 - k**2), self.earth.response(k, kr, velocity)
             echo = self.surface * np.exp(-2j * kz * self.depth) * r
             down = self.direct(kz) / (1 + echo)
-            waves = np.array([down * (r - echo), -down * (r + echo) * kz / k, r], "c8").swapaxes(
-                0, 2
-            )
+            true = r * np.exp(-1j * kz * self.window.path)
+            waves = np.array([down * (r - echo), -down * (r + echo) * kz / k, true], "c8")
+            waves = waves.swapaxes(0, 2)
             waves[:, 1] -= waves[:, 0]
             kernel = np.cos(phases) if self.line else scipy.special.j0(phases) * kr / 2
             flat = np.ascontiguousarray(waves).reshape(len(kr), -1)

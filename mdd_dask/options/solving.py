@@ -40,8 +40,9 @@ class Virtuals(Group):
     )
     gathers_at: str = flag(
         "nodes",
-        "nodes (the default), or shots: each node's gather over the positions of the shots",
-        choices=("nodes", "shots"),
+        "nodes (the default); shots: each node's gather over the positions of the shots; or "
+        "mirror: the same at its image above the sea, from the downgoing field",
+        choices=("nodes", "shots", "mirror"),
     )
 
 
@@ -135,8 +136,8 @@ class Options(Group):
         """Fill in what was left open, for a solve over the carpet of shots."""
         if not (self.method in OVER_SHOTS or self.left_open):
             raise InputError(
-                "Gathers at the shots need method carpet or updown. Leave out method and the "
-                "options of other methods."
+                "Gathers at the shots and mirror gathers need method carpet or updown. Leave out "
+                "method and the options of other methods."
             )
         if at_shots and self.reciprocity:
             raise InputError("Reciprocity holds between nodes alone. Leave it out.")

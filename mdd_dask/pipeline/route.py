@@ -63,8 +63,8 @@ def _asked(request: Any) -> str:
     """Return the option that asks for a solve over the shots, if any does."""
     if (method := request.part(Options).method) in OVER_SHOTS:
         return f"Method {method!r}"
-    if request.part(Virtuals).gathers_at == "shots":
-        return f"{option('gathers_at')} shots"
+    if (where := request.part(Virtuals).gathers_at) != "nodes":
+        return f"{option('gathers_at')} {where}"
     return next(map(option, request.part(Part).narrowing), "")
 
 

@@ -1,6 +1,6 @@
 """What the verdict counts: the later arrivals within the supported limits, band by band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,8 @@ class Window:
     """Traces up to `offset` metres and `time` seconds, over a seabed in water of this `velocity`.
 
     The first of its bands is the whole, shaped by a Ricker wavelet of `peak` hertz. The others are
-    the `OCTAVES`. All end by `top` hertz. Spectra that have no time axis count whole.
+    the `OCTAVES`. All end by `top` hertz. Spectra that have no time axis count whole. In mirror
+    gathers, the seabed's reflection has travelled a `path` of so many metres at zero offset.
     """
 
     sampling: Sampling
@@ -45,6 +46,7 @@ class Window:
     velocity: float
     offset: float
     time: float
+    path: float = 0.0
 
     @classmethod
     def of(
@@ -58,6 +60,11 @@ class Window:
         peak = min(peak_frequency(hertz, energy), faint or 1.0, hertz[-1] / _RICKER_ENDS or 1.0)
         top = min(float(hertz[-1]), _RICKER_GONE * peak) or 1.0
         return cls(sampling, peak, top, velocity, *limits)
+
+    @cached_property
+    def from_seabed(self) -> "Window":
+        """That of the same reflections, in traces whose time counts from the seabed's."""
+        return replace(self, time=max(self.time - self.path / self.velocity, 0.0), path=0.0)
 
     @property
     def peaks(self) -> np.ndarray:
@@ -83,7 +90,7 @@ class Window:
         near = (offsets <= max(self.offset, offsets.min()))[:, None]
         if not self.sampling.dt:
             return np.broadcast_to(near, (len(self.peaks), *near.shape))
-        time, seabed = self.sampling.time, offsets[:, None] / self.velocity
+        time, seabed = self.sampling.time, np.hypot(offsets[:, None], self.path) / self.velocity
         return np.asarray(near & (time <= self.time) & (time > seabed + self.onsets[:, None, None]))
 
     def squares(self, spectra: np.ndarray) -> np.ndarray:

@@ -91,14 +91,22 @@ def _supported(result: Any) -> list[float]:
 
 
 def node_scores(
-    estimate: xr.DataArray, survey: xr.Dataset, *, within: xr.Dataset | None = None
+    estimate: xr.DataArray,
+    survey: xr.Dataset,
+    *,
+    within: xr.Dataset | None = None,
+    mirror: bool = False,
 ) -> dict[str, float]:
     """Return `whole` and `later`, in decibels, of a response to a `node_survey`.
 
     The estimate is unshaped. It lies at the nodes or at the shots, for any of the virtual sources.
     Offsets count up to 600 m, and times up to two thirds of the record, or as far as the result
     `within` supports them if that is less. Traces that a node did not record do not count.
+    `mirror` gathers need a `rolling_spread`, which has their truth. They count for one crossing
+    of the water longer.
     """
+    if mirror and "mirror" not in survey:
+        raise InputError("Only a rolling_spread has the truth of mirror gathers.")
     labelled = isinstance(estimate, xr.DataArray) and {*_SPACE, "time"} == set(estimate.dims)
     if not (labelled and "receiver_x" in estimate.coords and "gathers" in survey):
         raise InputError("Pass ['reflectivity'] of a result in time, and then its node_survey.")
@@ -111,8 +119,11 @@ def node_scores(
         nearest(each, positions_of(survey, side))[1]
         for each, side in zip((points, nodes), sides, strict=True)
     )
-    truth = survey["gathers" if at_shots else "shaped"].isel({sides[0]: rows, sides[1]: columns})
-    lags, time = estimate["time"].values, survey["time"].values[: 2 * survey.sizes["time"] // 3]
+    name = "mirror" if mirror else "gathers" if at_shots else "shaped"
+    truth = survey[name].isel({sides[0]: rows, sides[1]: columns})
+    lags, time = estimate["time"].values, survey["time"].values
+    above = survey.attrs["receiver_depth"] * mirror
+    time = time[time < time[2 * len(time) // 3] + above / WATER_VELOCITY]
     ours, theirs = _shared_samples(lags, time, "time")
     wavelet = Wavelet.of(survey.attrs["peak"], None, float(lags[1] - lags[0]), len(lags))
     assert wavelet is not None
@@ -122,7 +133,8 @@ def node_scores(
     offsets = np.linalg.norm(points[:, None] - nodes, axis=2)[..., None]
     _, offset, last = _supported(within)
     near = (offsets <= min(offset, _NEAR)) & (time[theirs] <= last) & np.isfinite(traces[..., :1])
-    seabed = 1.5 / survey.attrs["peak"] + offsets / WATER_VELOCITY
+    paths = np.hypot(offsets, 3 * above)
+    seabed = 1.5 / survey.attrs["peak"] + paths / WATER_VELOCITY
     masks = {"whole": near, "later": near & (time[theirs] > seabed)}
     return {
         name: _decibels(*(np.square(each * mask, dtype=float).sum() for each in (true, error)))

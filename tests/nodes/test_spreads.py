@@ -83,6 +83,24 @@ def test_a_rolling_spread_is_solved_and_mdd_adds_to_it(survey, folder, result):
     assert result["node_number"].values.tolist() == [*range(1001, 1013)]
 
 
+def test_mirror_gathers_come_from_the_downgoing_field(survey, folder, result):
+    work, scores = folder.with_name("work"), {}
+    for method in ("updown", "carpet"):
+        how = {"method": method, "gathers_at": "mirror", "virtual_sources": [5], "overwrite": True}
+        mdd_dask.solve(work / "survey.zarr", work / "mirror.zarr", **how)
+        found = mdd_dask.open_solution(work / "mirror.zarr").compute()
+        scores[method] = synthetic.node_scores(
+            found["reflectivity"], survey, within=found, mirror=True
+        )
+    assert (found.attrs["gathers_at"], found["mdd_steps"]) == ("mirror", 2)
+    assert found["reflectivity"][:, 0].isnull().equals(result["reflectivity"][:, 5].isnull())
+    assert "downgoing deconvolution" in mdd_dask.summarise(found)
+    assert scores["carpet"]["whole"] > 22
+    assert scores["carpet"]["later"] > max(scores["updown"]["later"] + 1, 17)
+    with pytest.raises(InputError, match="mirror needs the direct wave"):
+        mdd_dask.deconvolve(survey["down"], survey["up"], gathers_at="mirror")
+
+
 def test_exact_instruments_are_left_alone(result):
     assert result["geophone_gain"].values == pytest.approx(1, abs=1e-6)
     assert result["water_speed"] == pytest.approx(1500, abs=3)

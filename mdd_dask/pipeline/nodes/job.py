@@ -11,8 +11,10 @@ from mdd_dask.calibration.survey_wide import Probes
 from mdd_dask.conditioning.acquisition import StatedWater
 from mdd_dask.deconvolution import carpet
 from mdd_dask.deconvolution.basis import Aperture, Basis
+from mdd_dask.errors import InputError
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.store import job_id
+from mdd_dask.options.reading import option
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.example import Example
 from mdd_dask.preprocessing.kriging import Covariance
@@ -172,11 +174,19 @@ class NodeSurvey:
 
 
 @dataclass(frozen=True, eq=False)
+class Onto:
+    """The (node, 3) `steps` in metres to a baseline's nodes, and the `velocity` of its water."""
+
+    steps: np.ndarray
+    velocity: float
+
+
+@dataclass(frozen=True, eq=False)
 class NodeJob:
     """The solve of a `survey` with resolved `options`, for gathers of the nodes `kept`.
 
-    They lie `at_shots`, or at the nodes. The `settings` are known once all is compressed. A
-    monitor's responses are moved `onto` other places: (node, 3) metres from where its nodes lay.
+    They lie `at_shots`, and may then be `mirror` gathers, or at the nodes. The `settings` are known
+    once all is compressed. A monitor's responses are moved `onto` its baseline.
     """
 
     survey: NodeSurvey
@@ -185,17 +195,19 @@ class NodeJob:
     kept: np.ndarray
     record: dict[str, Any] = field(default_factory=dict)
     settings: Settings | None = None
-    onto: np.ndarray | None = None
+    onto: Onto | None = None
+    mirror: bool = False
 
     @cached_property
     def job(self) -> str:
-        return job_id(self.survey.job, asdict(self.options), self.at_shots, self.kept)
+        where = "mirror" if self.mirror else self.at_shots
+        return job_id(self.survey.job, asdict(self.options), where, self.kept)
 
     @property
     def attributes(self) -> dict[str, Any]:
         survey = self.survey
         chosen = variables.result_attributes(self.options, survey.setup.sampling, survey.notes)
-        where = {"gathers_at": "shots" if self.at_shots else "nodes"}
+        where = {"gathers_at": "mirror" if self.mirror else "shots" if self.at_shots else "nodes"}
         return chosen | survey.attributes | where | variables.origin(survey.record | self.record)
 
     @property
@@ -229,5 +241,16 @@ class NodeJob:
             return np.arange(len(self.survey.layout.nodes))
         return np.union1d(self.kept, self.survey.pilots)
 
+    def require(self, settings: Settings) -> None:
+        """Refuse gathers that the water of these `settings` cannot give."""
+        water = settings.calibration.water
+        if self.mirror and not (water.surface and water.echoes):
+            lack = "end before its first echo" if water.surface else "hold no echo of it"
+            raise InputError(
+                f"Mirror gathers are made of what the sea surface reflects, and these records "
+                f"{lack}. Pass {option('gathers_at')} shots."
+            )
+
     def settled(self, settings: Settings) -> "NodeJob":
+        self.require(settings)
         return replace(self, settings=settings)

@@ -17,6 +17,7 @@ from mdd_dask.io.stores.store import job_id
 from mdd_dask.io.stores.survey_store import StoredField, SurveyStore
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import Cleaning
+from mdd_dask.options.reading import option
 from mdd_dask.options.solving import Options, Virtuals
 from mdd_dask.pipeline import preview, prior, record
 from mdd_dask.pipeline.assemble import indices
@@ -179,8 +180,14 @@ def job_of(request: Any, survey: NodeSurvey, given: dict[str, str] | None = None
     """Resolve the options of the solve. Some may have been `given` to a later stage."""
     wanted = request.part(Virtuals)
     at_shots, kept = (
-        wanted.gathers_at == "shots",
+        wanted.gathers_at != "nodes",
         indices(wanted.virtual_sources, len(survey.layout.nodes)),
     )
     made = {"given": survey.record.get("given", {}) | given} if given else {}
-    return NodeJob(survey, request.part(Options).over_shots(at_shots), at_shots, kept, made)
+    options, mirror = request.part(Options).over_shots(at_shots), wanted.gathers_at == "mirror"
+    if mirror and not survey.setup.pz:
+        raise InputError(
+            f"{option('gathers_at')} mirror needs the direct wave and the depths, which only "
+            f"pressure and vertical velocity give. Pass those, with {option('fields')} pz."
+        )
+    return NodeJob(survey, options, at_shots, kept, made, mirror=mirror)

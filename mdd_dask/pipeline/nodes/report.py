@@ -7,6 +7,7 @@ import numpy as np
 from mdd_dask.calibration import blame, geophone, summary
 from mdd_dask.calibration.model import Firing
 from mdd_dask.conditioning.findings import decibels
+from mdd_dask.deconvolution import mirror
 from mdd_dask.errors import warn
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.node_store import Notes
@@ -299,7 +300,10 @@ def window_of(job: NodeJob, compressed: list[Notes], firing: Firing, solves: lis
     last = supported_time(sampling, direct)
     offset = max(whole - depth * np.tan(np.radians(min(STEEP, angle / 2))), whole / 3)
     offset = float(np.fmin(offset, velocity * last * np.sin(np.radians(angle))))
-    return Window.of(sampling, _figures(_solved(job, solves))[1], velocity, offset, last)
+    # The time of a mirror gather counts from the shot, so the way down is part of it.
+    above = depth * job.mirror
+    limits = offset, last + above / velocity, mirror.CROSSINGS * above
+    return Window.of(sampling, _figures(_solved(job, solves))[1], velocity, *limits)
 
 
 def _errors(
@@ -313,7 +317,8 @@ def _errors(
     aperture, noise, nodes = np.divide(parts, truth + 1e-300)
     both, apart = _pairs(job, solved, len(window.sampling.bins))
     if len(both):
-        nodes = reciprocity.disagreement(window, both[:, :, 0], apart, job.options.reciprocity)
+        pairs = both[:, :, 0], apart, job.options.reciprocity
+        nodes = reciprocity.disagreement(window.from_seabed, *pairs)
         noise = np.minimum(noise, nodes)
         nodes = nodes - noise
     # A lost node's traces are told by its neighbours, unless those are lost too.

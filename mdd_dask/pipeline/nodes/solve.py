@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from mdd_dask import linalg
-from mdd_dask.deconvolution import carpet, separation
+from mdd_dask.deconvolution import carpet, mirror, separation
 from mdd_dask.deconvolution.basis import Chunk
 from mdd_dask.deconvolution.carpet import Estimate, Patch
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.compress import wavefields
-from mdd_dask.pipeline.nodes.job import Settings
+from mdd_dask.pipeline.nodes.job import Onto, Settings
 from mdd_dask.preprocessing.coverage import Coverage
 from mdd_dask.preprocessing.rings import ramp
 from mdd_dask.quality import reciprocity
@@ -63,14 +63,15 @@ def _levelling(own: Notes, other: Notes, later: np.ndarray) -> float:
 class Around:
     """The `shelves` of the nodes `near`: one, and then its neighbours. All lie at `places`.
 
-    The response may be wanted (node, 3) metres from where they lay, `onto` those of a baseline.
+    The response may be moved `onto` a baseline, and may be that at the node's `mirror` image.
     """
 
     shelves: list[AnyShelf]
     near: np.ndarray
     places: np.ndarray
     settings: Settings
-    onto: np.ndarray | None = None
+    onto: Onto | None = None
+    mirror: bool = False
 
     def offsets(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the metres to some nodes as they were found: along the axes, and down."""
@@ -84,20 +85,32 @@ class Around:
         return Coverage(reach, float(self.settings.calibration.nodes.depths[self.near[n]]))
 
     def moved(self, response: np.ndarray, chunk: Chunk) -> np.ndarray:
-        """Return the response where it is wanted."""
+        """Return a solved response at the datum, and in the water, in which it is wanted."""
+        node = self.settings.calibration.nodes[self.near[0]]
         if self.onto is None:
+            return mirror.crossed(response, chunk, float(node.depths)) if self.mirror else response
+        step = self.onto.steps[self.near[0]]
+        response = mirror.crossed(response, chunk, -2 * step[:2] @ node.dips)
+        if not self.mirror:
             return response
-        lower = self.onto[self.near[0], :2] @ self.settings.calibration.nodes.dips[self.near[0]]
-        return response * linalg.phasor(2j * lower * chunk.vertical.real)
+        theirs = replace(chunk, k=chunk.k * self.settings.basis.velocity / self.onto.velocity)
+        response = mirror.crossed(response, chunk, -2 * float(node.depths))
+        return mirror.crossed(response, theirs, mirror.CROSSINGS * float(node.depths + step[2]))
 
     def at_nodes(self, response: np.ndarray, chunk: Chunk, others: np.ndarray) -> np.ndarray:
         offsets, drops = self.offsets(others)
         if self.onto is not None:
-            steps = self.onto[others] - self.onto[self.near[0]]
+            steps = self.onto.steps[others] - self.onto.steps[self.near[0]]
             offsets, drops = offsets + steps[:, :2], drops + steps[:, 2]
         dip = self.settings.calibration.nodes.dips[self.near[0]]
         within = np.hypot(*offsets.T) < chunk.rings.radius
-        return carpet.at_nodes(response, chunk, offsets, drops, dip) * within[:, None]
+        if not self.mirror:
+            return carpet.at_nodes(response, chunk, offsets, drops, dip) * within[:, None]
+        # Reciprocity holds between the images. Their times are counted from the seabed again.
+        depth = float(self.settings.calibration.nodes.depths[self.near[0]])
+        raised = mirror.crossed(response, chunk, 2 * depth)
+        early = linalg.phasor(2j * np.outer(2 * depth + drops, chunk.k)) * within[:, None]
+        return carpet.at_nodes(raised, chunk, offsets, -drops, -dip) * early
 
     def compared(self, response: np.ndarray, chunk: Chunk, others: np.ndarray) -> np.ndarray:
         """Do `at_nodes` for all the waves, and then for the steep ones alone."""
@@ -119,7 +132,8 @@ class Around:
         pairs = zip(live[1:], patch.drops[1:], strict=True)
         gains = [_levelling(notes, self.shelves[n].notes(), k * drop) for n, drop in pairs]
         for number, chunk in enumerate(self.settings.basis.chunks):
-            own = wavefields(self.shelves[0], number, chunk, with_up=True)
+            own = wavefields(self.shelves[0], number, chunk, with_up=not self.mirror)
+            own = mirror.at_image(own) if self.mirror else own
             downs = (
                 wavefields(self.shelves[n], number, chunk, with_up=False).down * np.float32(gain)
                 for n, gain in zip(live[1:], gains, strict=True)
@@ -199,14 +213,15 @@ def solve(
     stacked = stacked - around.settings.calibration.nodes.shifts[around.near[0]]
     for number, (chunk, up, both) in enumerate(around.solves(choice, device)):
         response, predicted = linalg.backend(device).download(list(both[-1]))
-        response = around.moved(response, chunk)
         between[..., chunk.span] = around.compared(response, chunk, around.near)
+        response = around.moved(response, chunk)
         if others is None:
             shelf.put(number, response)
         else:
             column[:, chunk.span] = around.at_nodes(response, chunk, others)
         if len(stacked):
             plain = linalg.backend(device).download([each.response for each in both[:-1]])
+            plain = [around.moved(each, chunk) for each in plain]
             sections.sample([*plain, response], chunk, stacked, kept)
         fade = separation.fade(chunk)
         counted = (fade == 1) * chunk.rings.cells[:, None]

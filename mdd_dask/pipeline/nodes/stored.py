@@ -55,8 +55,8 @@ class Compression:
         )
         self.worked = False
 
-    def run(self) -> tuple[Settings, Firing, list[StoredShelf]]:
-        """Compress the nodes that the store lacks."""
+    def run(self, job: NodeJob | None = None) -> tuple[Settings, Firing, list[StoredShelf]]:
+        """Compress the nodes that the store lacks, unless the calibration rules out the `job`."""
         survey, to, reader = self.survey, self.destination, Reader(self.recording)
         shelves, at_once = _shelves(to.store, survey.job, survey.layout), self.steps[1].at_once
         log.info("Working through %s.", repr(to.store.location).rpartition("/")[0])
@@ -68,6 +68,8 @@ class Compression:
             else:
                 how = reader, survey.setup, self.steps[0].at_once
                 settings, firing = calibrate(self.tasks, survey, *how)
+            if job:
+                job.require(settings)
             lacking = _lacking(self.tasks, to, shelves, list(range(len(shelves))), at_once)
             node_store.begin(
                 to.store, survey.job, survey.layout, survey.saved(settings), firing_store.NAMES
@@ -121,7 +123,7 @@ class Compressed:
         self.saved = self.store.open()
         self.survey = NodeSurvey.of(node_store.layout_of(self.store), self.saved)
 
-    def run(self) -> tuple[Settings, Firing, list[StoredShelf]]:
+    def run(self, job: NodeJob | None = None) -> tuple[Settings, Firing, list[StoredShelf]]:
         shelves = _shelves(self.store, self.survey.job, self.survey.layout)
         return Settings.from_json(self.saved["settings"]), firing_store.get(self.store), shelves
 
@@ -172,7 +174,7 @@ class Solving:
 
     def prepare(self) -> Prepared:
         job, to, tasks, at_once = self.job, self.destination, self.tasks, self.steps[-1].at_once
-        settings, firing, wavefields = self.first.run()
+        settings, firing, wavefields = self.first.run(job)
         notes = flow.notes_of(tasks, wavefields)
         settled, settings = flow.settle(tasks, job, settings, notes)
         if to.found:
@@ -213,8 +215,9 @@ def open_solution(location: Location) -> Solution:
     store = Store(location, "solution")
     saved, layout = store.open(), node_store.layout_of(store)
     survey, options = NodeSurvey.of(layout, saved), Options(**saved["options"])
-    settings, at_shots = Settings.from_json(saved["settings"]), saved["gathers_at"] == "shots"
-    job = NodeJob(survey, options, at_shots, np.array(store.get("kept")), {}, settings)
+    settings, at_shots = Settings.from_json(saved["settings"]), saved["gathers_at"] != "nodes"
+    kept, mirror = np.array(store.get("kept")), saved["gathers_at"] == "mirror"
+    job = NodeJob(survey, options, at_shots, kept, {}, settings, mirror=mirror)
     found = store.variables(saved["findings"])
     found["frequency"] = Variable(("frequency",), found["frequency"].values, {"units": "Hz"}, True)
     return Solution(job, _shelves(store, saved["job"], layout), found)  # type: ignore[arg-type]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.deconvolution import carpet, separation
-from mdd_dask.deconvolution.basis import Taper, regularised
+from mdd_dask.deconvolution import carpet, mirror, separation
+from mdd_dask.deconvolution.basis import Chunk, Taper, regularised
+from mdd_dask.deconvolution.separation import Wavefields
 from mdd_dask.deconvolution.twin import Earth, Twin, minimum_phase
 from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.pipeline.nodes import compress
@@ -55,12 +56,16 @@ def offsets(job: NodeJob, node: int) -> tuple[np.ndarray, np.ndarray]:
     return shots, points
 
 
+def _divided(fields: Wavefields, chunk: Chunk, damping: float) -> np.ndarray:
+    return next(carpet.estimates(fields, (), None, chunk, damping)).response  # type: ignore[arg-type]
+
+
 def _recorded(
     around: Around, damping: float, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a node's steep response, its steep direct wave, and three gathers.
+    """Return a node's steep upgoing response, its steep direct wave, and three gathers.
 
-    They are its response at `points`, that opposite, and what its dip adds at `points`.
+    They are its delivered response at `points`, that opposite, and what its dip adds at `points`.
 
     Only a lone node needs the last: neighbours see that error in each other.
     """
@@ -69,15 +74,15 @@ def _recorded(
     gathers, sides = np.zeros((3 * len(points), count), "c8"), np.vstack([points, -points])
     lone = len(around.near) == 1
     for number, (chunk, _, both) in enumerate(around.solves(Choice(damping, int(lone)), "cpu")):
-        own = compress.wavefields(around.shelves[0], number, chunk, with_up=False)
+        own = compress.wavefields(around.shelves[0], number, chunk, with_up=True)
+        power = damping * float(around.shelves[0].notes()["power"])
         weights = (chunk.sines <= np.maximum(chunk.sines[0], _STEEP)) * chunk.rings.cells[:, None]
-        steep[chunk.span] = np.average(both[0].response.mean(axis=0), 0, weights)
+        steep[chunk.span] = np.average(_divided(own, chunk, power).mean(axis=0), 0, weights)
         direct[chunk.span] = own.direct[0] if surface else own.down[:, 0].mean(axis=0)
-        chunk.rings.sampled(both[0].response, sides, gathers[: len(sides), chunk.span])
+        plain, *stepped = (around.moved(each.response, chunk) for each in both)
+        chunk.rings.sampled(plain, sides, gathers[: len(sides), chunk.span])
         if lone:
-            chunk.rings.sampled(
-                both[1].response - both[0].response, points, gathers[len(sides) :, chunk.span]
-            )
+            chunk.rings.sampled(stepped[0] - plain, points, gathers[len(sides) :, chunk.span])
     return steep, direct, gathers.reshape(3, len(points), count)
 
 
@@ -126,8 +131,11 @@ def scored(
     node = replace(node, **{name: 0 * getattr(node, name) for name in ("tilts", "shear", "dips")})
     steep, direct, gathers = _recorded(around, choice.damping, points)
     depth, surface = float(node.depths), settings.calibration.water.surface
+    power = float(notes["power"])
+    if around.mirror:
+        window = replace(window, path=mirror.CROSSINGS * depth)
     water = depth, setup.gun_depth, setup.radius, setup.line, surface
-    twin = Twin(Earth.like(steep, window), window, k, direct, *water)
+    twin = Twin(Earth.like(steep, window.from_seabed), window, k, direct, *water)
     vertical = np.concatenate([chunk.vertical[0] for chunk in basis.chunks])
     twin = replace(twin, signature=minimum_phase(direct / twin.direct(vertical), setup.sampling))
     shift = twin.shift_like(gathers[:2], points)
@@ -146,13 +154,14 @@ def scored(
             fields = compress.separated(part[:, :, :2], chunk, node, taper, as_pz)
             noise = chunk.rings.to_waves(np.ascontiguousarray(part[:, :, 2]))
             noise *= np.hypot(1, abs(separation.secants(chunk))) / 2 if setup.pz else 1
+            fields = mirror.at_image(fields) if around.mirror else fields
             for out, up in zip(found, (fields.up, noise), strict=True):
-                how = (), None, chunk, choice.damping * float(notes["power"])
-                response = next(carpet.estimates(replace(fields, up=up), *how)).response  # type: ignore[arg-type]
+                response = _divided(replace(fields, up=up), chunk, choice.damping * power)
+                response = mirror.crossed(response, chunk, depth) if around.mirror else response
                 chunk.rings.sampled(response, points, out[:, chunk.span])
     truth, away = twin.at(points, shift)[:, 2], np.hypot(*points.T)
     found[0] -= truth
     found /= np.sqrt(1 + both * (away > 0), dtype=np.float32)[:, None]
     powers = [window.powers(each.T, away) for each in (truth, *found, gathers[2])]
-    powers[2] *= _fading(window, depth / basis.velocity)
+    powers[2] *= _fading(window, 0 if around.mirror else depth / basis.velocity)
     return Scored(*(each.sum(axis=1) for each in powers))

@@ -17,7 +17,7 @@ from mdd_dask.pipeline import route
 from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import read
 from mdd_dask.pipeline.nodes.assemble import NodeView
-from mdd_dask.pipeline.nodes.job import NodeJob
+from mdd_dask.pipeline.nodes.job import NodeJob, Onto
 from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.stored import Compression, Solving
 from mdd_dask.pipeline.timelapse import pairing
@@ -75,15 +75,14 @@ def _opened(runs: Sequence[Run], recordings: list[Recording], partners: np.ndarr
     return opened
 
 
-def _onto(first: NodeJob, later: NodeJob, partners: np.ndarray) -> np.ndarray:
-    """Return the (node, 3) metres from each of the monitor's nodes to the baseline's."""
+def _onto(first: NodeJob, later: NodeJob, partners: np.ndarray) -> Onto:
     assert first.settings and later.settings
     depths = [each.settings.calibration.nodes.depths for each in (first, later)]  # type: ignore[union-attr]
     ours, steps = np.flatnonzero(partners >= 0), np.zeros((len(later.found), 3))
     theirs = partners[ours]
     steps[theirs, :2] = later.survey.layout.along(first.found[ours] - later.found[theirs])
     steps[theirs, 2] = depths[0][ours] - depths[1][theirs]
-    return steps
+    return Onto(steps, first.settings.basis.velocity)
 
 
 def _solved(stages: list[Solving], partners: np.ndarray) -> list[Solution]:
