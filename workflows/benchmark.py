@@ -5,6 +5,7 @@
     python workflows/benchmark.py files --delft PROGRAM --earlier CHECKOUT   # with more peers
     python workflows/benchmark.py growth slice     # the long ones run only when named
     python workflows/benchmark.py flaws verdicts   # as do separation, instruments, nodes, carpet
+    python workflows/benchmark.py mirror timelapse # mirror gathers, and pairs of surveys
     python workflows/benchmark.py gpu              # checks a GPU against the CPU
     python workflows/benchmark.py --quick          # tiny sizes: checks the script, not the speed
 
@@ -29,6 +30,7 @@ from benchmarks import (
     scale,
     slices,
     survey,
+    timelapse,
     verdicts,
 )
 
@@ -58,6 +60,8 @@ ACCURACY = {
     "separation": field.separation,
     "nodes": field.nodes,
     "carpet": carpet.accuracy,
+    "mirror": timelapse.mirror,
+    "timelapse": timelapse.pairs,
     "instruments": instruments.instruments,
     "verdicts": verdicts.verdicts,
 }

@@ -99,8 +99,10 @@ def synth(out: str, model: str = "ocean-bottom", overwrite: bool = False, **reci
     location = Location.of(out)
     if model == "rolling":
         return _node_files(location, overwrite, recipe)
-    if "max_offset" in recipe:
-        raise InputError("--max-offset applies only to --model rolling. Leave it out.")
+    for name in {"max_offset", "repeat", "change"}.intersection(recipe):
+        raise InputError(
+            f"--{name.replace('_', '-')} applies only to --model rolling. Leave it out."
+        )
     if pz := recipe.pop("fields", None) == "pz":
         if model != "ocean-bottom":
             raise InputError(f"--fields pz does not apply: {model} has no water. Leave it out.")

@@ -176,6 +176,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("synth", "write a survey with a known answer", out=out).add_argument
     add("--model", choices=("ocean-bottom", "subsalt", "rolling"), help="default: ocean-bottom")
     add("--max-offset", type=float, metavar="METRES", help="rolling: of each node's shots")
+    add("--repeat", type=int, metavar="N", help="rolling: shoot the same earth again, as a monitor")
+    add("--change", type=float, metavar="SHARE", help="rolling: by which a reservoir reflects less")
     add("--fields", choices=("separated", "pz"), help="pz adds pressure and vertical velocity")
     add("--sources", type=_grid, metavar="N|NXxNY", help="a line, such as 101, or a grid: 48x40")
     add("--receivers", type=_grid, metavar="N|NXxNY", help="likewise")

@@ -156,8 +156,19 @@ class NodeView:
             return spectra
         out = np.empty((len(spectra), self.frame.shape[2]), np.float32)
         for rows, traces in fourier.to_time([spectra.T[..., None]], sampling):
-            out[rows] = (self.wavelet.apply(traces) if self.wavelet else traces)[:, 0, self.samples]
+            out[rows] = self.shaped(traces[:, 0])
         return out
+
+    def shaped(self, traces: np.ndarray) -> np.ndarray:
+        """Return whole (row, time) `traces` with the wavelet, and cut."""
+        return (self.wavelet.apply(traces) if self.wavelet else traces)[:, self.samples]
+
+    @cached_property
+    def whole(self) -> "NodeView":
+        """The view that neither cuts nor shapes."""
+        time = self.about.survey.setup.sampling.time
+        frame = replace(self.frame, time=time)
+        return replace(self, samples=slice(None), wavelet=None, frame=frame)
 
     def _gathers(
         self, shelves: Shelves, some: np.ndarray, rows: Any = None

@@ -76,7 +76,10 @@ def compared(
     ]
     powers = np.concatenate(run_units("compare", units, at_once, machine, progress))
     apart = np.where(view.monitor.columns >= 0, view.monitor.apart, np.nan)
-    found = change.measured(powers, windows, view.overburden) | {"node_distance": apart}
+    scores = [float(each["expected_score"]) for each in values]
+    error = sum(10 ** (-each / 10) for each in scores)
+    found = change.measured(powers, windows, view.frame.virtuals, view.overburden, error)
+    found["node_distance"] = apart
     for name, (dims, meaning) in change.VARIABLES.items():
         report[name] = Variable(dims, np.asarray(found[name], float), {"long_name": meaning})
     for name, each in later.report.items():
@@ -87,5 +90,5 @@ def compared(
     told = {MONITOR + name: value for name, value in attributes[1].items()}
     inputs = [each.get("inputs", "not recorded") for each in attributes]
     told["inputs"] = f"{inputs[0]}; monitor: {inputs[1]}"
-    told["pair_verdict"] = _verdict(verdicts, [float(each["expected_score"]) for each in values])
+    told["pair_verdict"] = _verdict(verdicts, scores)
     return Solution(replace(view, told=told), chunks, report)

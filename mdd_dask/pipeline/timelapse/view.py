@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.deconvolution.repositioning import Probe
 from mdd_dask.io.stores.output import Frame
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.io.stores.variables import PAIR, spelt
@@ -17,6 +18,8 @@ from mdd_dask.runtime.machine import Machine
 
 # A task holds both surveys' gathers and their difference: so many times what one survey's does.
 _HELD = 3
+# In metres: nodes this close lie at one place, as far as headers can tell.
+_SAME = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +34,25 @@ class AtShots:
     partners: np.ndarray
 
     def traces(self, shelves: Shelves, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        points, gathers = self.baseline.points[rows], []
-        for node in self.view.about.kept[some].tolist():
-            (own,) = self.baseline.found[self.partners == node]
-            gathers.append(self.view.at_offsets(shelves, node, points - own))
-        return np.stack(gathers, axis=1)
+        points, nodes = self.baseline.points[rows], self.view.about.kept[some].tolist()
+        return np.stack([self._gather(shelves, node, points) for node in nodes], axis=1)
+
+    def _gather(self, shelves: Shelves, node: int, points: np.ndarray) -> np.ndarray:
+        view, job, settings = self.view, self.view.about, self.view.about.settings
+        assert settings is not None
+        (wanted,), sampling = self.baseline.found[self.partners == node], settings.setup.sampling
+        offsets, step = points - wanted, wanted - job.found[node]
+        # A line has no rings that would show the dips.
+        if settings.setup.line or np.hypot(*step) < _SAME:
+            return view.at_offsets(shelves, node, offsets)
+        assert sampling.dt is not None
+        reach = min(float(np.hypot(*offsets.T).max()), settings.setup.radius)
+        above = float(settings.calibration.nodes.depths[node]) * job.mirror
+        probe = Probe(reach, sampling.dt, sampling.frequencies[-1], settings.basis.velocity, above)
+        both = view.whole.at_offsets(shelves, node, np.vstack([offsets, probe.offsets]))
+        traces, rings = np.split(both, [len(offsets)])
+        probe.delay(traces, offsets, probe.delays(rings, sampling.time, step))
+        return view.shaped(traces)
 
 
 @dataclass(frozen=True, eq=False)
