@@ -16,11 +16,12 @@ from mdd_dask.quality.stacking import Prestack, Velocities
 from mdd_dask.quality.velocity_scan import Scan
 
 _LINES = "inline", "crossline"
-# A section begins so many periods above the seabed, and the window of an autocorrelation as many
-# below it, clear of the direct wave.
+# A section begins so many periods above the seabed.
 _PERIODS = 2.0
 # Autocorrelations reach so many of the water's periods, or this share of their window if more.
 _ECHOES, _LAGS = 2.4, 0.35
+# The share of a gather's traces that are autocorrelated. At long offsets multiples have no period.
+_NEAR = 0.4
 # The share of lag 0 at which an autocorrelation is black.
 _CLIP = 0.5
 # In metres: nodes this near to a line are named above it.
@@ -158,21 +159,24 @@ class Stacked:
         return found
 
     def autocorrelations(self) -> list[Part]:
-        seabed = self.traces.datum.seabed
-        window = self.time > seabed + _PERIODS / self.traces.hertz
-        if not self.lines or window.sum() < 2:
+        """Take those of unstacked traces: NMO would stretch a bubble and smear the multiples."""
+        if not self._gathers:
             return []
-        longest = max(_ECHOES * seabed, _LAGS * np.ptp(self.time[window]))
-        shown = {
-            title: stacks.autocorrelation(
-                Section(s.across, s.time[window], s.values[:, window]), longest
+        seabed, shown = self.traces.datum.seabed, {}
+        for title, each in self._gathers.items():
+            across, time, values = each.across, each.time, each.values
+            near = np.sort(np.argsort(abs(across))[: max(round(_NEAR * len(across)), 2)])
+            longest = max(_ECHOES * seabed, _LAGS * np.ptp(time))
+            shown[title] = stacks.autocorrelation(
+                Section(across[near], time, values[near]), longest
             )
-            for title, s in self.first.items()
-        }
-        text = "Of the first stack, below the seabed. A bubble and multiples show as side lobes."
-        if seabed:
-            text += f" The dotted lines mark the water's period, {seabed:.2f} s."
-        figure = stacks.autocorrelations(shown, "Distance (m)", seabed, _CLIP)
+        text = (
+            "Of the near offsets of that gather. The bubble is a level stripe at a short lag, and "
+            "multiples repeat at the water's period"
+        )
+        text += f", {seabed:.2f} s at zero offset (dotted)." if seabed else "."
+        text += " Both should be gone. What remains are the times between reflections."
+        figure = stacks.autocorrelations(shown, "Offset (m)", seabed, _CLIP)
         return [Part("Autocorrelations before and after", text, figure)]
 
     def scanned(self, scan: Scan | None) -> list[Part]:
@@ -184,16 +188,20 @@ class Stacked:
         text += ", ..." if len(self.velocities.times) > 20 else "."
         return [Part("Velocities", text, stacks.velocities(scan, self.velocities, self.label))]
 
+    @cached_property
+    def _gathers(self) -> dict[str, Section]:
+        """Each kind of the central gather as it is shown, under its title."""
+        if (own := self.traces.bins == IN_GATHER).sum() < 2:
+            return {}
+        kinds = self.traces.kinds.items()
+        return self._balanced({name: self._gathered(name, each.some(own)) for name, each in kinds})
+
     def gather(self) -> list[Part]:
         """Return the central gather, and what the steps of MDD have changed in it."""
-        traces, own = self.traces, self.traces.bins == IN_GATHER
-        if own.sum() < 2:
+        traces, own, text = self.traces, self.traces.bins == IN_GATHER, ""
+        if not (shown := dict(self._gathers)):
             return []
-        sections = {
-            name: self._gathered(name, each.some(own)) for name, each in traces.kinds.items()
-        }
-        shown, text = self._balanced(sections), ""
-        if "updown" in sections:
+        if "updown" in traces.kinds:
             plain, ours = (shown[self.titles[name]] for name in ("updown", "result"))
             shown |= stacks.difference("Their difference", ours, plain)
             text = " The difference is the result less the plain deconvolution."

@@ -27,6 +27,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.store import foreign
 from mdd_dask.io.stores.variables import PAIR
+from mdd_dask.io.traces.history import of_result
 from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Report
 from mdd_dask.pipeline import lazy
@@ -97,7 +98,7 @@ def _of_survey(found: xr.Dataset, whose: str, stacked: Stacked | None) -> list[P
             + " Red crosses were left out." * bool(np.any(found.get("node_left_out", 0))),
             acquisition.survey(found, lines),
         ),
-        Part(f"Receivers that stand out{whose}", "", acquisition.extremes(found)),
+        Part(f"Receivers that differ most{whose}", "", acquisition.extremes(found)),
         Part(f"The sea and the guns{whose}", shots, acquisition.sea_and_guns(found)),
     ]
 
@@ -128,8 +129,8 @@ def _pictures(
         first.append(Part("Repeatability", text, acquisition.repeatability(found)))
     whose = " of the baseline" * pair
     if stacked:
-        first += [*stacked.parts(whose), *stacked.autocorrelations(), *stacked.gather()]
-    test = "The response, convolved with down, should give up. All three have one gain."
+        first += [*stacked.parts(whose), *stacked.gather(), *stacked.autocorrelations()]
+    test = "The response, convolved with the downgoing field, should give the upgoing field."
     lacking = "This result holds no traces in time, so it has no stack and no gather to show."
     parts = [
         *first,
@@ -154,16 +155,20 @@ def _write(
     told, history = dict(rows), verdict.history(attributes, summary.small(found))
     grade, _, reason = told["verdict"].partition(": ")
     sentences = [f"{reason[0].upper()}{reason[1:]}"]
+    sentences += [f"By octave: {told['bands']}."] if "bands" in told else []
     sentences += [f"It supports {told['supports']}."] if "supports" in told else []
+    if "time" in found.dims and attributes.get("gathers_at") != "mirror":
+        sentences[-1] += " Times count from the receivers."
     top = {name: text for name, text in history.items() if text and name not in _ELSEWHERE}
     sentences += [f"{name.capitalize()}: {text}" for name, text in top.items()]
     made = attributes.get("mdd_dask_version", __version__)
     record = [
         ("Inputs", attributes.get("inputs", "not recorded")),
         ("Options", attributes.get("given_options", "not recorded")),
+        ("Wavelet", of_result(attributes)["wavelet"]),
         ("Version", f"mdd-dask {made}"),
     ]
-    done = [row for row in rows if row[0] not in ("verdict", "supports", *top)]
+    done = [row for row in rows if row[0] not in ("verdict", "supports", "bands", *top)]
     parts = [Part("The job", "", record), Part("What was done", "", done)]
     title = "Time-lapse deconvolution" if "nrms" in found else "Multidimensional deconvolution"
     content = page.render(title, grade, sentences, [*parts, *_pictures(found, gathers, given)])

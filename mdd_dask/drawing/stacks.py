@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from mdd_dask.drawing.figure import ruled
@@ -27,6 +28,8 @@ _LOUD, _MOST = 85, 8.0
 _NAMED = 5
 # In inches between panels that share their time.
 _TIGHT = 0.15, 0.0
+# Within this share of a panel's edge, a tick's label would run into that of the next panel.
+_EDGE = 0.06
 # The percentile at which a section is clipped.
 _CLIP = 96
 # A difference is raised by the largest of these that leaves it no stronger than the rest.
@@ -83,7 +86,9 @@ def _image(ax: Axes, title: str, label: str, section: Section, pad: int = 6) -> 
     ax.imshow(values.T, extent=extent, interpolation_stage="data", **how)  # type: ignore[arg-type]
     ax.set_title(title, parse_math=False, y=1, pad=pad)
     ax.set_xlabel(label)
-    ax.locator_params(axis="x", nbins=4, steps=[1, 2, 2.5, 5, 10], prune="both")
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(*extent[:2]))
+    shares = (ticks - extent[0]) / (extent[1] - extent[0])
+    ax.set_xticks(ticks[(abs(shares - 0.5) < 0.5 - _EDGE) | ((ticks == 0) & (abs(shares) < _EDGE))])
     ax.tick_params(axis="x", labelsize=9)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,13 @@ from mdd_dask import InputError, StoreError, synthetic
 from mdd_dask.api.figures import Stacked
 from mdd_dask.api.sections import Datum, Lines, without_gathers
 from mdd_dask.cli import main
+from mdd_dask.drawing import stacks
 from mdd_dask.quality.stacking import Velocities
 from mdd_dask.survey.strips import strip
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 HOSTILE = "<img src=x onerror=\"document.title='run'\">&amp;<script>"
-FIGURES = ["Stack", "Autocorrelations before and after", "A gather before and after"]
+FIGURES = ["Stack", "A gather before and after", "Autocorrelations before and after"]
 FIGURES += ["Prediction", "Velocities", "Spectra"]
 # Under 300 m of water lies one bed, whose time is no multiple of the water's.
 LAYERS = [(216.0, 1800.0, 1100.0), (np.inf, 1900.0, 1500.0)]
@@ -62,9 +64,10 @@ def test_a_browser_shows_all_of_it_and_runs_none_of_it(folder, browser, width):
     assert page.locator("h2").all_inner_texts() == ["The job", "What was done", *FIGURES]
     shown = page.evaluate("[...document.images].map(each => [each.alt, each.naturalWidth > 500])")
     assert shown == [[name, True] for name in FIGURES]
-    record = page.locator("td").all_inner_texts()[:3]
+    record = page.locator("td").all_inner_texts()[:4]
     assert record[0].endswith(f"{HOSTILE}.sgy")
-    assert record[1:] == ["fields=pz source_type=line", f"mdd-dask {mdd_dask.__version__}"]
+    assert record[1::2] == ["fields=pz source_type=line", f"mdd-dask {mdd_dask.__version__}"]
+    assert "source ghost are removed" in record[2]
     assert page.evaluate("document.scripts.length") == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert ([url for url in asked if not url.startswith("data:")], faults) == ([address], [])
@@ -103,6 +106,24 @@ def test_the_three_stacks_show_the_bed_and_only_the_input_its_multiple(folder):
     assert level("updown", BED) == pytest.approx(level("result", BED), rel=0.15)
     assert level("input", 0.8) > 0.75 * level("input", BED)
     assert max(level(name, 0.8) for name in ("updown", "result")) < 0.25 * level("result", BED)
+
+
+def test_autocorrelations_show_the_water_period_only_in_the_input(folder):
+    traces = Lines.kept(Datum(without_gathers(opened(folder / "out.zarr"))))
+    (part,) = Stacked(traces, Velocities(np.zeros(1), np.ones(1)), "").autocorrelations()
+    recorded, _, result = (
+        abs(line.get_xdata()[abs(line.get_ydata() - 0.4) < 0.04]).max()
+        for line in part.content.axes[-1].lines[:3]
+    )
+    assert recorded > 0.25 and result < recorded / 3
+
+
+@pytest.mark.parametrize("span", [(0, 2010), (-1010, 1010)])
+def test_the_labels_of_neighbouring_sections_do_not_overprint(span):
+    section = stacks.Section(np.linspace(*span, 50), np.arange(9.0), np.zeros((50, 9)))
+    figure = stacks.side_by_side(dict.fromkeys("abcd", section), ("", ""))
+    boxes = [each.get_window_extent() for ax in figure.axes for each in ax.get_xticklabels()]
+    assert len(boxes) >= 12 and all(a.x1 < b.x0 for a, b in pairwise(boxes))
 
 
 def test_the_stack_is_written_as_segy(folder, tmp_path, capsys):

@@ -190,7 +190,7 @@ class Rounds:
             units: list[Callable[[Graph], Any]] = [
                 partial(unit, group=g, now=estimate) for g in groups
             ]
-            parts = self.tasks.gather("shots", units, self.at_once)
+            parts = self.tasks.gather("tides and guns", units, self.at_once)
             known = probing, self._stated, prior
             estimate = self.tasks.derive("firing", _improved, estimate, parts, *known)
         return estimate

@@ -157,7 +157,9 @@ def appraise(
         )
         return graph.add("twin", twin.scored, *arguments, *twin.offsets(job, node), at_once=at_once)
 
-    twins = tasks.gather("twin", [partial(unit, node=node) for node in twin.chosen(job)], at_once)
+    twins = tasks.gather(
+        "verdict", [partial(unit, node=node) for node in twin.chosen(job)], at_once
+    )
     found = settled, choice, notes, firing, solves, window, twins
     return sections.added(
         tasks, tasks.derive("appraise", report.report, *found), job, settled, notes, responses

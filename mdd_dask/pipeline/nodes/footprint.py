@@ -92,7 +92,7 @@ def twins(job: NodeJob, machine: Machine) -> plan.Step:
     held = _COMPLEX * (3 * band + 6 * len(radii) * len(basis.omega)) + 10 * _chunk(basis)
     peak = _FIXED + _tables(basis) + held + _SHOT * fold
     plan.require("Modelling a node's twin", peak, machine, ADVICE)
-    return plan.fit("twin", len(chosen(job)), peak, machine)
+    return plan.fit("verdict", len(chosen(job)), peak, machine)
 
 
 def assembly(job: NodeJob, gather_bytes: int) -> tuple[int, int]:
