@@ -21,6 +21,7 @@ _SIZES = {
     "deep2d": (63, 57, 20.0, 760.0),
     "elastic2d": (81, 61, 20.0, 150.0),
 }
+NAMES = list(_SIZES)
 _SAMPLES, _SCORED_SECONDS, _PEAK = 320, 1.6, 15.0
 
 
@@ -89,8 +90,10 @@ def score(response: xr.DataArray, survey: xr.Dataset, reach: float = np.inf) -> 
     )
 
 
-def three_scores(response: xr.DataArray, survey: xr.Dataset) -> list[float]:
+def three_scores(
+    response: xr.DataArray, survey: xr.Dataset, within: xr.Dataset | None = None
+) -> list[float]:
     """Return the scores `whole`, `angles` and `later`."""
     truth = _truth(response, survey)
     shaped = _shaped(response, truth["time"].values)
-    return list(synthetic.scores(shaped, truth, peak=None).values())
+    return list(synthetic.scores(shaped, truth, peak=None, within=within).values())
