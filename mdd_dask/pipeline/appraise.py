@@ -1,5 +1,6 @@
 """The tasks that appraise a solution, from its pilots and a few of its gathers."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from mdd_dask import linalg
+from mdd_dask.conditioning.traces import point_to_line
 from mdd_dask.io.stores.solution_store import Description, StoredChunk
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.io.stores.variables import report_rows
@@ -21,6 +23,7 @@ from mdd_dask.quality.beams import ANGLES, STEEP, Aperture
 from mdd_dask.quality.window import Window, supported_time
 from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.solvers.damping import Calibration
+from mdd_dask.survey import trace_states
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.positions import nearest
 
@@ -211,13 +214,27 @@ def _errors(
         found = {"noise": missed / (1 + both)}
     dark = found.get("aperture", np.zeros(len(window.peaks)))
     found["aperture"] = np.fmax(dark, values["unresolved"])
-    if "ghost_fit" in values:
-        # Slow waves leave no residual: separation drops most, and what aliases repeats at every
-        # shot. They are as strong as what it dropped, and the same both ways.
-        slow = (
-            2 * values["noise"] * values["noise_gain"] / (values["later_reflectivity"] ** 2 + 1e-12)
-        )
-        found["noise"] = found["noise"] + np.fmax(slow - sum(found.values()), 0)
+    # Interpolated traces leave no residual, and add no knowledge.
+    states = values.get("down_state", np.zeros((1, 1)))
+    found["noise"] /= max(trace_states.count(states, trace_states.RECORDED) / states.size, 0.1) ** 2
+    return found | _shared(found["noise"], window, values, posed)
+
+
+def _shared(
+    noise: np.ndarray, window: Window, values: dict[str, Any], posed: Job
+) -> dict[str, np.ndarray]:
+    """Return the errors that all shots share, so that their halves cannot show them."""
+    known = defaultdict(lambda: np.nan, values)
+    # Slow waves that alias pass for the water's at every shot. They are about as strong as
+    # the rest of them, which is seen on Vz.
+    slow = known["noise_on_vz"] * known["noise_gain"] / (known["later_reflectivity"] ** 2 + 1e-12)
+    found = {"noise": np.fmax(noise, slow)}
+    if np.isfinite(known["shot_time"]) and posed.geometry.sources is not None:
+        reach = cdist(posed.geometry.sources, posed.probes.places).max()
+        reach = min(reach, 2 * values["supported_offset"]) if values.get("beyond_limit") else reach
+        speed = np.fmax(known["sediment_speed"], window.velocity)
+        last = window.time + _direct(values, window.sampling)
+        found["sources"] = point_to_line.inexact(reach, window.peaks, speed, last)
     return found
 
 

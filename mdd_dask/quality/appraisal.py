@@ -22,11 +22,13 @@ VARIABLES = {
     "error_noise": ((), f"{_SHARE}, from what differs between shots"),
     "error_aperture": ((), f"{_SHARE}, from waves that no shot lights or samples"),
     "error_damping": ((), f"{_SHARE}, from damping and compression"),
+    "error_sources": ((), f"{_SHARE}, from turning point sources into lines"),
     "error_nodes": ((), f"{_SHARE}, from what differs between nodes"),
 }
 # Shares of error are measured between these. Modelled answers are no truer than the first, and
 # beyond the second the signal is too small a part of the whole to be told.
-_LEAST, _MOST = 1e-3, 0.9
+_LEAST, _MOST = 1e-3, 0.75
+_ADDED = "noise", "nodes"
 
 
 def planned(more: Mapping[str, str]) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
@@ -39,12 +41,15 @@ def planned(more: Mapping[str, str]) -> dict[str, tuple[tuple[str, ...], np.ndar
 
 
 def judged(window: Window, errors: Mapping[str, np.ndarray], notes: str) -> dict[str, Any]:
-    """Return the scores and the verdict, for each cause's share of the delivered energy by band."""
-    total = np.clip(sum(errors.values()), _LEAST, _MOST)
+    """Return the scores and the verdict, for each cause's share of the energy by band."""
+    # Some causes add to the result, and are shares of it. The others take from the truth.
+    added = np.minimum(sum(errors.get(cause, 0) for cause in _ADDED), _MOST)
+    lost = np.minimum(sum(each for cause, each in errors.items() if cause not in _ADDED), 1)
+    total = np.maximum(lost + (1 - lost) * added / (1 - added), _LEAST)
     heard = np.asarray(window.counted(np.zeros(1)).any(axis=(1, 2)))
-    total[~heard | ("look swapped" in notes)] = _MOST
-    # The signal is what the errors leave. Whole decibels are all that the measure can bear.
-    score, *bands = np.round(10 * np.log10(1 / total - 1)) + 0.0
+    total[~heard | ("look swapped" in notes)] = 1
+    # Whole decibels are all that the measure can bear.
+    score, *bands = np.round(-10 * np.log10(total)) + 0.0
     inside = heard[1:] & (window.peaks[1:] * np.sqrt(2) > window.sampling.frequencies[0])
     inside &= window.peaks[1:] < window.sampling.frequencies[-1]
     shares = {f"error_{cause}": min(each[0], 1.0) for cause, each in errors.items()}

@@ -14,6 +14,8 @@ Values = Mapping[str, Any]
 
 # A finding explains an error if it accounts for this share of what is not predicted.
 _EXPLAINS = 0.2
+# Separation finds this share of noise even in exact records.
+_FAINT = 1e-3
 # In wavelengths: the width of a few Fresnel zones. In a narrower spread every trace is near an end.
 _NARROW = 8.0
 # In degrees: shots that light less than this leave out waves that migration uses.
@@ -42,6 +44,11 @@ def _noise(values: Values) -> tuple[str, str]:
     return f"noise amounts to {noise**0.5:.0%} of up (RMS)", "Attenuate it first, or stack."
 
 
+def _gaps(absent: float) -> tuple[str, str]:
+    cause = f"{absent:.0%} of the traces are absent or were killed"
+    return cause, "Add any that exist, or lower fmax."
+
+
 def _between_shots(attributes: Values, values: Values) -> tuple[str, str]:
     """Explain why halves of the shots give different answers, over the receivers."""
     missed = float(values["energy"] @ values["residual"] ** 2)
@@ -51,8 +58,10 @@ def _between_shots(attributes: Values, values: Values) -> tuple[str, str]:
     states = values["down_state"]
     absent = 1 - trace_states.count(states, trace_states.RECORDED) / states.size
     held_out = 10 ** (-_number(values, "held_out") / 10)
+    if absent > 2 * _EXPLAINS:
+        return _gaps(absent)
     # The noise is measured at the strong frequencies, as held-out shots are.
-    if _number(values, "noise") > _EXPLAINS * np.fmin(missed, held_out):
+    if _number(values, "noise") > max(_EXPLAINS * np.fmin(missed, held_out), _FAINT):
         return _noise(values)
     if _number(values, "clipped") > 0:
         cause = f"{_number(values, 'clipped'):.1%} of the samples were clipped"
@@ -65,8 +74,7 @@ def _between_shots(attributes: Values, values: Values) -> tuple[str, str]:
         )
         return cause, "Attenuate it first, or lower fmax if the receivers alias."
     if absent > _EXPLAINS / 2:
-        cause = f"{absent:.0%} of the traces are absent or were killed, and had to be interpolated"
-        return cause, "Add any that exist, or lower fmax."
+        return _gaps(absent)
     if _number(values, "aperture") < _NARROW:
         return _aperture(values)
     cause = f"{missed**0.5:.0%} of up (RMS) is not predicted, and halves of the shots disagree"
@@ -113,6 +121,18 @@ def _aperture(values: Values) -> tuple[str, str]:
     return cause, "Lower fmax, and use the middle of the spread."
 
 
+def _weak(values: Values) -> tuple[str, str]:
+    """Explain what the automatic damping takes."""
+    if values.get("virtual_nodes"):
+        cause = "the nodes are too far apart to tell steep waves from flat ones, which are unlit"
+        return cause, "Lower fmax, or write the gathers on a --grid."
+    if _number(values, "noise") > _EXPLAINS**2:
+        return _noise(values)
+    if _number(values, "supported_angle") < _LIT or _number(values, "aperture") < _NARROW:
+        return _aperture(values)
+    return "down is too weak at some frequencies", "Use the stronger bands."
+
+
 def of(attributes: Values, values: Values) -> list[Cause]:
     """Return the causes of a result's errors, the largest first."""
     if "look swapped" in attributes.get("notes", ""):
@@ -121,7 +141,11 @@ def of(attributes: Values, values: Values) -> list[Cause]:
     words = {
         "noise": _noise(values) if nodes else _between_shots(attributes, values),
         "aperture": _aperture(values),
-        "damping": ("down is too weak at some frequencies", "Use the stronger bands."),
+        "damping": _weak(values),
+        "sources": (
+            "the offsets are too short to turn point sources into lines at late times",
+            "Include all the offsets that there are, and rely on the early times.",
+        ),
         "nodes": _between_nodes(attributes, values) if nodes else ("", ""),
     }
     errors = {name: np.nan_to_num(_number(values, f"error_{name}")) for name in words}

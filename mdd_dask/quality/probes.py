@@ -30,6 +30,9 @@ _FADE = 15.0
 DEPTHS = np.array([0.1, 0.25, 0.5])
 # In radians: the step of tables over distance. A block of distances has so many entries.
 _STEP, _BLOCK = 0.1, 2**19
+# Of a wave that a solve returns by the share w, the result shows the loss w (1 - w) of 1 - w. Over
+# eigenvalues that lie evenly in their logarithm, that is a twelfth of what two e-folds lose.
+_UNSEEN = 12
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -157,7 +160,8 @@ def errors(
     whole, lost = np.einsum("bf,fkrp,brp->kbr", shares, twins[some].astype(float), counted)
     weights = weights * (whole > 0)
     dark = (weights * lost / (whole + 1e-300)).sum(axis=1) / (weights.sum(axis=1) + 1e-300)
-    return {"noise": noise, "aperture": dark, "damping": damping + cut}
+    lost = _UNSEEN * damping / (1 + _UNSEEN * damping) + ~signal.any(axis=1)
+    return {"noise": noise, "aperture": dark, "damping": lost + cut}
 
 
 def from_residual(

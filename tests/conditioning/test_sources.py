@@ -8,7 +8,8 @@ from spoilt import DT, PEAK, line, mixed, pair, slices
 
 import mdd_dask
 from mdd_dask import InputError, synthetic
-from mdd_dask.conditioning.traces import source_type
+from mdd_dask.conditioning.calibration import hypotheses
+from mdd_dask.conditioning.traces import drift, source_type
 from mdd_dask.options.requests import Deconvolve
 from mdd_dask.pipeline import transform
 from mdd_dask.pipeline.read import open_job
@@ -29,6 +30,31 @@ def test_the_kind_of_source_is_found_in_flawed_and_uncalibrated_data(kind, earth
     first, second = mixed(pair(line(**earth, **({"source_type": kind} if kind == "point" else {}))))
     sampling = opened([first, second * (-3e4 if "fields" in earth else 1)])[1]
     assert sampling.source_told and (sampling.shot_time is not None) == (kind == "point")
+
+
+@pytest.mark.parametrize("kind", ["line", "point"])
+def test_scholte_waves_do_not_pass_for_a_point_source(kind):
+    survey = line(fields="pz", **({"source_type": kind} if kind == "point" else {}))
+    sampling = opened(pair(synthetic.spoil(survey[["p", "vz"]], "slow_waves", share=1.0)))[1]
+    assert sampling.source_told and (sampling.shot_time is not None) == (kind == "point")
+
+
+def test_bias_is_found_wherever_the_direct_wave_lies():
+    time, rng = DT * np.arange(200), np.random.default_rng(0)
+    for arrival in np.linspace(0.1, 0.3, 21):
+        phase = (np.pi * PEAK * (time - arrival - 0.01 * rng.random((50, 1)))) ** 2
+        traces = ((1 - 2 * phase) * np.exp(-phase)).astype("f4")
+        assert drift.choose(traces) == 0
+        assert drift.choose(traces + 0.03 * rng.standard_normal((50, 1), "f4")) == 1
+
+
+def test_a_noisy_vz_is_not_taken_for_a_horizontal_component():
+    rng, x = np.random.default_rng(0), np.arange(-20, 21) - np.arange(-12, 12)[:, None]
+    p = np.exp(-0.3j * np.hypot(x, 6)) * 36 / (x**2 + 36) * np.array([0, 1, 1, 0, 0])[:, None, None]
+    noise = 0.3 * rng.standard_normal((5, 24, 82, 2)) @ [1, 1j]
+    hypotheses.require_vertical(np.dstack([p, p]) + noise)
+    with pytest.raises(InputError, match="horizontal component"):
+        hypotheses.require_vertical(np.dstack([p, p * x / np.hypot(x, 6)]) + noise)
 
 
 def test_corrected_points_are_the_fields_of_line_sources():

@@ -109,7 +109,7 @@ def test_heavy_shear_is_not_taken_for_a_coil(survey):
 
 
 def test_a_lost_node_is_told_by_the_others(survey, result):
-    with pytest.warns(mdd_dask.MddWarning, match="Left out receiver"):
+    with pytest.warns(mdd_dask.MddWarning, match=r"Left out node \d+: the direct wave"):
         found = solve(synthetic.spoil(survey[["p", "vz"]], "late_node", seconds=0.9))
     assert found["node_left_out"].sum() == 1
     assert decibels(found["reflectivity"].values, result["reflectivity"].values) > 18

@@ -4,12 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
+from reference import decibels
 
 import mdd_dask
 from mdd_dask import MddWarning, synthetic
-from mdd_dask.quality import later
+from mdd_dask.quality import appraisal, later
 from mdd_dask.quality.beams import Aperture
 from mdd_dask.quality.resolution import Illumination, with_resolution
+from mdd_dask.quality.window import Window
+from mdd_dask.solvers import direct, halves
 from mdd_dask.solvers.damping import Calibration
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import Geometry
@@ -65,6 +68,54 @@ def test_what_cannot_be_mended_is_named_and_warned_of(line, flaw, amount, option
     (warning,) = [each for each in said if each.startswith("The result is")]
     assert cause in warning and mdd_dask.verdict_of(result) in warning
     assert mdd_dask.summarise(result).splitlines()[0][10:] in warning
+
+
+def test_point_sources_are_judged_with_the_error_of_their_correction():
+    """Short offsets over fast ground cut the integral across the line short."""
+    layers = [(200, 1900, 2000), (250, 2200, 2300), (250, 2500, 2100), (300, 2800, 2400)]
+    how = LINE | {"samples": 200, "layers": layers, "source_type": "point"}
+    result, score, said = solved(synthetic.ocean_bottom(37, 29, water_depth=180, **how))
+    assert result["expected_score"] == pytest.approx(score, abs=3)
+    assert "turn point sources into lines" in said[-1]
+
+
+def test_one_figure_has_one_word_and_errors_alone_score_nothing():
+    axis = np.fft.rfftfreq(256, 0.008)
+    sampling = Sampling(axis, range(1, 100), 0.008, 256, 8, 256)
+    window = Window(sampling, 15.0, 45.0, 1500.0, 500.0, 1.5)
+
+    def judged(**shares):
+        return appraisal.judged(window, {n: np.full(4, e) for n, e in shares.items()}, "")
+
+    each = [judged(aperture=share) for share in np.geomspace(1e-3, 1, 200)]
+    words = {(float(found["expected_score"]), found["verdict"]) for found in each}
+    assert len(words) == len(dict(words)) == 31
+    assert [dict(words)[score] for score in (18, 17, 9, 8)] == [0, 1, 1, 2]
+    for shares in ({"noise": 0.5}, {"aperture": 2, "noise": 0.1}):
+        assert judged(**shares)["expected_score"] == 0
+
+
+def test_halves_of_the_shots_measure_the_error_that_noise_makes():
+    rng, damping = np.random.default_rng(0), 0.3
+
+    def white(*shape):
+        return (rng.standard_normal((*shape, 2)) @ [1, 1j]).astype("c8")
+
+    down, truth, beams = white(90, 30), white(30, 30), np.eye(30, dtype="c8")
+    clean, noise = down @ (truth + truth.T), 2 * white(90, 30)
+
+    def dense(up, damping):
+        gram, one = down.conj().T @ down, np.eye(30)
+        normal = np.kron(gram, one) + np.kron(one, gram) + 2 * damping * np.eye(900)
+        rhs = down.conj().T @ up
+        return np.linalg.solve(normal, (rhs + rhs.T).ravel()).reshape(30, 30)
+
+    system = direct.factorise(down, clean + noise, True)
+    signs = rng.choice([-1, 1], (90, 1)).astype("f4")
+    found, half, taken = halves.moves(system, damping, down, clean + noise, signs, beams)
+    assert decibels(found, dense(clean + noise, damping)) > 80
+    assert np.linalg.norm(half) == pytest.approx(np.linalg.norm(dense(noise, damping)), rel=0.1)
+    assert decibels(taken, dense(clean + noise, 0) - dense(clean + noise, damping)) > 35
 
 
 def test_a_small_patch_is_not_good_however_well_it_predicts():

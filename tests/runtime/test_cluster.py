@@ -256,7 +256,8 @@ def test_credentials_for_the_input_do_not_trouble_a_local_output(s3, tmp_path):
 
 def test_warnings_of_tasks_reach_the_caller(cluster):
     survey = synthetic.ocean_bottom(21, 15, samples=60, dt=0.012, peak=10).load()
-    down, up = synthetic.spoil(survey, "missing")[["down", "up"]].chunk(source=8).values()
+    down, up = synthetic.spoil(survey, "missing", share=0.8)[["down", "up"]].values()
+    down, up = down.chunk(source=8), up.chunk(source=8)
     with Client(cluster), pytest.warns(MddWarning) as heard:
         mdd_dask.deconvolve(down, up * (np.arange(21) != 4)[:, None, None], skip="gaps")[
             "reflectivity"

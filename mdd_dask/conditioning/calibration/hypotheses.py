@@ -164,8 +164,11 @@ def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -
 def require_vertical(*gathers: np.ndarray) -> None:
     """Refuse a horizontal component, by (frequency, gather, sensor) values of P and then Vz."""
     # Energy flows down at every shot, and sideways in a direction that depends on the shot.
-    flows = np.concatenate([_flows(each) for each in gathers])
-    if np.median(flows) < 0.5:
+    flows = [_flows(each) for each in gathers]
+    by_shot = np.concatenate([_net(each, 2).ravel() for each in flows])
+    # Noise may rule all weak traces and frequencies, so the strong ones are heard apart.
+    strong = np.concatenate([_net(each * abs(each), (1, 2)) for each in flows])
+    if max(np.median(by_shot), np.quantile(strong, 0.8)) < 0.5:
         raise InputError(
             "The second input does not behave as vertical velocity: it keeps no phase with the "
             "pressure from shot to shot. It may be a horizontal component, or mostly noise. Check "
@@ -182,7 +185,10 @@ def exchanged() -> InputError:
 
 
 def _flows(values: np.ndarray) -> np.ndarray:
-    """Return the net flow of energy over the gross one, along each shot's row of receivers."""
     p, vz = np.split(values.astype(complex), 2, axis=2)
-    flow = p * vz.conj()
-    return (abs(flow.sum(axis=2)) / (abs(flow).sum(axis=2) + 1e-300)).ravel()
+    return np.asarray(p * vz.conj())
+
+
+def _net(flows: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
+    """Return the net flow of energy over the gross one."""
+    return np.asarray(abs(flows.sum(axes)) / (abs(flows).sum(axes) + 1e-300))

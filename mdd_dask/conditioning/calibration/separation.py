@@ -90,12 +90,14 @@ def variables(acquisition: Acquisition, found: Findings) -> dict[str, Entry]:
     unit, noise = unit * found[Responses].of_all(acquisition).gains, found[Noise].share
     denoises = "denoise" in acquisition.steps
     placed, station = acquisition.geometry.sources is not None, ("station",)
+    excess = np.median(np.diff(own.variances[:, 1:]).clip(0)) if len(own.variances) else np.nan
     edits = gains.variables(acquisition, found)
     return {
         name: edits[name]._replace(values=edits[name].values * nodes.gains)
         for name in ("down_gain", "up_gain")
     } | {
         "noise": Entry(noise, "share of the energy of up that is noise"),
+        "noise_on_vz": Entry(excess, "share of the energy that is noise on Vz alone"),
         "denoised": Entry(noise > NOISY and denoises, "1 if it was removed"),
         "geophone_gain": Entry(unit * nodes.geophones, "m/s for a unit of Vz", station),
         "geophone_fitted": Entry(response.fitted, "1 if the response of Vz was fitted"),

@@ -38,17 +38,20 @@ def most_terms(samples: int) -> int:
 
 def choose(traces: np.ndarray) -> int:
     """Return how many terms to remove from (trace, time) `traces` of unit size, which may be 0."""
-    terms = _terms(traces)
-    # A record that starts within the direct wave has low frequencies too, but only there.
-    return terms if terms and _terms(traces[:, traces.shape[1] // 16 :]) else 0
-
-
-def _terms(traces: np.ndarray) -> int:
-    samples = traces.shape[1]
-    if (most := most_terms(samples)) < 3:
+    if (most := most_terms(samples := traces.shape[1])) < 3:
         return 0
-    power = np.square(linalg.product(traces, _polynomials(samples, most))).mean(axis=0, dtype=float)
     spectrum = np.square(abs(scipy.fft.rfft(remove(traces, most)))).mean(axis=0) / samples
+    # An early direct wave looks like drift, or hides it. So would a cut where the record is loud.
+    first = samples // 16
+    quiet = first + int(np.square(traces[:, first : 4 * first]).sum(axis=0).argmin())
+    later = _terms(traces[:, quiet:], most, spectrum)
+    return later and max(later, _terms(traces, most, spectrum))
+
+
+def _terms(traces: np.ndarray, most: int, spectrum: np.ndarray) -> int:
+    """Count the polynomials that stand above a gap below the `spectrum` of the whole record."""
+    terms = linalg.product(traces, _polynomials(traces.shape[1], most))
+    power = np.square(terms).mean(axis=0, dtype=float)
     # A polynomial of degree n follows about n / pi cycles.
     below = power[: max(3, round(math.pi * int(spectrum.argmax()) / 4))]
     gap = int(np.convolve(below, [0.5, 0.5], "valid").argmin())

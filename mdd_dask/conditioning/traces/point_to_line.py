@@ -37,6 +37,20 @@ _CYCLES = 0.5, 1.5
 _BUBBLE = 0.45
 # A filter fades where the mean gather has less than this share of its usual power.
 _NOTCH = 0.01
+# The relative error of a response whose integrals stop after one cycle, over modelled layers.
+_CUT_SHORT = 0.06
+
+
+def inexact(reach: float, hertz: np.ndarray, speed: float, seconds: float) -> np.ndarray:
+    """Return the share of the later arrivals that the correction gets wrong, at each of `hertz`.
+
+    The integral over y ends at the `reach` of the offsets, in metres. A reflection at `seconds`,
+    through ground of this `speed`, has by then turned through `reach^2 f / (2 speed^2 t)` cycles.
+    As with any stationary phase, the error of stopping there falls as one over those.
+    Where the integral tells nothing, the gain alone is `INEXACT`.
+    """
+    cycles = reach**2 * hertz / (2 * speed**2 * seconds + 1e-30)
+    return np.asarray(np.minimum(np.square(_CUT_SHORT / (cycles + 1e-9)), INEXACT))
 
 
 def _abel(radii: np.ndarray) -> np.ndarray:

@@ -107,6 +107,8 @@ def with_source(
             gathers = receiver_gathers.gathers([down, up], stretch, sources.pz)
             found.append([each for each in gathers if each.stations >= source_type.FEWEST])
     found = [each for each in found if each]
+    if sources.pz:
+        found = [receiver_gathers.without_scholte(each, dt) for each in found]
     kind = sources.stated or source_type.find(found, dt, sources.speed, sources.pz)
     sampling = replace(sampling, source_told=bool(kind and not sources.stated))
     if kind != "point":

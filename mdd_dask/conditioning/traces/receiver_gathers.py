@@ -1,13 +1,17 @@
 """A few common-receiver gathers of a line, balanced and as functions of offset alone."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.model.plain import distances
 from mdd_dask.conditioning.spread import evenly
+from mdd_dask.preprocessing import scholte
+from mdd_dask.preprocessing.scholte import Near
+from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import as_complex, match
 
 # The most shots of a gather, and the most gathers: a few thousand traces, whatever the survey.
@@ -20,6 +24,8 @@ _WILD = 2.5
 _NEIGHBOURS = 9
 # The variance of what no wave explains, against that of the field. It steadies a fit across gaps.
 _RIDGE = 1e-3
+# The gathers in which Scholte waves are sought.
+_PILOTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +131,22 @@ def gathers(fields: list[np.ndarray], stretch: Stretch, pz: bool) -> list[Gather
         for n, kept in enumerate(sound.T)
         if kept.any()
     ]
+
+
+def without_scholte(some: list[Gather], dt: float) -> list[Gather]:
+    """Take the Scholte waves from gathers of P and Vz. They alias, and mimic a point source."""
+    samples = some[0].traces.shape[2]
+    hertz, spectra = (
+        scipy.fft.rfftfreq(samples, dt),
+        [scipy.fft.rfft(each.traces).swapaxes(1, 2) for each in some],
+    )
+    pilots = [Near.of(*spectra[n], some[n].offsets) for n in spread(len(some), _PILOTS)]
+    if not (mode := scholte.find([each for each in pilots if each], hertz)).share:
+        return some
+    for (p, vz), gather in zip(spectra, some, strict=True):
+        mode.subtract(p, vz, gather.offsets, hertz)
+    traces = (scipy.fft.irfft(each.swapaxes(1, 2), samples) for each in spectra)
+    return [replace(each, traces=own) for each, own in zip(some, traces, strict=True)]
 
 
 def _medians(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ _STACKS = 3
 # water layer. Marine records leave about a hundredth at most, on a steep slope.
 _FOREIGN = 0.02
 # On a scale from a line at 0 to a point at 1, data this close to the middle speak for neither.
-_UNDECIDED = 0.05
+# Those within the second distance are heard again.
+_UNDECIDED, _UNCLEAR = 0.05, 0.25
 
 
 def _stack(gathers: list[Gather], centre: int, first: Arrival, dt: float) -> list[Gather]:
@@ -40,7 +41,9 @@ def _stack(gathers: list[Gather], centre: int, first: Arrival, dt: float) -> lis
     return [each for each, kept in zip(gathers, alike, strict=True) if kept]
 
 
-def evidence(gathers: list[Gather], dt: float, speed: float, pz: bool) -> tuple[float, float]:
+def evidence(
+    gathers: list[Gather], dt: float, speed: float, pz: bool, array: bool = True
+) -> tuple[float, float]:
     """Return where the `gathers` of a stretch lie from a line (0) to a point (1), and the share of
     their energy that the better of the two leaves. Both are NaN if the gathers are too small.
     """
@@ -55,6 +58,7 @@ def evidence(gathers: list[Gather], dt: float, speed: float, pz: bool) -> tuple[
         stack = _stack(gathers, centre, first, dt)
         level = 2 * len(stack) > count
         ghost = spreading.Ghost(Gather.joined(stack), first, dt, step, slope * (not level), pz)
+        ghost.array = array
         if ghost.usable:
             found.append(spreading.residuals(ghost))
         if 2 * (stacked := stacked + len(stack)) > count:
@@ -70,9 +74,13 @@ def evidence(gathers: list[Gather], dt: float, speed: float, pz: bool) -> tuple[
 def find(stretches: list[list[Gather]], dt: float, speed: float, pz: bool) -> str | None:
     """Return "line" or "point", or None for records that show no water layer to tell by."""
     seen = np.array([evidence(each, dt, speed, pz) for each in stretches]).reshape(-1, 2)
-    if not len(seen := seen[seen[:, 1] < _FOREIGN]):
+    if not len(marine := np.flatnonzero(seen[:, 1] < _FOREIGN)):
         return None
-    place, fit = float(np.median(seen[:, 0])), decibels(seen[:, 1].min())
+    place, fit = float(np.median(seen[marine, 0])), decibels(seen[marine, 1].min())
+    if abs(place - 0.5) < _UNCLEAR:
+        # Under deep water a short line sees few angles, over which an array can mimic either kind.
+        single = [evidence(stretches[n], dt, speed, pz, False)[0] for n in marine]
+        place = (place + float(np.median(single))) / 2
     log.debug("Sources: %.2f from a line to a point, with a fit of %.1f dB.", place, fit)
     if abs(place - 0.5) < _UNDECIDED:
         raise InputError(

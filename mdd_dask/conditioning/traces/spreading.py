@@ -101,8 +101,11 @@ def arrival(gather: Gather, dt: float, velocity: float) -> Arrival:
 class Ghost:
     """The terms of the equation on one `gather`, whose samples lie `dt` seconds apart.
 
-    Its shots are `step` metres apart, over a seabed that deepens by `slope` metres for each.
+    Its shots are `step` metres apart, over a seabed that deepens by `slope` metres for each. The
+    guns may form an `array`, whose strength changes with the angle.
     """
+
+    array = True
 
     def __init__(
         self, gather: Gather, first: Arrival, dt: float, step: float, slope: float, pz: bool
@@ -198,9 +201,9 @@ class Misfit:
 
         paths = np.hypot(ghost.radii, depth + np.array([[[-GUNS]], [[GUNS]]])).astype("f4")
         sent = phasor(-1j * k0 * paths) * _envelope(k0 * paths, self.line)
-        direct = ((sent[0] - sent[1]) @ self.forward) * steep
+        direct = ((sent[0] - surface * sent[1]) @ self.forward) * steep
         # An array, the guns' depth and a misplaced receiver all act as an even function of k.
-        direct, lobe = np.array([direct, direct * squares]) @ self.back
+        direct, lobe = np.array([direct, direct * squares * ghost.array]) @ self.back
         if weights is None and ghost.cut:
             weights = ghost.whole.repeat(2 * len(ghost.judged))
         return _left(sides, direct, lobe, ghost.hats if ghost.pz else None, weights)
@@ -258,12 +261,12 @@ def _left(
     return fit(np.array([*columns, *more], "c8"))[0] / (np.linalg.norm(p) + 1e-30)
 
 
-def _refined(misfit: Misfit, water: np.ndarray, surface: bool) -> tuple[np.ndarray, np.ndarray]:
+def _refined(misfit: Misfit, water: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the least residual near some `water`, and that water: seconds deep, and log speed."""
     nudges = np.array([0.01 / misfit.ghost.first.centroid, 1e-3])
 
     def left(water: np.ndarray) -> np.ndarray:
-        return _in_water(misfit, water, surface, None)
+        return _in_water(misfit, water, None)
 
     best = left(water)
     for _ in range(4):
@@ -279,10 +282,8 @@ def _refined(misfit: Misfit, water: np.ndarray, surface: bool) -> tuple[np.ndarr
     return best, water
 
 
-def _in_water(
-    misfit: Misfit, water: np.ndarray, surface: bool, weights: np.ndarray | None
-) -> np.ndarray:
-    return misfit(water[0] * np.exp(water[1]), np.exp(water[1]), surface, weights)
+def _in_water(misfit: Misfit, water: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return misfit(water[0] * np.exp(water[1]), np.exp(water[1]), True, weights)
 
 
 def _weights(ghost: Ghost, both: np.ndarray) -> np.ndarray:
@@ -313,30 +314,27 @@ def residuals(ghost: Ghost) -> tuple[np.ndarray, float]:
     left = np.array([[np.square(each(depth, speed)).sum() for depth in depths] for each in lines])
     centre, best = np.unravel_index(left.argmin(), left.shape)
     pair = lines[centre], Misfit(ghost, False, int(centre))
-    starts = [(left[centre, best], 0, depths[best], True)]
+    starts = [(left[centre, best], 0, depths[best])]
     starts += [
-        (np.square(pair[1](each, speed)).sum(), 1, each, True)
+        (np.square(pair[1](each, speed)).sum(), 1, each)
         for each in depths[left[centre].argsort()[:4]]
     ]
 
-    def refined(kind: int, depth: float, surface: bool) -> tuple[np.ndarray, np.ndarray]:
+    def refined(kind: int, depth: float) -> tuple[np.ndarray, np.ndarray]:
         """Refine the better kind from its `depth`, and the other from where that ends."""
-        own = _refined(pair[kind], np.array([depth / speed, np.log(speed)]), surface)
-        fits = own, _refined(pair[1 - kind], own[1], surface)
+        own = _refined(pair[kind], np.array([depth / speed, np.log(speed)]))
+        fits = own, _refined(pair[1 - kind], own[1])
         return np.array([fits[kind][0], fits[1 - kind][0]]), np.array(
             [fits[kind][1], fits[1 - kind][1]]
         )
 
     both, waters = refined(*min(starts)[1:])
-    # Modelled records may have no sea surface, whose lack would pass for faster spreading.
-    bare = [np.square(each(first.depth, speed, False)).sum() for each in pair]
-    if not (surface := bool(np.square(both).sum(axis=1).min() < min(bare))):
-        both, waters = refined(int(np.argmin(bare)), first.depth, False)
     least = np.square(both).sum(axis=1).min()
+    # Modelled records may have no sea surface. A dipole then spreads as a point would.
+    if 2 * min(np.square(each(first.depth, speed, False)).sum() for each in pair) < least:
+        return both, np.inf
     weights = np.ones(both.shape[1])
     for _ in range(2):
         weights = _weights(ghost, both / np.where(weights, weights, 1))
-        both = np.array(
-            [_in_water(*each, surface, weights) for each in zip(pair, waters, strict=True)]
-        )
+        both = np.array([_in_water(*each, weights) for each in zip(pair, waters, strict=True)])
     return both, float(least)
