@@ -51,9 +51,11 @@ def test_info_tells_inputs_options_and_verdict(folder, name, capsys):
     facts, summary = told(folder / name, capsys), mdd_dask.summarise(opened(folder / "out.zarr"))
     assert facts["inputs"] == str(folder / "raw line.sgy")
     assert facts["options"] == "fields=pz fmax=25 source_type=line"
-    assert summary.splitlines()[:2] == [
+    window, bands = facts["supports"].split("; ")
+    assert summary.splitlines()[:3] == [
         f"verdict   {facts['verdict']}",
-        f"supports  {facts['supports']}",
+        f"supports  {window}",
+        f"bands     {bands}",
     ]
     assert "verdict" not in told(folder / "raw line.sgy", capsys)
 
