@@ -30,6 +30,8 @@ COMPLEX = 8
 # Above this many entries a slice is large: it gets tasks of its own, a panel at a time.
 _LARGE = 2**22
 _FEW_PANELS = 6
+# A small band has so many chunks. One of fewer entries than this is mostly its tasks' overhead.
+_CHUNKS, _WORTH_A_TASK = (4, 16), 2**16
 # The slowest waves that are assumed when a rank is estimated: sound in water.
 _VELOCITY = 1480.0
 # As measured, by whether the water layer separates the fields and whether they cover an area.
@@ -75,7 +77,10 @@ def frequency_chunk(sources: int, receivers: int, frequencies: int, chunk_bytes:
     """Return how many frequencies share a chunk: enough to outweigh a task's overhead."""
     if is_large(sources, receivers):
         return 1
-    return max(1, min(chunk_bytes // (sources * receivers * COMPLEX), math.ceil(frequencies / 16)))
+    fewest, most = _CHUNKS
+    count = min(max(sources * receivers * frequencies // _WORTH_A_TASK, fewest), most)
+    size = min(chunk_bytes // (sources * receivers * COMPLEX), math.ceil(frequencies / count))
+    return max(1, size)
 
 
 def expected_share(problem: Problem, geometry: Geometry, frequency: float) -> float:

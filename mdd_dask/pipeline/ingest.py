@@ -1,13 +1,14 @@
 """The ingest stage: transpose from shots to frequencies through the survey store."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mdd_dask.errors import InputError
+from mdd_dask.errors import InputError, StoreError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import ChunkedArray
 from mdd_dask.io.stores.destination import Destination
@@ -66,6 +67,11 @@ class Ingest:
         points = geometry.receivers, geometry.virtual_sources
         patches = [clusters.split(p, int(min(leaf, len(p)))) for p in points]
         frequencies = footprint.frequency_chunk(sources, receivers, count, _FREQUENCY_CHUNK_BYTES)
+        names = array_names(recording)
+        if found:
+            # An earlier release may have cut the band otherwise.
+            with suppress(StoreError):
+                frequencies = ChunkedArray.open(store.location / names[0]).chunks[0]
         shot = footprint.COMPLEX * count * max(map(len, points))
         column = footprint.COMPLEX * frequencies * len(patches[0][0])
         decoding = transform.decoding_bytes(survey.down, survey.up)
@@ -83,7 +89,6 @@ class Ingest:
         plan.require(f"Transforming {block} shots at a time", peak(block), machine, advice)
 
         fields = {}
-        names = array_names(recording)
         for (name, dim), stored, patch in zip(FIELDS.items(), names, patches, strict=True):
             order = np.concatenate(patch)
             sizes = (count, len(order), sources), (frequencies, len(patch[0]), block)

@@ -159,6 +159,11 @@ def test_finished_stages_write_nothing(pair, survey, solution, tmp_path):
     assert snapshot(tmp_path) == before
 
 
+def test_a_survey_keeps_the_chunks_that_it_was_begun_with(pair, survey, monkeypatch):
+    monkeypatch.setattr(footprint, "frequency_chunk", lambda *_: 2)
+    assert not mdd_dask.ingest(*pair, survey).worked
+
+
 def test_overwrite_deletes_only_what_mdd_dask_wrote(pair, survey, solution, tmp_path):
     mine = [solution / "notes.txt", solution / "factors/0/mine.npz", solution / "rank/c/readme"]
     for path in mine:

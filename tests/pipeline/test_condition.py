@@ -89,12 +89,13 @@ def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(stand_in, monkeypatch):
 
 
 @pytest.mark.parametrize(("scatter", "method"), [(0, "auto"), (6, "auto"), (6, "usv")])
-def test_transfers_do_not_grow_with_the_frequencies_of_a_chunk(stand_in, scatter, method):
+def test_transfers_do_not_grow_with_the_size_of_a_chunk(stand_in, monkeypatch, scatter, method):
+    monkeypatch.setattr(footprint, "_CHUNKS", (4, 4))
     places = 20 * (np.arange(40) - 19.5) + np.random.default_rng(0).uniform(-1, 1, 40) * scatter
     fields, counts = pair(line(receivers=tuple(places.round()))), []
     for nfft in (256, 768):
         stand_in.transfers.clear()
-        lazy = mdd_dask.deconvolve(*fields, device="gpu", method=method, fmax=30, nfft=nfft)
+        lazy = mdd_dask.deconvolve(*fields, device="gpu", method=method, fmax=18, nfft=nfft)
         assert lazy.compute()["end_nodes"] > 0
         counts.append(len(stand_in.transfers))
     assert counts[1] < 1.15 * counts[0], counts

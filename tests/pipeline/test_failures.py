@@ -62,8 +62,8 @@ def check(job, out):
 @pytest.mark.parametrize(
     ("stage", "count", "name"),
     [
-        ("survey.zarr/up/c/", 20, "out.zarr"),
-        ("solution.zarr/factors/", 14, "out.zarr"),
+        ("survey.zarr/up/c/", 6, "out.zarr"),
+        ("solution.zarr/factors/", 6, "out.zarr"),
         ("out.zarr/reflectivity/c/", 4, "out.zarr"),
         ("out.su.pieces/traces/", 4, "out.su"),
     ],

@@ -18,7 +18,6 @@ import mdd_dask
 from mdd_dask import InputError, MddWarning, StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.methods.system import System
-from mdd_dask.pipeline import footprint
 from mdd_dask.pipeline.stored import InStores
 from mdd_dask.runtime.builder import Graph, single
 from mdd_dask.runtime.execute import run_units
@@ -155,12 +154,6 @@ def test_a_workers_error_reaches_the_user(cluster, fields, tmp_path):
 
 
 @pytest.fixture
-def few_chunks(monkeypatch):
-    """Each request to the server takes longer than the solve of a chunk."""
-    monkeypatch.setattr(footprint, "frequency_chunk", lambda *sizes: -(-sizes[2] // 3))
-
-
-@pytest.fixture
 def s3(s3_server, fields, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     options = {"endpoint_url": s3_server, "key": "tester", "secret": SECRET}
@@ -173,7 +166,6 @@ def s3(s3_server, fields, tmp_path, monkeypatch):
     return fs, options
 
 
-@pytest.mark.usefixtures("few_chunks")
 def test_two_workers_from_s3_to_s3_equal_the_local_run(s3, expected, monkeypatch, capfd):
     fs, options = s3
     monkeypatch.setenv("AWS_ENDPOINT_URL", options["endpoint_url"])
@@ -210,7 +202,6 @@ def test_node_files_go_from_s3_to_s3_on_a_cluster(s3, cluster, tmp_path):
     assert not fs.find("survey/n.zarr.work")
 
 
-@pytest.mark.usefixtures("few_chunks")
 def test_stages_on_s3_keep_credentials_out(s3, expected):
     fs, options = s3
     how = {"storage_options": options}

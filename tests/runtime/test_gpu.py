@@ -105,6 +105,7 @@ def test_the_stand_in_rejects_implicit_transfers(stand_in):
 
 
 def test_a_chunk_moves_in_once_and_out_once(stand_in, monkeypatch):
+    monkeypatch.setattr(footprint, "_CHUNKS", (16, 16))
     rng = np.random.default_rng(0)
     fields = [spectra(noise(rng, 60, 40, 32)) for _ in range(2)]
     result = mdd_dask.deconvolve(*fields, method="h2", leaf_size=20, damping=1e-2, device="gpu")
@@ -141,14 +142,16 @@ def test_no_gpu_is_a_clear_error(monkeypatch, pair):
         mdd_dask.deconvolve(*pair, device="gpu")
 
 
-@pytest.mark.parametrize("resources", [{"GPU": 1}, {}])
-def test_gpu_tasks_land_only_on_gpu_workers(pair, tmp_path, resources):
-    def worker(preload, **more):
+def test_gpu_tasks_land_only_on_gpu_workers(pair, tmp_path):
+    async def declare(dask_worker):
+        await dask_worker.set_resources(GPU=1)
+
+    def worker(preload):
         options = {"nthreads": 1, "host": "127.0.0.1", "dashboard": False, "preload": [preload]}
-        return {"cls": Nanny, "options": options | more}
+        return {"cls": Nanny, "options": options}
 
     workers = {
-        "gpu": worker(f"import sys; sys.path.insert(0, {STAND_IN!r})", resources=resources),
+        "gpu": worker(f"import sys; sys.path.insert(0, {STAND_IN!r})"),
         "cpu": worker("import sys; sys.modules['cupy'] = None"),
     }
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -158,20 +161,23 @@ def test_gpu_tasks_land_only_on_gpu_workers(pair, tmp_path, resources):
         Client(cluster) as client,
     ):
         client.wait_for_workers(2)
-        with get_task_stream(client) as stream:
-            result = mdd_dask.deconvolve(*pair, device="gpu")["reflectivity"].values
-            mdd_dask.run(*pair, tmp_path / "out.zarr", device="gpu")
-        names = {a: w["name"] for a, w in client.scheduler_info()["workers"].items()}
-        if not resources:
-            planned = mdd_dask.deconvolve(*pair, device="gpu")["reflectivity"]
-            client.restart_workers(["gpu"])
-            assert set(client.nthreads()) != set(names)
-            assert decibels(client.compute(planned).result(timeout=60), expected) > 60
-    ran = {names[task["worker"]] for task in stream.data if "-gpu-" in str(task["key"])}
-    assert ran == {"gpu"}
-    assert decibels(result, expected) > 60
-    stored = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)["reflectivity"]
-    assert decibels(stored, expected) > 60
+        # First the device is found, and then its worker declares it.
+        for resource in ("mdd-dask-device", "GPU"):
+            with get_task_stream(client) as stream:
+                result = mdd_dask.deconvolve(*pair, device="gpu")["reflectivity"].values
+                mdd_dask.run(*pair, out := tmp_path / f"{resource}.zarr", device="gpu")
+            names = {a: w["name"] for a, w in client.scheduler_info()["workers"].items()}
+            assert {names[t["worker"]] for t in stream.data if "-gpu-" in str(t["key"])} == {"gpu"}
+            assert client.get_metadata("mdd-dask-gpu-resource") == resource
+            assert decibels(result, expected) > 60
+            assert decibels(xr.open_zarr(out, consolidated=False)["reflectivity"], expected) > 60
+            if resource != "GPU":
+                planned = mdd_dask.deconvolve(*pair, device="gpu")["reflectivity"]
+                client.restart_workers(["gpu"])
+                assert set(client.nthreads()) != set(names)
+                assert decibels(client.compute(planned).result(timeout=60), expected) > 60
+                (restarted,) = set(client.nthreads()) - set(names)
+                client.run(declare, workers=[restarted])
 
 
 def test_local_workers_take_a_device_each(stand_in, monkeypatch):
