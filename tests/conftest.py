@@ -11,8 +11,8 @@ import pytest
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 # The longest files start first, so that all test processes end together.
 LONGEST = "test_nodes.py", "test_cluster.py", "test_memory.py"
-# These folders test how tasks work side by side, and so keep all cores.
-THREADED = "cli", "linalg", "pipeline", "runtime", "stores"
+# These test how tasks work side by side, and so keep all cores.
+THREADED = "cli", "cluster", "failures", "linalg", "line", "memory", "outputs", "safety"
 
 
 def pytest_collection_modifyitems(items):
@@ -35,9 +35,10 @@ def plain_layout(request):
 
 @pytest.fixture(scope="module", autouse=True)
 def one_core(request):
-    """Hold a test process to a core of its own. Threads that vie for cores waste a fifth."""
+    """Hold a test process to a core of its own. BLAS threads that vie for cores spin."""
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if not (worker and hasattr(os, "sched_setaffinity")) or request.path.parent.name in THREADED:
+    threaded = request.path.stem.removeprefix("test_") in THREADED
+    if threaded or not (worker and hasattr(os, "sched_setaffinity")):
         yield
         return
     from threadpoolctl import threadpool_limits

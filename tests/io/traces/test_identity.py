@@ -219,7 +219,8 @@ def test_separated_fields_hand_numbers_and_words_on(tmp_path):
     traces = traces_of(raw)
     word(traces, 205)[:] = 40 + (word(traces, 13) + 1) // 2
     raw.write_bytes(raw.read_bytes()[:3600] + traces.tobytes())
-    fields = mdd_dask.separate(raw, out=tmp_path / "fields.zarr", conditioning=False, fmax=14)
+    how = {"conditioning": False, "fmax": 14, "skip": "geophone", "source_type": "line"}
+    fields = mdd_dask.separate(raw, out=tmp_path / "fields.zarr", **how)
     assert fields["node_number"].values.tolist() == [*range(1, 18, 2)]
     assert fields["source_record"].values.tolist() == [*range(1, 14)]
     mdd_dask.run(tmp_path / "fields.zarr", tmp_path / "out.sgy", conditioning=False, damping=1e-2)
