@@ -153,7 +153,11 @@ def responses(
         phases -= np.pi * np.round(phases / np.pi)
         shapes = shapes * np.exp(1j * phases)[:, None, None]
         design, wanted = np.hstack([shapes.real, shapes.imag]), np.append(weights, 0 * weights)
-        values = np.linalg.pinv(design) @ wanted
+        # For hundreds of delays, normal equations take a tenth of the time of a pseudo-inverse.
+        units = 1 / (np.linalg.norm(design[0], axis=0) + 1e-300)
+        scaled = (design * units).mT
+        normal = scaled @ scaled.mT + 1e-14 * np.eye(len(used))
+        values = units * np.linalg.solve(normal, (scaled @ wanted)[..., None])[..., 0]
         best = np.linalg.norm((design @ values[..., None])[..., 0] - wanted, axis=1).argmin()
         terms = np.zeros(3)
         terms[used] = values[best]
