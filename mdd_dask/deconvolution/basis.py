@@ -171,9 +171,15 @@ class Aperture:
         return self.coverage.margins(offsets) >= 0
 
 
-def regularised(gather: Gather, covariance: Covariance, rings: Rings, taper: Taper) -> np.ndarray:
+def regularised(
+    gather: Gather,
+    covariance: Covariance,
+    rings: Rings,
+    taper: Taper,
+    shared: Aperture | None = None,
+) -> np.ndarray:
     """Return the tapered (azimuth, ring, component, frequency) field of a gather."""
-    field = gather.on_rings(covariance, rings, taper.end)
+    field = gather.on_rings(covariance, rings, taper.end, shared.holds if shared else None)
     field *= taper(rings)[:, None, None]
     return field
 

@@ -15,7 +15,7 @@ are predicted for the mean sea.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +36,9 @@ _FAR = 500.0
 _TWO_SIDED, _ONE_SIDED = 1.05, 0.62
 # The least noise with which single precision can factor a covariance, as a share of the power.
 _FLOOR = 2e-5
+# The least noise of a guess that another survey must repeat. With less, extrapolation turns on the
+# few metres by which the last shots stray.
+_GUESSED = 1e-3
 # A term this much weaker than the noise is left out, and so are this many nepers of one.
 _NEGLIGIBLE, _DEEPEST = 0.03, 20.0
 # A tile predicts so many half wavelengths of `u`, from shots up to so many more on either side.
@@ -235,16 +238,31 @@ class Gather:
             shots = shots[np.argsort(turns[shots], kind="stable")]
             yield from np.array_split(shots, math.ceil(len(shots) / _SHOTS))
 
-    def on_rings(self, covariance: Covariance, rings: Rings, reach: float) -> np.ndarray:
-        """Return (azimuth, ring, component, frequency) on the rings within `reach` metres."""
+    def on_rings(
+        self,
+        covariance: Covariance,
+        rings: Rings,
+        reach: float,
+        holds: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Return (azimuth, ring, component, frequency) on the rings within `reach` metres.
+
+        Offsets that lie outside what an aperture `holds` are guessed with caution.
+        """
         points = rings.points[:, : max(int(np.searchsorted(rings.radii, reach)), 1)]
         wanted = self.coordinates(points.reshape(-1, 2))
         out = np.zeros((wanted.shape[1], *self.values.shape[1:]), np.complex64)
+        more = _GUESSED - covariance.shares[-1]
+        guessed = ~holds(wanted[3:5].T) if holds and more > 0 else np.zeros(len(out), bool)
         for shots, some in self.tiles(covariance, wanted):
             here, values = self.known[:, shots], self.values[shots]
             values *= self.flattening(here, covariance)
-            cross = covariance.between(wanted[:, some], here)
-            out[some] = _predicted(covariance.among(here), cross, values)
+            cross, own = covariance.between(wanted[:, some], here), covariance.among(here)
+            if (far := guessed[some]).any():
+                noisy = own + np.float32(more) * np.eye(len(own), dtype="f4", order="F")
+                out[some[far]] = _predicted(noisy, cross[far], values)
+            if not far.all():
+                out[some[~far]] = _predicted(own, cross[~far] if far.any() else cross, values)
         out = out.reshape(*points.shape[:2], *out.shape[1:])
         out *= 1 / self.flattening(wanted[:, : points.shape[1]], covariance)
         return out

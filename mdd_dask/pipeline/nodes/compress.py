@@ -152,7 +152,7 @@ def compress(
     for band, chunks in groupby(basis.chunks, attrgetter("band")):
         span, own = basis.bands[band], list(chunks)
         gather = seen.gather(shots, values[..., span], depth, k[span])
-        field = regularised(gather, basis.covariances[band], own[0].rings, taper)
+        field = regularised(gather, basis.covariances[band], own[0].rings, taper, aperture)
         for chunk in own:
             within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)
             found = separated(field[..., within], chunk, node, taper, settings)
