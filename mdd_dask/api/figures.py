@@ -98,7 +98,7 @@ class Stacked:
             named = sorted(zip(spots.real[near].tolist(), numbers, strict=True))
         (x, y), end = self.traces.centres[self.lines[line][[0, -1]]]
         azimuth = round(np.degrees(np.arctan2(*(end - (x, y))))) % 360
-        where = f"From x={x:.0f}, y={y:.0f} toward {azimuth} degrees from north"
+        where = f"From x={x:z.0f}, y={y:z.0f} toward {azimuth} degrees from north"
         where += ", under the nodes that are numbered in blue. " if named else ". "
         figure = stacks.side_by_side(shown, ("Distance (m)", self.label), named)
         return Part(heading, where + text, figure)

@@ -130,7 +130,7 @@ def _pictures(
     whose = " of the baseline" * pair
     if stacked:
         first += [*stacked.parts(whose), *stacked.gather(), *stacked.autocorrelations()]
-    test = "The response, convolved with the downgoing field, should give the upgoing field."
+    test = "The response, convolved with the downgoing field, should give the first panel."
     lacking = "This result holds no traces in time, so it has no stack and no gather to show."
     parts = [
         *first,

@@ -11,6 +11,11 @@ from mdd_dask.drawing.figure import ruled
 from mdd_dask.drawing.stacks import Section
 
 
+def fitted(found: xr.Dataset) -> str:
+    """Return the field that the response is to predict."""
+    return "multiples of down" if found.attrs.get("gathers_at") == "mirror" else "up"
+
+
 def prediction(found: xr.Dataset) -> Figure | None:
     """Draw up beside what the response predicts for it, if the result holds that."""
     if "example_up" not in found or not found["example_up"].values.any():
@@ -20,7 +25,7 @@ def prediction(found: xr.Dataset) -> Figure | None:
     share = np.linalg.norm(up - predicted) / np.linalg.norm(up)
     gain = stacks.balance(Section(across, time, up * (time - time[0]))) * (time - time[0])
     first, second = (Section(across, time, each * gain) for each in (up, predicted))
-    sections = {"Up": first, "Predicted": second}
+    sections = {fitted(found).capitalize(): first, "Predicted": second}
     sections |= stacks.difference(f"Difference ({share:.1%})", first, second)
     return stacks.side_by_side(sections, ("Offset (m)", "Time of the records (s)"), height=4.6)
 
@@ -31,13 +36,13 @@ def spectra(found: xr.Dataset, stacked: Mapping[str, Section]) -> Figure:
     Over the receivers, the rank is drawn too. That of rings follows from the frequency alone.
     """
     ranked = not found.get("over_shots", 0) and bool(np.ptp(found["rank"].values))
-    found = found[["energy", "residual", "rank"]].sortby("frequency")
+    field, found = fitted(found), found[["energy", "residual", "rank"]].sortby("frequency")
     found = found.isel(frequency=found["energy"].values > 0)
     hertz, energy = found["frequency"].values, found["energy"].values
     count = 1 + bool(stacked) + ranked
     figure, axes = ruled(1, count, (min(stacks.WIDTH / count, 5.6), 3.2), (0.75, 0), sharex=True)
     level = 10 * np.log10(energy / energy.max(initial=1e-300))
-    axes[0].plot(hertz, level, label="up")
+    axes[0].plot(hertz, level, label=field)
     axes[0].plot(hertz, level + 20 * np.log10(found["residual"] + 1e-6), label="not predicted")
     axes[0].set(title="Data", ylabel="dB", ylim=(-70, 3))
     axes[0].legend(fontsize=8)
