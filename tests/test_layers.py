@@ -3,6 +3,7 @@
 import ast
 import sys
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import mdd_dask
@@ -23,16 +24,21 @@ def depth_of(module):
 
 
 @cache
-def imports():
-    return list(_imports())
+def parsed():
+    return {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
-def _imports():
-    for path in PACKAGE.rglob("*.py"):
+@cache
+def imports(at_top=False):
+    return list(_imports(at_top))
+
+
+def _imports(at_top):
+    for path, tree in parsed().items():
         module = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         if module in ("__init__", "io.__init__"):
             continue
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in tree.body if at_top else ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 yield from ((module, prefix + alias.name) for alias in node.names)
@@ -46,6 +52,15 @@ def test_each_layer_imports_only_those_below():
     ]
     assert len(inner) > 100
     assert not [pair for pair in inner if depth_of(pair[0]) > depth_of(pair[1])]
+
+
+def test_any_module_can_be_imported_first():
+    """A worker imports them in the order in which it unpickles its tasks."""
+    modules, needs = {module for module, _ in imports()}, TopologicalSorter()
+    for module, name in imports(at_top=True):
+        name = name.removeprefix("mdd_dask.")
+        needs.add(module, name if name in modules else name.rpartition(".")[0])
+    assert set(needs.static_order()) > {"pipeline.job", "pipeline.footprint"}
 
 
 def test_methods_know_nothing_of_graphs_or_files():

@@ -76,7 +76,7 @@ def written(request: Stack) -> str:
         f"{cube.crosslines[0]} to {cube.crosslines[-1]}, offsets up to {cube.recipe.reach:.0f} m",
     }
     told = "".join(f"{name:<9} {printable(text)}\n" for name, text in lines.items())
-    return f"{told}Wrote {Location.of(request.out, request.storage_options)}."
+    return f"{told}Wrote {_target(request)}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _wavelet(request: Stack, datum: Datum, dt: float) -> tuple[Wavelet | None, f
         and wavelet.corners
         and f"band-pass {','.join(f'{f:g}' for f in wavelet.corners)} Hz",
     ]
-    return wavelet, hertz, "; ".join(filter(None, names))
+    return wavelet, hertz, "; ".join(str(name) for name in names if name)
 
 
 def _places(request: Stack, datum: Datum) -> tuple[np.ndarray, np.ndarray, BinGrid, bool]:
@@ -181,8 +181,8 @@ def _planned(request: Stack) -> _Planned:
         "wavelet": shaping,
         "moveout": source,
     }
-    own = result.attrs.get("job", uuid.uuid4().hex), gathers.shape, told, vars(grid)
-    job = job_id(*own, velocities(time), wavelet.values if wavelet else ())
+    identity = result.attrs.get("job", uuid.uuid4().hex), gathers.shape, told, vars(grid)
+    job = job_id(*identity, velocities(time), wavelet.values if wavelet else ())
     return _Planned(cube, datum.found, velocities, told, job)
 
 
@@ -216,9 +216,14 @@ class _Inlines:
         return np.asarray(self.slab(inline // self.step)[self.which][inline % self.step])
 
 
+def _target(request: Stack) -> Location:
+    assert request.out is not None
+    return Location.of(request.out, request.storage_options)
+
+
 def _write(planned: _Planned, request: Stack) -> None:
     cube, picks = planned.cube, planned.velocities
-    target, time = Location.of(request.out, request.storage_options), cube.recipe.time
+    target, time = _target(request), cube.recipe.time
     pairs = [f"{1e3 * t:.0f}:{v:.0f}" for t, v in zip(picks.times, picks.speeds, strict=True)]
     text = [f"{name}: {each}".upper() for name, each in planned.told.items()]
     text.append(f"RMS VELOCITIES AS MS:M/S{f', THE FIRST {_PICKS}' * (len(pairs) > _PICKS)}")

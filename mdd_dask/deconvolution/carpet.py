@@ -142,17 +142,19 @@ def estimates(
     others: Iterable[np.ndarray],
     patch: Patch,
     chunk: Chunk,
-    damping: float,
+    damping: float | np.ndarray,
     device: str = "cpu",
 ) -> Iterator[Estimate]:
     """Yield up/down deconvolution of a node's `own` fields, and then each step of MDD.
 
-    `damping` adds to `|down|^2`. Only the steps read `down` of the `others` in the patch.
+    `damping` adds to `|down|^2`, alike at all frequencies or not. Only the steps read `down` of the
+    `others` in the patch.
     """
     hosts = own.down, own.up, separation.fade(chunk), chunk.rings.cells.astype("f4")
-    down, up, fade, cells = linalg.backend(device).upload(list(hosts))
+    floor = np.maximum(np.atleast_1d(damping), 1e-30).astype("f4")
+    down, up, fade, cells, floor = linalg.backend(device).upload([*hosts, floor])
     power = abs(down) ** 2
-    inverse = down.conj() * (fade / (power + max(damping, 1e-30)))
+    inverse = down.conj() * (fade / (power + floor))
     response = inverse * up
     yield Estimate(response, down * response)
     difference, weights = _Difference(own, others, patch, chunk, down), power * cells[:, None]

@@ -193,8 +193,9 @@ def _changes(values: Mapping[str, Any]) -> str:
     spans = [f"{middles[a] - half:.2f} to {middles[b - 1] + half:.2f} s" for a, b in ends]
     more = f" and {len(spans) - _NAMED} more" * (len(spans) > _NAMED)
     return (
-        f"at {', '.join(spans[:_NAMED])}{more}, under {np.count_nonzero(above.any(axis=1))} of "
-        f"{len(above)} virtual sources, and up to {np.nanmax(values['change']):.1f} times the noise"
+        f"at {', '.join(spans[:_NAMED])}{more} in the gathers, under "
+        f"{np.count_nonzero(above.any(axis=1))} of {len(above)} virtual sources, and up to "
+        f"{np.nanmax(values['change']):.1f} times the noise"
     )
 
 

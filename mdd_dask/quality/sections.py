@@ -104,8 +104,8 @@ def _chosen(
     pairs = []
     for number, centre in enumerate(centres):
         offsets = 2 * np.hypot(*(anchors - centre).T).round(2)
-        within = np.flatnonzero(offsets <= reach)
-        within = within[np.lexsort((*anchors[within].T, offsets[within]))].tolist()
+        near = np.flatnonzero(offsets <= reach)
+        within = near[np.lexsort((*anchors[near].T, offsets[near]))].tolist()
         if len(within) > _FOLD:
             wanted = np.linspace(offsets[within[0]], offsets[within[-1]], _FOLD)
             within = [within.pop(int(abs(offsets[within] - each).argmin())) for each in wanted]

@@ -137,7 +137,7 @@ class Prestack:
         moveout = self.moveout(time, speeds)
         values, held = self.at(moveout.t)
         weights = moveout.weights * held * np.clip(moveout.t0 * np.float32(hertz) - _SPIKE, 0, 1)
-        return values * self.gain(moveout), weights * self.values.any(axis=1)[:, None]
+        return values * self.gain(moveout), weights * self.values.any(axis=1, keepdims=True)
 
 
 def summed(values: np.ndarray, weights: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:

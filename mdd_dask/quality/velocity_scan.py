@@ -57,7 +57,7 @@ def scan(traces: Prestack, bins: np.ndarray, span: tuple[float, float], hertz: f
     """
     groups, time = _groups(bins), np.arange(*span, 1 / (_STEPS * hertz))
     traces, starts = traces.some(np.concatenate(groups)), np.cumsum([0, *map(len, groups[:-1])])
-    speeds = np.linspace(*np.power(_RANGE, -2), _TRIED) ** -0.5
+    speeds = np.linspace(_RANGE[0] ** -2, _RANGE[1] ** -2, _TRIED) ** -0.5
     # One mute and one gain for all velocities, or those that mute least would win.
     level = traces.moveout(time, np.full(len(time), traces.water))
     w = traces.flattened(time, np.full(len(time), traces.water), hertz)[1]

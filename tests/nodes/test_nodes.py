@@ -1,10 +1,11 @@
 """Nodes under a carpet of shots, over an earth with lateral structure, as users solve them."""
 
+import shutil
+
 import numpy as np
 import pytest
 import segyio
-import xarray as xr
-from reference import decibels
+from reference import decibels, opened
 
 import mdd_dask
 from mdd_dask import InputError, synthetic
@@ -25,6 +26,19 @@ def solve(survey, **options):
     return mdd_dask.deconvolve(survey["p"], survey["vz"], fields="pz", **options).compute()
 
 
+def again(work, out, **options):
+    """Solve nodes that are calibrated and compressed already, which is most of the work."""
+    mdd_dask.solve(work / "survey.zarr", out, **options)
+    return mdd_dask.open_solution(out).compute()
+
+
+def spoilt(survey, **flaws):
+    survey = survey[["p", "vz"]]
+    for flaw, amount in flaws.items():
+        survey = synthetic.spoil(survey, flaw, **amount)
+    return survey
+
+
 def later(result, survey):
     return synthetic.node_scores(result["reflectivity"], survey)["later"]
 
@@ -35,11 +49,6 @@ def survey():
 
 
 @pytest.fixture(scope="module")
-def result(survey):
-    return solve(survey)
-
-
-@pytest.fixture(scope="module")
 def folder(survey, tmp_path_factory):
     nodes = tmp_path_factory.mktemp("nodes")
     for n in range(16):
@@ -47,8 +56,21 @@ def folder(survey, tmp_path_factory):
     return nodes
 
 
-def test_the_default_beats_up_down_deconvolution(survey, result):
-    plain = solve(survey, method="updown")
+@pytest.fixture(scope="module")
+def work(folder, tmp_path_factory):
+    """The stores and the result of the node files."""
+    work = tmp_path_factory.mktemp("work")
+    mdd_dask.run(folder, work / "out.zarr", fields="pz", work=work)
+    return work
+
+
+@pytest.fixture(scope="module")
+def result(work):
+    return opened(work / "out.zarr")
+
+
+def test_the_default_beats_up_down_deconvolution(survey, work, result, tmp_path):
+    plain = again(work, tmp_path / "plain.zarr", method="updown")
     assert (result.attrs["method"], plain.attrs["reciprocity"]) == ("carpet", 0)
     assert later(plain, survey) > 17
     assert later(result, survey) > max(later(plain, survey) + 2.5, 20)
@@ -72,28 +94,33 @@ def test_separation_alone_does_not_hide_the_seabed(survey):
     assert fields["geophone_gain"].values == pytest.approx(-1 / 3e4, rel=0.03)
 
 
-def test_held_out_nodes_keep_mdd_from_harm(survey):
-    noisy = synthetic.spoil(survey[["p", "vz"]], "noise", share=0.5)
-    ours, plain = solve(noisy), solve(noisy, method="updown")
+def test_held_out_nodes_keep_mdd_from_harm(survey, tmp_path):
+    mdd_dask.ingest(spoilt(survey, noise={"share": 0.5}), tmp_path / "survey.zarr", fields="pz")
+    ours, plain = (again(tmp_path, tmp_path / f"{m}.zarr", method=m) for m in ("auto", "updown"))
     assert ours["damping"] > 1e-4
     assert later(ours, survey) > later(plain, survey)
 
 
-@pytest.mark.parametrize(
-    ("flaw", "amount", "variable"),
-    [
-        ("coil", {"hertz": 4.5}, "geophone_frequency"),
-        ("tilt", {}, "geophone_tilt"),
-        ("shear", {}, "shear_leakage"),
-        ("clock_errors", {"seconds": 0.006}, "clock_error"),
-        ("misplaced_nodes", {"metres": 10}, "node_x"),
-        ("shot_strength", {}, "shot_gain"),
-    ],
-)
-def test_flawed_instruments_cost_little(survey, result, flaw, amount, variable):
-    found = solve(synthetic.spoil(survey[["p", "vz"]], flaw, **amount))
-    assert not found[variable].equals(result[variable])
-    assert later(found, survey) > (16.3 if flaw == "shear" else later(result, survey) - 1.5)
+def test_a_coil_is_found_and_costs_little(survey, result):
+    found = solve(spoilt(survey, coil={"hertz": 4.5}))
+    assert float(found["geophone_frequency"]) == pytest.approx(4.5, rel=0.1)
+    assert later(found, survey) > later(result, survey) - 1.5
+
+
+def test_clocks_and_positions_are_found_and_cost_little(survey, result):
+    flaws = {"clock_errors": {"seconds": 0.006}, "misplaced_nodes": {"metres": 10, "seed": 1}}
+    found = solve(spoilt(survey, **flaws))
+    late = np.random.default_rng(0).normal(0, 0.006, 16)
+    assert np.std(found["clock_error"].values - late) < 0.001
+    assert np.std(found["node_x"].values - survey["receiver_x"].values) < 2
+    assert later(found, survey) > later(result, survey) - 1.5
+
+
+def test_tilts_and_guns_are_found_and_cost_little(survey, result):
+    found = solve(spoilt(survey, tilt={}, shot_strength={}))
+    assert np.std(np.log(found["shot_gain"].values)) == pytest.approx(0.5, rel=0.1)
+    assert found["geophone_tilt"].any()
+    assert later(found, survey) > later(result, survey) - 1.5
 
 
 def test_scholte_waves_are_subtracted(survey, result):
@@ -102,28 +129,34 @@ def test_scholte_waves_are_subtracted(survey, result):
     assert later(found, survey) > later(result, survey) - 3
 
 
-def test_heavy_shear_is_not_taken_for_a_coil(survey):
-    found = solve(synthetic.spoil(survey[["p", "vz"]], "shear", share=0.6))
-    assert found["geophone_frequency"] == 0
-    assert later(found, survey) > 12
+@pytest.mark.parametrize(("share", "least"), [(0.3, 16.3), (0.6, 12)])
+def test_shear_is_removed_and_not_taken_for_a_coil(survey, share, least):
+    found = solve(spoilt(survey, shear={"share": share}))
+    assert found["shear_leakage"].any() and found["geophone_frequency"] == 0
+    assert later(found, survey) > least
 
 
-def test_a_lost_node_is_told_by_the_others(survey, result):
-    with pytest.warns(mdd_dask.MddWarning, match=r"Left out node \d+: the direct wave"):
-        found = solve(synthetic.spoil(survey[["p", "vz"]], "late_node", seconds=0.9))
-    assert found["node_left_out"].sum() == 1
-    assert decibels(found["reflectivity"].values, result["reflectivity"].values) > 18
+@pytest.fixture(scope="module")
+def crippled(survey):
+    """The result of a survey in which node 12 is far too late, and node 6 stops early."""
+    flawed = spoilt(survey, late_node={"seconds": 0.9})
+    flawed["vz"].values[survey["source_x"].values > -300, 5] = 0
+    with pytest.warns(mdd_dask.MddWarning, match=r"Left out node 12 at .*: the direct wave"):
+        return solve(flawed)
 
 
-def test_a_node_that_stops_early_is_named_and_not_corrected(survey, result):
-    vz = survey["vz"].copy(deep=True)
-    vz.values[survey["source_x"].values > -300, 5] = 0
-    found = solve(survey.assign(vz=vz))
-    assert np.flatnonzero(found["shots_lacking"]).tolist() == [5]
-    assert "stopped early: 6" in mdd_dask.summarise(found)
-    assert found["geophone_gain"].values == pytest.approx(1, abs=1e-6)
-    assert not found["geophone_tilt"].any()
-    assert later(found, survey) > later(result, survey) - 3
+def test_a_lost_node_is_told_by_the_others(crippled, result):
+    assert np.flatnonzero(crippled["node_left_out"]).tolist() == [11]
+    assert decibels(crippled["reflectivity"].values, result["reflectivity"].values) > 18
+
+
+def test_a_node_that_stops_early_is_named_and_not_corrected(survey, crippled, result):
+    assert np.flatnonzero(crippled["shots_lacking"]).tolist() == [5]
+    assert "stopped early: 6" in mdd_dask.summarise(crippled)
+    assert crippled["geophone_gain"].values == pytest.approx(1, abs=1e-6)
+    assert not crippled["geophone_tilt"].any()
+    live = dict.fromkeys(("receiver", "virtual_source"), np.delete(np.arange(16), 11))
+    assert later(crippled.isel(live), survey) > later(result.isel(live), survey) - 3
 
 
 def test_exchanged_components_are_refused(survey):
@@ -150,41 +183,39 @@ def test_uneven_shots_cost_little(survey, result):
 
 @pytest.mark.parametrize("earth", [{"slope": 3}, {"water_depth": 80}], ids=str)
 def test_other_seabeds(survey, result, earth):
-    other = make(**earth)
-    found = solve(other)
-    depths = (
-        other.attrs["receiver_depth"] + np.tan(np.radians(earth.get("slope", 0))) * found["node_x"]
-    )
-    assert found["receiver_depth"].values == pytest.approx(depths.values, abs=3)
+    found = solve(other := make(**earth))
+    drop = np.tan(np.radians(earth.get("slope", 0))) * found["node_x"].values
+    depths = other.attrs["receiver_depth"] + drop
+    assert found["receiver_depth"].values == pytest.approx(depths, abs=3)
     assert (found["up_state"] == 0).all()
     assert later(found, other) > later(result, survey) - 2.5
 
 
-def test_order_and_laziness_change_nothing(survey, result):
+def test_order_laziness_and_files_change_nothing(survey, result):
     rng = np.random.default_rng(0)
-    shots, nodes = rng.permutation(27 * 27), rng.permutation(16)
-    found = solve(survey[["p", "vz"]].isel(source=shots, receiver=nodes).chunk(source=300))
-    expected = result["reflectivity"].isel(receiver=nodes, virtual_source=nodes)
+    shots, nodes, some = rng.permutation(27 * 27), rng.permutation(16), rng.permutation(16)[:12]
+    mingled = survey[["p", "vz"]].isel(source=shots, receiver=nodes).chunk(source=300)
+    found = solve(mingled, virtual_sources=some)
+    expected = result["reflectivity"].isel(receiver=nodes, virtual_source=nodes[some])
     assert decibels(found["reflectivity"].values, expected.values) > 50
 
 
-def test_a_few_virtual_sources_are_those_of_the_whole(survey, result):
-    few = solve(survey, virtual_sources=[9, 2])["reflectivity"]
+def test_a_few_virtual_sources_are_those_of_the_whole(work, result, tmp_path):
+    few = again(work, tmp_path / "few.zarr", virtual_sources=[9, 2])["reflectivity"]
     assert decibels(few.values, result["reflectivity"].values[:, [9, 2]]) > 100
 
 
-def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
+def test_gathers_at_the_shots_from_node_files(survey, work, tmp_path):
     out, scores = tmp_path / "out.zarr", {}
     for method in ("updown", "auto"):
-        options = ["--fields", "pz", "--gathers-at", "shots", "--method", method, "--overwrite"]
-        assert main(["run", str(folder), str(out), *options]) == 0
-        found = xr.open_zarr(out, consolidated=False).load()
+        options = ["--gathers-at", "shots", "--method", method, "--overwrite"]
+        assert main(["solve", str(work / "survey.zarr"), str(out), *options]) == 0
+        found = mdd_dask.open_solution(out).compute()
         scores[method] = later(found, survey)
     assert found["reflectivity"].shape[:2] == (27 * 27, 16)
     assert scores["auto"] > max(scores["updown"] + 1, 10)
 
-    mdd_dask.ingest(folder, tmp_path / "survey.zarr", fields="pz")
-    stores = tmp_path / "survey.zarr", tmp_path / "solution.zarr"
+    stores = work / "survey.zarr", tmp_path / "solution.zarr"
     assert mdd_dask.solve(*stores, gathers_at="shots", virtual_sources=[5]).worked
     assert not mdd_dask.solve(*stores, gathers_at="shots", virtual_sources=[5]).worked
     mdd_dask.export(stores[1], tmp_path / "out.sgy")
@@ -193,15 +224,12 @@ def test_gathers_at_the_shots_from_node_files(survey, folder, tmp_path):
         assert decibels(file.trace.raw[:][by_place], found["reflectivity"].values[:, 5]) > 60
 
 
-def test_a_cluster_and_a_repeat_give_the_same(result, folder, tmp_path):
-    out, work = tmp_path / "out.zarr", tmp_path / "work"
-    mdd_dask.run(folder, out, fields="pz", work=work, workers=2, memory="4GB")
-    first = xr.open_zarr(out, consolidated=False)["reflectivity"].values
-    assert decibels(first, result["reflectivity"].values) > 50
-    (work / "solution.zarr/factors/3/0.bin").unlink()
-    assert mdd_dask.solve(work / "survey.zarr", work / "solution.zarr").worked
-    again = mdd_dask.open_solution(work / "solution.zarr")["reflectivity"].values
-    assert decibels(again, first) > 90
+def test_a_repeat_mends_a_solution(work, result, tmp_path):
+    solution = shutil.copytree(work / "solution.zarr", tmp_path / "solution.zarr")
+    (solution / "factors/3/0.bin").unlink()
+    assert mdd_dask.solve(work / "survey.zarr", solution).worked
+    mended = mdd_dask.open_solution(solution)["reflectivity"].values
+    assert decibels(mended, result["reflectivity"].values) > 90
 
 
 def test_up_down_deconvolution_is_exact_over_flat_layers():

@@ -19,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The result is")
 SHAPE = {"spacing": 40, "line_spacing": 80, "max_offset": 700, "water_depth": 130, "slope": 1.0}
 SHAPE |= {"samples": 150, "dt": 0.012, "peak": 10, "noise": 0.003}
 AT_SHOTS = {"fields": "pz", "gathers_at": "shots", "progress": False}
+# Tests of how files are read and resumed need no wide band.
+NARROW = {"fmax": 9}
 STRIDE = 240 + 4 * SHAPE["samples"]
 
 
@@ -175,6 +177,7 @@ def test_a_part_is_taken_by_the_surveys_numbers_and_no_more_is_read(folder, tmp_
     spy = lambda self, files: (scanned.extend(files), add(self, files))  # noqa: E731
     monkeypatch.setattr(receiver_gathers.ReceiverGathers, "add", spy)
     flags = "--fields pz --gathers-at shots --nodes 1005,1007:1008 --max-offset 600 --shots 1:700"
+    flags += " --fmax 9"
     assert main(["run", str(folder), str(tmp_path / "out.zarr"), *flags.split()]) == 0
     found = opened(tmp_path / "out.zarr")
     assert [each.url[-8:-4] for each in scanned] == ["1005", "1007", "1008"]
@@ -235,7 +238,7 @@ def test_files_by_shot_and_by_component_give_the_same(folder, tmp_path):
     traces = traces[np.argsort(traces[:, 0, 8:12].copy().view(">i4")[:, 0], kind="stable")]
     for n, name in enumerate(("p.sgy", "vz.sgy")):
         rewrite(shutil.copy(folder / "node1001.sgy", tmp_path / name), traces[:, n])
-    how = {"fields": "pz", "method": "updown"}
+    how = {"fields": "pz", "method": "updown"} | NARROW
     ours = mdd_dask.deconvolve(tmp_path / "p.sgy", tmp_path / "vz.sgy", **how)["reflectivity"]
     assert decibels(ours.values, mdd_dask.deconvolve(files, **how)["reflectivity"].values) > 90
 
@@ -253,12 +256,12 @@ def test_a_run_that_was_cut_short_goes_on_from_there(folder, tmp_path, monkeypat
     files, out = copied(folder, tmp_path / "nodes"), tmp_path / "out.zarr"
     monkeypatch.setattr(compress, "compress", failing)
     with pytest.raises(OSError, match="power"):
-        run(files, out)
-    first = run(files, out)
+        run(files, out, **NARROW)
+    first = run(files, out, **NARROW)
     assert sorted(n for n in done if n is not None) == [0, 1, 2, 3]
     next(out.glob("reflectivity/c/*/1/0")).write_bytes(b"damaged")
-    assert run(files, out)["reflectivity"].equals(first["reflectivity"])
-    assert not mdd_dask.run(files, out, **AT_SHOTS).worked
+    assert run(files, out, **NARROW)["reflectivity"].equals(first["reflectivity"])
+    assert not mdd_dask.run(files, out, **AT_SHOTS | NARROW).worked
     assert sorted(each.name for each in tmp_path.iterdir()) == ["nodes", "out.zarr"]
 
 

@@ -253,8 +253,10 @@ def test_warnings_of_tasks_reach_the_caller(cluster):
         mdd_dask.deconvolve(down, up * (np.arange(21) != 4)[:, None, None], skip="gaps")[
             "reflectivity"
         ].compute()
+    # The verdict goes on to name the absent traces again, as its cause.
+    said = [str(each.message).partition(": ")[0] for each in heard]
     for words in ("traces are absent", "Dead gathers", "The result is poor"):
-        assert sum(words in str(each.message) for each in heard) == 1, words
+        assert sum(words in each for each in said) == 1, words
 
 
 def test_the_loss_of_all_workers_is_told(caplog, monkeypatch):

@@ -106,8 +106,8 @@ def gathers(fields: list[np.ndarray], stretch: Stretch, pz: bool) -> list[Gather
     energy = np.einsum("fsrt,fsrt->fsr", both, both)
     left = np.log(np.where(energy > 0, energy, np.nan)) / 2
     step = max(np.ptp(offsets) / len(offsets), 1e-3)
-    bins, receivers = np.unique((offsets / step).round(), return_inverse=True)[1], 0
-    members = bins.reshape(offsets.shape)
+    members = np.unique((offsets / step).round(), return_inverse=True)[1].reshape(offsets.shape)
+    receivers = np.zeros_like(left[:, :1])
     with warnings.catch_warnings():
         # A dead shot or receiver has no median, and stays out.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -140,7 +140,9 @@ def without_scholte(some: list[Gather], dt: float) -> list[Gather]:
         scipy.fft.rfftfreq(samples, dt),
         [scipy.fft.rfft(each.traces).swapaxes(1, 2) for each in some],
     )
-    pilots = [Near.of(*spectra[n], some[n].offsets) for n in spread(len(some), _PILOTS)]
+    pilots = [
+        Near.of(spectra[n][0], spectra[n][1], some[n].offsets) for n in spread(len(some), _PILOTS)
+    ]
     if not (mode := scholte.find([each for each in pilots if each], hertz)).share:
         return some
     for (p, vz), gather in zip(spectra, some, strict=True):

@@ -173,6 +173,8 @@ def compress(
     figures |= {"unit": seen.units[0], "whole": taper.start, "horizontal": seen.horizontal}
     coverage = Coverage.of(seen.offsets[shots], depth, setup.line)
     notes |= {"direct": signature[picks] * (not coverage.blind), "reach": coverage.reach}
+    if aperture:
+        notes["spectrum"] = np.square(abs(signature)) / figures["power"]
     shelf.close({name: np.asarray(v) for name, v in (notes | figures | vars(node)).items()})
     return shelf
 

@@ -80,7 +80,7 @@ def settle(tasks: Tasks, job: NodeJob, settings: Any, notes: Any) -> tuple[Any, 
 def _around(job: NodeJob, node: int, wavefields: Sequence[Any], settings: Any) -> Any:
     near = job.survey.neighbours[node]
     own = refs(wavefields[n] for n in near), near, _places(job.survey), settings
-    return inline(Around, *own, job.onto, job.mirror)
+    return inline(Around, *own, job.onto, job.mirror, job.stronger)
 
 
 def choose(

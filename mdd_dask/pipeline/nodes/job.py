@@ -186,7 +186,8 @@ class NodeJob:
     """The solve of a `survey` with resolved `options`, for gathers of the nodes `kept`.
 
     They lie `at_shots`, and may then be `mirror` gathers, or at the nodes. The `settings` are known
-    once all is compressed. A monitor's responses are moved `onto` its baseline.
+    once all is compressed. A monitor's responses are moved `onto` its baseline. Each of a pair
+    is `stronger` than the weaker of the two by some factor at each frequency.
     """
 
     survey: NodeSurvey
@@ -197,6 +198,7 @@ class NodeJob:
     settings: Settings | None = None
     onto: Onto | None = None
     mirror: bool = False
+    stronger: np.ndarray | None = None
 
     @cached_property
     def job(self) -> str:

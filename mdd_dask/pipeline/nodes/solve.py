@@ -64,6 +64,7 @@ class Around:
     """The `shelves` of the nodes `near`: one, and then its neighbours. All lie at `places`.
 
     The response may be moved `onto` a baseline, and may be that at the node's `mirror` image.
+    Where the guns were `stronger` than the other survey's, the damping is that much larger.
     """
 
     shelves: list[AnyShelf]
@@ -72,6 +73,7 @@ class Around:
     settings: Settings
     onto: Onto | None = None
     mirror: bool = False
+    stronger: np.ndarray | None = None
 
     def offsets(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the metres to some nodes as they were found: along the axes, and down."""
@@ -138,9 +140,9 @@ class Around:
                 wavefields(self.shelves[n], number, chunk, with_up=False).down * np.float32(gain)
                 for n, gain in zip(live[1:], gains, strict=True)
             )
-            each = carpet.estimates(
-                own, downs, patch, chunk, choice.damping * float(notes["power"]), device
-            )
+            more = 1.0 if self.stronger is None else self.stronger[chunk.span]
+            damping = more * choice.damping * float(notes["power"])
+            each = carpet.estimates(own, downs, patch, chunk, damping, device)
             first = next(each)
             yield chunk, own.up, [first, *islice(each, max(choice.steps - 1, 0), choice.steps)]
 

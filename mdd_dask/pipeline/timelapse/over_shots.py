@@ -19,7 +19,7 @@ from mdd_dask.pipeline.nodes import read
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.job import NodeJob, Onto
 from mdd_dask.pipeline.nodes.read import Opened
-from mdd_dask.pipeline.nodes.stored import Compression, Solving
+from mdd_dask.pipeline.nodes.stored import Compression, Prepared, Solving
 from mdd_dask.pipeline.timelapse import pairing
 from mdd_dask.pipeline.timelapse.pairing import NAMES, Both, naming
 from mdd_dask.pipeline.timelapse.view import AtShots, Placed
@@ -85,6 +85,18 @@ def _onto(first: NodeJob, later: NodeJob, partners: np.ndarray) -> Onto:
     return Onto(steps, first.settings.basis.velocity)
 
 
+def _stronger(prepared: list[Prepared]) -> np.ndarray:
+    """Return the (survey, frequency) power of the guns, over that of the weaker ones.
+
+    One damping would fade two signatures differently. Times these factors, it fades both alike.
+    """
+    own = [[notes["spectrum"] for notes in each.notes if "spectrum" in notes] for each in prepared]
+    if not all(own):
+        raise InputError("No node can be used in both surveys. Check their clocks and positions.")
+    spectra = np.array([np.median(each, axis=0) for each in own]) + 1e-12
+    return np.asarray(spectra / spectra.min(axis=0))
+
+
 def _solved(stages: list[Solving], partners: np.ndarray) -> list[Solution]:
     """Solve with the larger damping, and with MDD only if both surveys bear it out."""
     if all(finished := [each.finished() for each in stages]):
@@ -99,9 +111,11 @@ def _solved(stages: list[Solving], partners: np.ndarray) -> list[Solution]:
         damping=max(first.choice.damping, later.choice.damping),
         steps=min(first.choice.steps, later.choice.steps),
     )
-    moved = replace(later.settled, onto=_onto(first.settled, later.settled, partners))
+    stronger, onto = _stronger(prepared), _onto(first.settled, later.settled, partners)
+    kept = replace(first.settled, stronger=stronger[0])
+    moved = replace(later.settled, stronger=stronger[1], onto=onto)
     return [
-        finished[0] or stages[0].finish(first._replace(choice=choice)),
+        finished[0] or stages[0].finish(first._replace(choice=choice, settled=kept)),
         stages[1].finish(later._replace(choice=choice, settled=moved)),
     ]
 

@@ -90,7 +90,7 @@ def one_band(samplings: Sequence[Sampling]) -> list[Sampling]:
 def common_times(samplings: Sequence[Sampling], shaping: Shaping) -> Shaping:
     """Return the `shaping` that also cuts both results to the times that both have."""
     times = [each.time for each in samplings]
-    if np.array_equal(*times):
+    if np.array_equal(times[0], times[1]):
         return shaping
     first, last = max(each[0] for each in times), min(each[-1] for each in times)
     return replace(
