@@ -12,7 +12,7 @@ from mdd_dask.preprocessing.kriging import Gather
 _SHARE = "share of what the central node's shots miss of each other, that is explained by"
 MEANINGS = {
     "misfit_of_lines": f"{_SHARE} a delay of each sail line",
-    "misfit_of_guns": f"{_SHARE} a signature of every other shot",
+    "misfit_of_guns": f"{_SHARE} a signature of every other shot or sail line",
     "misfit_of_shots": f"{_SHARE} a further delay of each shot",
 }
 # The nearest shots that are examined: a few tiles.
@@ -26,6 +26,14 @@ def _explained(matrix: np.ndarray, gradient: np.ndarray, samples: int, misfit: f
     return (gain - chance * misfit) / (1 - min(chance, 0.5))
 
 
+def _by_signature(parts: np.ndarray) -> float:
+    """Return what opposite filters on two arrays take from the (frequency, 2, 2) misfit."""
+    signs = np.array([1, -1])
+    return float(
+        (abs(parts.sum(axis=2) @ signs) ** 2 / ((parts @ signs @ signs).real + 1e-30)).sum()
+    )
+
+
 def shares(
     gather: Gather, lines: np.ndarray, order: np.ndarray, velocity: float
 ) -> dict[str, float]:
@@ -35,12 +43,13 @@ def shares(
     omega, covariance = gather.wavenumbers * velocity, shot_misfit.covariance_of([gather])
     found, total = np.zeros(3), 1e-30
     for shots, inverse, values in shot_misfit.tiles(gather, covariance, odd >= 0):
-        parts = shot_misfit.by_gun(inverse, values, odd[shots], 2)
-        misfit, samples = float(parts.real.sum()), 2 * values.size
+        # Two arrays fire in turn, and the headers may give each a line of its own.
+        splits = [shot_misfit.by_gun(inverse, values, e[shots], 2) for e in (odd, lines % 2)]
+        misfit, samples = float(splits[0].real.sum()), 2 * values.size
         matrix, gradient = shot_misfit.of_delays(inverse, values, omega.astype("f4"))
         members = (lines[shots, None] == np.unique(lines[shots])).astype(float)
         by_line = _explained(members.T @ matrix @ members, gradient @ members, samples, misfit)
-        by_gun = (abs(parts[:, 1].sum(axis=1)) ** 2 / (parts[:, 1, 1].real + 1e-30)).sum()
+        by_gun = max(map(_by_signature, splits))
         by_shot = _explained(matrix, gradient, samples, misfit)
         found += by_line, by_gun - misfit / len(shots), by_shot - by_line - by_gun
         total += misfit + shot_misfit.GROUND * inverse.trace() * len(omega)

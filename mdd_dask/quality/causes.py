@@ -81,22 +81,33 @@ def _between_shots(attributes: Values, values: Values) -> tuple[str, str]:
     return cause, "Look for blended shots and slow waves in the report, and check the positions."
 
 
-def _between_nodes(attributes: Values, values: Values) -> tuple[str, str]:
-    """Explain why neighbours give different answers, by what shots cannot predict of each other."""
+def _blamed(values: Values) -> str | None:
+    """Return the kind of error that explains the shots' misfit. With no noise, a part will do."""
     shares = {kind: _number(values, f"misfit_of_{kind}") for kind in ("lines", "guns", "shots")}
     kind = max(shares, key=lambda name: np.nan_to_num(shares[name]))
-    if shares[kind] > _EXPLAINS:
+    least = _EXPLAINS if _number(values, "noise") > _FAINT else _EXPLAINS**2
+    return kind if shares[kind] > least else None
+
+
+def _unpredicted(attributes: Values, values: Values) -> tuple[str, str]:
+    """Explain what the shots of a node cannot predict of each other."""
+    if kind := _blamed(values):
         cause, step = {
             "lines": ("sail lines are out of step, as from tides or the water's velocity", "tides"),
-            "guns": ("alternate shots differ, as from two gun arrays", "guns"),
+            "guns": ("alternate shots or lines differ, as from two gun arrays", "guns"),
             "shots": ("single shots are out of step, as from wrong positions or times", "clocks"),
         }[kind]
         if _skipped(attributes, step):
             return cause, f"Do not skip the step {step}."
         tables = {"lines": "the tides", "guns": "each shot's array", "shots": "the navigation"}
         return cause, f"Put {tables[kind]} into the tables of --calibration."
-    if _number(values, "noise") > _EXPLAINS**2 * _number(values, "error_nodes"):
-        return _noise(values)
+    return _noise(values) if _number(values, "noise") > _FAINT else _aperture(values)
+
+
+def _between_nodes(attributes: Values, values: Values) -> tuple[str, str]:
+    """Explain why neighbours give different answers."""
+    if _blamed(values) or values["noise"] > max(_EXPLAINS**2 * values["error_nodes"], _FAINT):
+        return _unpredicted(attributes, values)
     if np.isnan(_number(values, "held_out")):
         return "the seabed dips under a lone node", "Solve at least three nodes together."
     if attributes["method"] == "updown":
@@ -105,6 +116,10 @@ def _between_nodes(attributes: Values, values: Values) -> tuple[str, str]:
         return _aperture(values)
     cause = "neighbouring nodes disagree, as where dips and scattered waves alias the shots"
     return cause, "Lower fmax, or stack the gathers."
+
+
+def _wide(values: Values) -> bool:
+    return not (_number(values, "supported_angle") < _LIT or _number(values, "aperture") < _NARROW)
 
 
 def _aperture(values: Values) -> tuple[str, str]:
@@ -128,7 +143,7 @@ def _weak(values: Values) -> tuple[str, str]:
         return cause, "Lower fmax, or write the gathers on a --grid."
     if _number(values, "noise") > _EXPLAINS**2:
         return _noise(values)
-    if _number(values, "supported_angle") < _LIT or _number(values, "aperture") < _NARROW:
+    if not _wide(values):
         return _aperture(values)
     return "down is too weak at some frequencies", "Use the stronger bands."
 
@@ -139,7 +154,7 @@ def of(attributes: Values, values: Values) -> list[Cause]:
         return [Cause(1, "down and up look swapped", "Check their order.")]
     nodes, lost = "fold" in values, np.asarray(values.get("node_left_out", 0))
     words = {
-        "noise": _noise(values) if nodes else _between_shots(attributes, values),
+        "noise": (_unpredicted if nodes else _between_shots)(attributes, values),
         "aperture": _aperture(values),
         "damping": _weak(values),
         "sources": (
@@ -148,6 +163,9 @@ def of(attributes: Values, values: Values) -> list[Cause]:
         ),
         "nodes": _between_nodes(attributes, values) if nodes else ("", ""),
     }
+    if nodes and _number(values, "noise") > _EXPLAINS**3 and _wide(values):
+        # Shots that disagree are smoothed, in the twin too, which then resolves less.
+        words["aperture"] = words["noise"]
     errors = {name: np.nan_to_num(_number(values, f"error_{name}")) for name in words}
     stated = "rank" in attributes or attributes["damping"] != "auto"
     if stated and errors["damping"] > _EXPLAINS * max(errors.values()):

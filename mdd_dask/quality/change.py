@@ -8,7 +8,8 @@ at all times, and a share of the response that is not repeated. In each window o
     power of (b - a) = floor + share * power of the response there, or of its water multiple
 
 Both terms are fitted to the windows that repeat best, so a change does not raise them unless it
-fills most of the record. Even then, neither exceeds the errors that the two verdicts measured.
+fills most of the record. Even then, neither exceeds the errors that the two verdicts measured. And
+a change spoils only what comes after it, so the share is no more than the first windows show.
 """
 
 from collections.abc import Mapping
@@ -125,6 +126,7 @@ def _noise(powers: np.ndarray, windows: Windows, fitted: np.ndarray, error: floa
     terms, seen = np.array([np.ones(len(loud)), loud]), difference[fitted]
     sizes = np.array([np.quantile(seen, _QUIET), seen.sum() / loud[fitted].sum()]) + 1e-300
     most = error * np.array([loud[powers[3] > 0].mean(), 1])
+    most[1] = np.fmin.reduce(seen.cumsum() / loud[fitted].cumsum(), initial=most[1])
     for n in [0, 1] * _ROUNDS:
         # Each term is scaled by the windows that it rules.
         parts = sizes[:, None] * terms[:, fitted]
