@@ -12,8 +12,8 @@ from mdd_dask.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The survey of this guide takes half a minute.
-SLOW = {"nodes.md": pytest.mark.benchmark}
+# The surveys of these guides take half a minute.
+SLOW = dict.fromkeys(("nodes.md", "timelapse.md"), pytest.mark.benchmark)
 RUN = [pytest.param(page, marks=SLOW.get(page.name, ())) for page in PAGES]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 

@@ -44,6 +44,11 @@ def nodes() -> str:
     return from_report("out.html", "Inline stack")
 
 
+def timelapse() -> str:
+    follow("timelapse.md")
+    return from_report("pair.html", "Inline difference stack")
+
+
 def line() -> str:
     follow("line.md")
     return "separation.png"
@@ -90,7 +95,7 @@ def palette() -> Image.Image:
     return image
 
 
-PICTURES = {draw.__name__: draw for draw in (nodes, line, separated, cluster)}
+PICTURES = {draw.__name__: draw for draw in (nodes, timelapse, line, separated, cluster)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or PICTURES:

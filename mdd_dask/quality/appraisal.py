@@ -23,12 +23,13 @@ VARIABLES = {
     "error_aperture": ((), f"{_SHARE}, from waves that no shot lights or samples"),
     "error_damping": ((), f"{_SHARE}, from damping and compression"),
     "error_sources": ((), f"{_SHARE}, from turning point sources into lines"),
+    "error_separation": ((), f"{_SHARE}, from what down leaks into up"),
     "error_nodes": ((), f"{_SHARE}, from what differs between nodes"),
 }
 # Shares of error are measured between these. Modelled answers are no truer than the first, and
 # beyond the second the signal is too small a part of the whole to be told.
 _LEAST, _MOST = 1e-3, 0.75
-_ADDED = "noise", "nodes"
+_ADDED = "noise", "nodes", "separation"
 
 
 def planned(more: Mapping[str, str]) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:

@@ -161,6 +161,12 @@ def of(attributes: Values, values: Values) -> list[Cause]:
             "the offsets are too short to turn point sources into lines at late times",
             "Include all the offsets that there are, and rely on the early times.",
         ),
+        "separation": (
+            "water multiples remain, since down has leaked into up",
+            "Check the calibration with `mdd-dask plot separation`, and mute zero offset."
+            if "ghost_fit" in values
+            else "Separate again, or give the raw records with --fields pz.",
+        ),
         "nodes": _between_nodes(attributes, values) if nodes else ("", ""),
     }
     if nodes and _number(values, "noise") > _EXPLAINS**3 and _wide(values):

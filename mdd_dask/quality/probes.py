@@ -33,6 +33,9 @@ _STEP, _BLOCK = 0.1, 2**19
 # Of a wave that a solve returns by the share w, the result shows the loss w (1 - w) of 1 - w. Over
 # eigenvalues that lie evenly in their logarithm, that is a twelfth of what two e-folds lose.
 _UNSEEN = 12
+# Steep reflections reach this share of the water's velocity times their time, and there have lost
+# at most this factor of their power at zero offset.
+_CONE, _FALLS = 0.45, 1.3
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -134,6 +137,22 @@ def tried(count: int) -> np.ndarray:
     return np.unique(np.geomspace(min(3, count), count, _TRIED).round().astype(int) - 1)
 
 
+def _leaked(window: Window, response: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return each band's energy that lies at zero offset and not at the next.
+
+    What `down` leaks into `up`, or a multiple that is left, is a spike there. A reflection is about
+    as strong at the next probe, once that lies within its cone of steep waves.
+    """
+    if not (window.sampling.dt and offsets.any()):
+        return np.zeros(len(window.peaks))
+    time, step = window.sampling.time, offsets[offsets > 0].min()
+    zero, beside = offsets == 0, (offsets > 0) & (offsets < np.sqrt(2) * step)
+    first = np.maximum(window.onsets + step / window.velocity, step / (_CONE * window.velocity))
+    counted = (time > first[:, None]) & (time <= window.time)
+    here, there = (window.squares(response[:, each]).mean(axis=1) for each in (zero, beside))
+    return np.asarray(((here - _FALLS * there) * counted).sum(axis=1).clip(0) * zero.sum())
+
+
 def errors(
     window: Window, seen: np.ndarray, twins: np.ndarray, offsets: np.ndarray, lags: float
 ) -> dict[str, np.ndarray]:
@@ -161,7 +180,8 @@ def errors(
     weights = weights * (whole > 0)
     dark = (weights * lost / (whole + 1e-300)).sum(axis=1) / (weights.sum(axis=1) + 1e-300)
     lost = _UNSEEN * damping / (1 + _UNSEEN * damping) + ~signal.any(axis=1)
-    return {"noise": noise, "aperture": dark, "damping": lost + cut}
+    leaked = _leaked(window, seen[:, 0], offsets) / (signal.sum(axis=1) + 1e-300)
+    return {"noise": noise, "aperture": dark, "damping": lost + cut, "separation": leaked}
 
 
 def from_residual(

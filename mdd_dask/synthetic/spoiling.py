@@ -70,7 +70,9 @@ def spoil(survey: xr.Dataset, flaw: str, seed: int = 0, **amount: float) -> xr.D
         unit = values[1].std() / values[0].std() if pair[1] == "vz" and flaw in FLAWS else 1
         values[1] /= unit
         records = Records(values, survey, np.random.default_rng(seed))
+        unrecorded = ~values.any(axis=-1)
         known[flaw](records, **amount)
+        values[unrecorded] = 0
         values[1] *= unit
         for name, field, new in zip(pair, fields, values, strict=True):
             spoilt[name] = field.copy(data=new).transpose(*survey[name].dims)

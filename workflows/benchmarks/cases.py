@@ -72,7 +72,8 @@ def _rolling(rng: np.random.Generator) -> tuple[xr.Dataset, str]:
     peak, depth = _between(rng, 8, 13), _between(rng, 60, 700)
     dt, spacing, seconds = 0.002 * round(60 / peak), round(400 / peak), depth / 1500 + 1.6
     layout = {"spacing": spacing, "line_spacing": round(spacing * rng.uniform(1.5, 3))}
-    layout |= {"max_offset": round(rng.uniform(600, 1000)), "slope": round(rng.uniform(0, 2), 1)}
+    layout["max_offset"] = round(rng.uniform(600, 1000))
+    layout["slope"] = round(rng.uniform(0, min(2, (depth - 35) / 35)), 1)
     sea = {"tide": 0.7, "water_change": 3, "guns": 2} if rng.random() < 0.5 else {}
     record = {"peak": peak, "dt": dt, "samples": round(seconds / dt), "water_depth": depth}
     count = int(rng.integers(2, 4)), 2
