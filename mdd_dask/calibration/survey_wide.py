@@ -222,7 +222,8 @@ def explained(
         hypotheses.require_vertical(*(g.values.T.reshape(len(omega), 1, -1) for g in gathers))
         if best and _grows_with_angle(gathers):
             other = explain([each.exchanged() for each in soundings], nodes, 1 / unit, stated, free)
-            if other.beats(best):
+            # Shear on Vz may pass for the pressure's own growth with the angle.
+            if other.beats(best) and other.sealed().beats(best.sealed()):
                 raise hypotheses.exchanged()
     return best if best and best.misfit < _MISFIT else None
 

@@ -20,6 +20,7 @@ _FAINT = 1e-3
 _NARROW = 8.0
 # In degrees: shots that light less than this leave out waves that migration uses.
 _LIT = 50.0
+_TOO_WEAK = "down is too weak at some frequencies", "Use the stronger bands."
 
 
 class Cause(NamedTuple):
@@ -101,7 +102,7 @@ def _unpredicted(attributes: Values, values: Values) -> tuple[str, str]:
             return cause, f"Do not skip the step {step}."
         tables = {"lines": "the tides", "guns": "each shot's array", "shots": "the navigation"}
         return cause, f"Put {tables[kind]} into the tables of --calibration."
-    return _noise(values) if _number(values, "noise") > _FAINT else _aperture(values)
+    return _noise(values) if _number(values, "noise") > _FAINT else _TOO_WEAK
 
 
 def _between_nodes(attributes: Values, values: Values) -> tuple[str, str]:
@@ -145,7 +146,7 @@ def _weak(values: Values) -> tuple[str, str]:
         return _noise(values)
     if not _wide(values):
         return _aperture(values)
-    return "down is too weak at some frequencies", "Use the stronger bands."
+    return _TOO_WEAK
 
 
 def of(attributes: Values, values: Values) -> list[Cause]:

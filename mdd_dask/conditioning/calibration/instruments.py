@@ -102,6 +102,9 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
             tried = Fitted.of(gathers, turned, rounds=3)
             best = tried if tried.cost < best.cost else best
 
+    along = (patch.positions - patch.positions.mean(axis=0)) @ patch.across.axes.T
+    rough = np.eye(count) - along @ np.linalg.pinv(along, 1e-3)
+
     def unknowns(some: list[Group]) -> Unknowns:
         # What all nodes share is known already, and shows better where angles are told apart.
         names = (name for group in some for name in group)
@@ -110,7 +113,11 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
             return own
         # A bow in the seabed must not stand in for one in the clocks.
         whole = {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
-        return free | {"depth": patch.surfaces(2)} | own | whole
+        own |= whole
+        # A patch that is stretched as a whole is likely in other water, and so is one whose drifts
+        # grow across it. Only the first arrivals can tell those.
+        own |= {name: rough @ own[name] for name in own.keys() & {*MOVES, *TERMS[1:]}}
+        return free | {"depth": patch.surfaces(2)} | own
 
     # Any correction so far is in doubt: that of the first arrivals, and one fitted beside a leak.
     moved = {n for n, undo in patch.stated.items() if undo.any() or best.estimate.nodes[n].any()}

@@ -19,6 +19,8 @@ from mdd_dask.linalg import phasor
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.
 _NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {"velocity": 0.1, "image": 0.01}
+# Waves 3 m high take 0.2 nepers from a ghost at 100 Hz. Any more would only excuse a wrong Vz.
+_BOUNDS = {"gun_depth": (1, np.inf), "loss": (0, 0.2)}
 # The parts of the logarithm of `Estimate.own`.
 OWN_FACTORS = {"own_amplitude": 1, "own_phase": 1j}
 # What the plane waves depend on.
@@ -132,7 +134,7 @@ class Estimate:
         if name in self.response:
             return replace(self, response=self.response | {name: self.response[name] + change})
         value = getattr(self.layer, name) + np.ravel(change)[0]
-        value = max(value, {"gun_depth": 1, "loss": 0}.get(name, value))
+        value = np.clip(value, *_BOUNDS[name]) if name in _BOUNDS else value
         changed: dict[str, Any] = {name: value}
         return replace(self, layer=replace(self.layer, **changed))
 

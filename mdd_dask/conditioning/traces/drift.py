@@ -33,7 +33,8 @@ def remove(traces: np.ndarray, terms: int) -> np.ndarray:
 
 
 def most_terms(samples: int) -> int:
-    return min(_MOST_TERMS, math.ceil(samples / 16))
+    # A short record needs a few terms more than its swell has, to show the gap above that.
+    return min(_MOST_TERMS, max(math.ceil(samples / 16), min(samples // 8, 10)))
 
 
 def choose(traces: np.ndarray) -> int:
