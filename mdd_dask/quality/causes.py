@@ -83,10 +83,13 @@ def _between_shots(attributes: Values, values: Values) -> tuple[str, str]:
 
 
 def _blamed(values: Values) -> str | None:
-    """Return the kind of error that explains the shots' misfit. With no noise, a part will do."""
+    """Return the kind of error that explains the shots' misfit.
+
+    Quiet records miss mostly the ground, which can pass for errors of shots but not of lines.
+    """
     shares = {kind: _number(values, f"misfit_of_{kind}") for kind in ("lines", "guns", "shots")}
     kind = max(shares, key=lambda name: np.nan_to_num(shares[name]))
-    least = _EXPLAINS if _number(values, "noise") > _FAINT else _EXPLAINS**2
+    least = _EXPLAINS if _number(values, "noise") > _FAINT or kind == "shots" else _EXPLAINS**2
     return kind if shares[kind] > least else None
 
 

@@ -106,3 +106,11 @@ def test_shear_that_x_and_y_record_is_taken_from_vz():
     np.testing.assert_allclose(filters[0], 0.3 - 0.1j, atol=0.005)
     np.testing.assert_allclose(filters[1], -0.2, atol=0.005)
     assert (errors[:, 1] < 0.01 * errors[:, 0]).all()
+
+
+def test_the_nodes_of_a_small_area_are_not_drawn_together():
+    how = {"spacing": 39, "samples": 130, "dt": 0.016, "peak": 7.4, "delay": 0.18}
+    area = synthetic.ocean_bottom((11, 11), (9, 8), water_depth=300, fields="pz", **how)
+    found = mdd_dask.separate(area["p"].load(), area["vz"].load(), receiver_depth=290)
+    assert float(found["water_speed"]) == pytest.approx(1500, abs=30)
+    assert abs(found["node_x"] - found["station_x"]).max() < 3

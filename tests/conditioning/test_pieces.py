@@ -150,6 +150,16 @@ def test_drift_is_removed_only_where_there_is_some():
     assert decibels(drift.remove(clean + swell, drift.choose(clean + swell)), clean) > 25
 
 
+def test_swell_is_found_in_a_short_record():
+    rng, time = np.random.default_rng(0), 0.018 * np.arange(78)
+    phases = np.square(np.pi * 7 * (time - rng.uniform(0.3, 0.8, (200, 1))))
+    clean = ((1 - 2 * phases) * np.exp(-phases)).astype("f4")
+    swell = np.cos(rng.uniform(0.6, 3.8, (200, 1)) * time + rng.uniform(0, 7, (200, 1)))
+    assert drift.choose(clean) == 0
+    both = clean + swell.astype("f4")
+    assert decibels(drift.remove(both, drift.choose(both)), clean) > 18
+
+
 def test_only_records_that_end_in_signal_are_damped():
     white = 0.1 * np.random.default_rng(0).standard_normal((30, 300))
     assert short_records.choose(arrivals(0.5, 1.1), 0.008) == 0

@@ -179,3 +179,28 @@ def test_shallow_shots_above_the_receivers_are_not_taken_for_noisy_ones():
     spoilt = synthetic.spoil(survey[["p", "vz"]].load(), "receiver_gains", spread=0.054)
     result, score, _ = solved(survey, spoilt, fields="pz", source_type="line")
     assert score > 20 and not (result["down_state"] == 3).any()
+
+
+def test_a_multiple_that_all_shots_share_is_measured(line):
+    """No residual shows it, since it is a response like any other."""
+    leaky = line.assign(up=line["up"] + 0.06 * line["down"].shift(time=33, fill_value=0))
+    result, score, said = solved(line, leaky)
+    assert score < 12 and result["held_out"] > 18
+    assert result["expected_score"] == pytest.approx(score, abs=3)
+    assert "water multiples remain" in said[-1]
+
+
+@pytest.mark.parametrize(
+    ("flaws", "skip", "cause"),
+    [
+        ({"guns": 2}, "guns", "two gun arrays.*Do not skip the step guns"),
+        ({"tide": 3, "water_change": 10}, "tides,clocks,positions", "tides.*the step tides"),
+    ],
+)
+def test_the_sea_and_the_guns_are_named(flaws, skip, cause):
+    shape = {"max_offset": 600, "samples": 150, "dt": 0.008, "peak": 14}
+    survey = synthetic.rolling_spread((2, 1), **shape, **flaws)
+    with pytest.warns(MddWarning, match=cause):
+        mdd_dask.deconvolve(
+            survey[["p", "vz"]], fields="pz", gathers_at="shots", skip=skip
+        ).compute()

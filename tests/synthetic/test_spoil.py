@@ -43,6 +43,13 @@ def test_amounts(clean):
         assert added == pytest.approx(0.3, rel=0.03)
 
 
+def test_a_trace_that_was_not_recorded_gets_no_noise(clean):
+    gapped = synthetic.spoil(clean, "missing", share=0.3)
+    noisy = synthetic.spoil(gapped, "noise")
+    assert np.array_equal(noisy["up"].values.any(axis=2), gapped["up"].values.any(axis=2))
+    assert not noisy["up"].equals(gapped["up"])
+
+
 def test_an_area_is_thinned_along_both_axes():
     area = synthetic.ocean_bottom((4, 4), (7, 5), frequencies=[10])
     assert (

@@ -19,8 +19,8 @@ from mdd_dask.linalg import phasor
 _PLACE = "x", "y", "depth"
 # The steps of the numerical derivatives, which turn a phase by about a hundredth.
 _NUDGES = dict.fromkeys((*MOVES, "depth", "gun_depth"), 0.03) | {"velocity": 0.1, "image": 0.01}
-# Waves 3 m high take 0.2 nepers from a ghost at 100 Hz. Any more would only excuse a wrong Vz.
-_BOUNDS = {"gun_depth": (1, np.inf), "loss": (0, 0.2)}
+# In nepers: what waves 3 m high take from a ghost at 100 Hz.
+_ROUGH_SEA = 0.2
 # The parts of the logarithm of `Estimate.own`.
 OWN_FACTORS = {"own_amplitude": 1, "own_phase": 1j}
 # What the plane waves depend on.
@@ -134,7 +134,12 @@ class Estimate:
         if name in self.response:
             return replace(self, response=self.response | {name: self.response[name] + change})
         value = getattr(self.layer, name) + np.ravel(change)[0]
-        value = np.clip(value, *_BOUNDS[name]) if name in _BOUNDS else value
+        value = max(value, {"gun_depth": 1, "loss": 0}.get(name, value))
+        if name == "loss":
+            # More would only excuse a wrong Vz, unless the records end so soon that they cut the
+            # ghost off. Their decay is about one over their length.
+            cut = 2 * self.nodes["depth"].mean() * self.layer.decay / self.layer.velocity
+            value = min(value, _ROUGH_SEA + cut**2)
         changed: dict[str, Any] = {name: value}
         return replace(self, layer=replace(self.layer, **changed))
 
