@@ -15,7 +15,7 @@ from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared, write_changed
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 FACTORS = "factors"
 HEADERS = "headers"
 LEARNT = f"{FACTORS}/learnt.npz"

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import segyio
 import xarray as xr
 
 import mdd_dask
@@ -111,7 +112,7 @@ def test_format_4_holds_the_verdict_and_the_record(tmp_path):
     assert not mdd_dask.export(tmp_path / "dense.zarr", tmp_path / "result.su").worked
 
 
-@pytest.mark.parametrize("version", [5, 6])
+@pytest.mark.parametrize("version", [5, 6, 7])
 def test_later_formats_hold_rings_and_gathers_with_missing_traces(version, tmp_path):
     shutil.unpack_archive(Path(__file__).parents[2] / f"data/format-{version}.zip", tmp_path)
     expected = np.load(tmp_path / "expected.npz")["rolling"]
@@ -138,6 +139,23 @@ def test_the_tables_of_format_6_calibrate_their_survey(tmp_path):
     for name in ("shot_gun", "shot_gain", "water_speed_change", "receiver_depth"):
         np.testing.assert_allclose(result[name], stored[name], atol=1e-3)
     assert "2 arrays" in mdd_dask.summarise(result)
+
+
+def test_format_7_holds_headers_stacks_mirror_gathers_and_a_pair(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-7.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")
+    mirror = mdd_dask.open_solution(tmp_path / "mirror.zarr").compute()
+    assert_close(mirror.fillna(0), np.nan_to_num(expected["mirror"]))
+    assert np.nan_to_num(mirror["section_result"]).any() and np.isfinite(mirror["band_score"]).any()
+    pair = mdd_dask.open_result(tmp_path / "pair.zarr")
+    assert np.array_equal(pair["difference"], expected["difference"], equal_nan=True)
+    assert "the monitor has 3 of 3 virtual sources" in mdd_dask.summarise(pair)
+    mdd_dask.export(tmp_path / "pair.zarr", tmp_path / "out.sgy", report=tmp_path / "pair.html")
+    assert "difference stack" in (tmp_path / "pair.html").read_text()
+    # The input is gone, and its shot points and dates are still there.
+    with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
+        words = [file.attributes(byte)[:] for byte in (9, 13, 17, 157)]
+    assert np.array_equal(words, expected["headers"])
 
 
 @pytest.mark.parametrize("name", ["dense", "result"])
