@@ -130,6 +130,8 @@ def draw(seed: int) -> Case:
     pz = "p" in survey and kind != "separated" and (kind != "area" or rng.random() < 0.7)
     spoilt = survey[["p", "vz"] if pz else ["down", "up"]].load()
     known = _OF_FIELDS | (_OF_NODES if pz and "water_depth" in survey.attrs else {})
+    if survey.sizes["receiver"] < 6:
+        del known["dead_receivers"]
     drawn = rng.permutation(list(known))[: rng.choice([0, 1, 1, 2, 3])]
     amounts = {flaw: _between(rng, *known[flaw][1:]) for flaw in drawn}
     for flaw, amount in sorted(amounts.items(), key=lambda item: item[0] in _LOSSES):
