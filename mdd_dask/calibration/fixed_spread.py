@@ -1,7 +1,8 @@
 """The response of Vz from the nodes' own ghosts, for a fixed spread that is not solved over them.
 
 The likelihood of the water layer sees a lone node through too few shots, and then prefers a Vz that
-hides the seabed. Under a carpet, the ghost is tested on all of them at little cost.
+hides the seabed. Across a small patch in deep water it sees too few angles to find the sea surface.
+Under a carpet, the ghost is tested on all the shots at little cost.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from mdd_dask.calibration.survey_wide import Pilot
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import positions, water_layer
 from mdd_dask.conditioning.calibration.clocks import Clocks
-from mdd_dask.conditioning.calibration.hypotheses import GUNS
+from mdd_dask.conditioning.calibration.hypotheses import GUNS, Ghost
 from mdd_dask.conditioning.editing import edit
 from mdd_dask.conditioning.examination import Spectrum
 from mdd_dask.conditioning.findings import Findings
@@ -64,13 +65,14 @@ def _pilots(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
 
 
 def _response_first(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
-    """Find the response of Vz here, and the rest by the likelihood, which is then to separate."""
-    response = None
+    """Find Vz and the water here, and the rest by the likelihood, which is then to separate."""
+    ghost = None
     if len(found[Spectrum].examined) >= 3 and (pilots := _pilots(source, tile, known, found)):
         pilots, probes = survey_wide.cleaned(pilots, known.water.speed, known.steps)
-        best = survey_wide.explained(pilots, probes, known.water, True, False, GUNS)
-        response = best and best.response
-    return water_layer.at_centre(source, tile, known, found, response)
+        if best := survey_wide.explained(pilots, probes, known.water, True, False, GUNS):
+            depth = float(np.median(best.seabed.nodes[:, 0]))
+            ghost = Ghost(best.response, best.seabed.velocity, depth)
+    return water_layer.at_centre(source, tile, known, found, ghost)
 
 
 def rounds(known: Acquisition) -> list[Round]:

@@ -6,6 +6,7 @@ It is therefore held flat while the ghost is sought, wherever the data allow tha
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,14 @@ GUNS, DEEP = 8.0, 300.0
 _MISFIT = 0.05, 0.25
 # What the seabed reflects at first sight. It makes P stronger and Vz weaker.
 _SEABED = 0.2
+
+
+class Ghost(NamedTuple):
+    """What the nodes' own gathers have shown: Vz, the water's m/s, and a usual depth in metres."""
+
+    response: geophone.Geophone
+    velocity: float
+    depth: float
 
 
 def shared() -> Unknowns:
@@ -111,8 +120,12 @@ def explain(
     decay: float,
     free: Unknowns,
     known: geophone.Geophone | None = None,
+    ghost: Ghost | None = None,
 ) -> Fitted:
-    """Fit the water layer, below a sea surface or else with none. Vz may be `known`."""
+    """Fit the water layer, below a sea surface or, if no `ghost` was seen, with none.
+
+    Vz may be `known`.
+    """
 
     def fits() -> Iterator[Fitted]:
         sensors = _sensors(patch, acquisition, decay)
@@ -120,6 +133,8 @@ def explain(
         for factors, response in sensors:
             first = start(patch, sea).with_factors(factors)
             yield from seabeds(patch, first, stated, free | response)
+        if ghost:
+            return
         # With no ghost to hold it, a free Vz would explain anything.
         factors, response = next(each for each in sensors if "phase" not in each[1])
         first = start(patch, replace(sea, surface=False, image=-0.5)).with_factors(factors)
@@ -127,6 +142,9 @@ def explain(
         yield from seabeds(patch, first, stated, unknowns | response | {"image": np.eye(1)})
 
     sea, stated = Layer(acquisition.water.speed, GUNS, decay=decay), acquisition.water.depths
+    if ghost:
+        sea, count = replace(sea, velocity=ghost.velocity), len(acquisition.geometry.receivers)
+        stated = np.full(count, ghost.depth) if stated is None else stated
     return best(patch, fits())
 
 

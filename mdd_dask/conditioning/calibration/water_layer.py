@@ -60,19 +60,22 @@ def at_centre(
     tile: Tile,
     acquisition: Acquisition,
     found: Findings,
-    response: Geophone | None = None,
+    ghost: hypotheses.Ghost | None = None,
 ) -> Findings:
-    """Find what all receivers share: the water, the guns, and the `response` of Vz if unknown."""
+    """Find what all receivers share: the water, the guns and Vz, unless a `ghost` has shown it."""
     patch, water = centre(source, tile, acquisition, found), acquisition.water
     decay, count = found[Timing].decay, len(acquisition.geometry.receivers)
     if patch.across.guns is None:
         return found.plus(*_without_guns(patch, acquisition, decay))
     shared, smooth = hypotheses.shared(), {"depth": patch.surfaces(1)}
+    response = ghost.response if ghost else None
+    if ghost:
+        del shared["velocity"]
     if acquisition.stated_response:
         response = acquisition.stated_response
     elif "geophone" not in acquisition.steps:
         response = hypotheses.as_labelled(patch, acquisition)
-    fitted = hypotheses.explain(patch, acquisition, decay, shared, response)
+    fitted = hypotheses.explain(patch, acquisition, decay, shared, response, ghost)
     if not fitted.estimate.layer.surface:
         del shared["loss"]
     if response is None:
