@@ -88,7 +88,7 @@ def test_stores_open_in_xarray_and_carry_a_version(survey, solution):
     mdd_dask.export(solution, survey.with_name("out.zarr"))
     with warnings.catch_warnings(action="error"):
         for path in (survey, solution, survey.with_name("out.zarr")):
-            assert opened(path).attrs["format_version"] == 6
+            assert opened(path).attrs["format_version"] == 7
     saved = json.loads((solution / "zarr.json").read_text())
     saved["attributes"]["format_version"] = 7
     (solution / "zarr.json").write_text(json.dumps(saved))
@@ -322,7 +322,7 @@ def test_pieces_of_an_earlier_format_are_written_again(solution, tmp_path, monke
         with pytest.raises(StoreError):
             mdd_dask.export(solution, tmp_path / "resumed.sgy")
     saved = tmp_path / "resumed.sgy.pieces/zarr.json"
-    saved.write_text(saved.read_text().replace('"format_version": 6', '"format_version": 1'))
+    saved.write_text(saved.read_text().replace('"format_version": 7', '"format_version": 1'))
     for name in ("resumed.sgy", "fresh.sgy"):
         mdd_dask.export(solution, tmp_path / name)
     assert (tmp_path / "resumed.sgy").read_bytes() == (tmp_path / "fresh.sgy").read_bytes()

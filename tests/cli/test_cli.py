@@ -86,7 +86,7 @@ def test_repeating_succeeds_and_a_dry_run_prints_the_plan(home, capsys):
 def test_info_on_stores(home, capsys, path, kind):
     assert typed(f"info {path}.zarr --json") == 0
     facts = json.loads(capsys.readouterr().out)
-    assert (facts["format"], facts["format_version"]) == (f"mdd-dask {kind} store", 6)
+    assert (facts["format"], facts["format_version"]) == (f"mdd-dask {kind} store", 7)
     assert facts["sizes"]["receiver"] == 33
 
 

@@ -103,7 +103,7 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
             best = tried if tried.cost < best.cost else best
 
     along = (patch.positions - patch.positions.mean(axis=0)) @ patch.across.axes.T
-    rough = np.eye(count) - along @ np.linalg.pinv(along, 1e-3)
+    rough = np.eye(count) - along @ np.linalg.pinv(along, 1e-3) * (along.shape[1] > 1)
 
     def unknowns(some: list[Group]) -> Unknowns:
         # What all nodes share is known already, and shows better where angles are told apart.
@@ -114,8 +114,8 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
         # A bow in the seabed must not stand in for one in the clocks.
         whole = {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
         own |= whole
-        # A patch that is stretched as a whole is likely in other water, and so is one whose drifts
-        # grow across it. Only the first arrivals can tell those.
+        # A patch of an area is only a wavelength or two wide. Stretched as a whole, or with drifts
+        # that grow across it, it passes for one in other water. Only the first arrivals tell those.
         own |= {name: rough @ own[name] for name in own.keys() & {*MOVES, *TERMS[1:]}}
         return free | {"depth": patch.surfaces(2)} | own
 
