@@ -90,7 +90,7 @@ def test_stores_open_in_xarray_and_carry_a_version(survey, solution):
         for path in (survey, solution, survey.with_name("out.zarr")):
             assert opened(path).attrs["format_version"] == 7
     saved = json.loads((solution / "zarr.json").read_text())
-    saved["attributes"]["format_version"] = 7
+    saved["attributes"]["format_version"] = 8
     (solution / "zarr.json").write_text(json.dumps(saved))
     with pytest.raises(StoreError, match="Upgrade"):
         mdd_dask.open_solution(solution)
