@@ -220,7 +220,9 @@ def explained(
     best = explain(soundings, nodes, unit, stated, free) if able else None
     if free and (best is None or best.misfit > GEOLOGY):
         hypotheses.require_vertical(*(g.values.T.reshape(len(omega), 1, -1) for g in gathers))
-        if best and _grows_with_angle(gathers):
+        # Pascals beside m/s can be in no other order.
+        in_units = 0.1 < unit * stated.impedance(stated.speed) < 10
+        if best and not in_units and _grows_with_angle(gathers):
             other = explain([each.exchanged() for each in soundings], nodes, 1 / unit, stated, free)
             # Shear on Vz may pass for the pressure's own growth with the angle.
             if other.beats(best) and other.sealed().beats(best.sealed()):

@@ -39,6 +39,14 @@ def test_scholte_waves_do_not_pass_for_a_point_source(kind):
     assert sampling.source_told and (sampling.shot_time is not None) == (kind == "point")
 
 
+@pytest.mark.parametrize(("kind", "depth", "delay"), [("line", 35, 0.1), ("point", 60, 0)])
+def test_very_shallow_water_passes_for_no_other_source_and_no_gain(kind, depth, delay):
+    how = {"water_depth": depth, "delay": delay, "source_type": kind, "fields": "pz"}
+    survey = synthetic.ocean_bottom(81, 61, samples=400, dt=0.008, **how)[["p", "vz"]].load()
+    sampling = opened([survey["p"], survey["vz"]])[1]
+    assert sampling.source_told and (sampling.shot_time is not None) == (kind == "point")
+
+
 def test_bias_is_found_wherever_the_direct_wave_lies():
     time, rng = DT * np.arange(200), np.random.default_rng(0)
     for arrival in np.linspace(0.1, 0.3, 21):

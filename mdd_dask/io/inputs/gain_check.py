@@ -43,6 +43,8 @@ _AGREED = 0.5
 _SOUGHT, _TURN = 20, 0.3
 # The sine of the flattest wave that is tested.
 _FLATTEST = 0.92
+# A record begins within the direct wave if its first sample has this share of its peak.
+_BEGUN = 0.1
 # In metres: the usual depth of air guns.
 _GUNS = 8.0
 # In dB: undoing a gain must halve what a rival leaves, and leave under a hundredth of the pressure.
@@ -115,6 +117,9 @@ def misfits(
     traces = [each.samples.select(shots, column).read()[:, 0].astype(float) for each in (p, vz)]
     live = np.logical_and(*(t.any(axis=1) & np.isfinite(t).all(axis=1) for t in traces))
     if live.sum() < _SHOTS[0] or any(_clipped(each[live]) for each in traces):
+        return None
+    # A power of time leaves nothing at the first sample. Undoing one there would explain anything.
+    if abs(traces[0][live, 0]).max() > _BEGUN * abs(traces[0][live]).max():
         return None
     line = line_order(p.sources[shots]) is not None
     gather = _Gather(offsets[shots[live]], 2 * np.pi * hertz, velocity, gun_depth, line)
