@@ -98,7 +98,8 @@ def test_benchmark_quick(tmp_path, peer):
     assert found["files"]["Delft's mdd"] == [0]
     assert found["grid"]["h2"][1] > 28
     assert found["operator"]["mdd-dask, circular as MDC is"][0] > 60
-    assert "Called good: 0 of 1 under 12 dB" in printed
+    # One case, which is judged within 3 dB, breaks no promise and is not refused.
+    assert printed.splitlines()[-1].split() == ["all", *"1100000"]
 
 
 @pytest.mark.benchmark
