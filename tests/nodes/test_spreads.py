@@ -6,8 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import segyio
-import xarray as xr
-from reference import decibels
+from reference import decibels, opened
 
 import mdd_dask
 from mdd_dask import InputError, plot, synthetic
@@ -33,10 +32,6 @@ def survey():
 def folder(survey, tmp_path_factory):
     synthetic.write_segy(survey, nodes := tmp_path_factory.mktemp("rolling") / "nodes")
     return nodes
-
-
-def opened(path):
-    return xr.open_zarr(path, consolidated=False).load()
 
 
 def run(folder, out, **options):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import segyio
-import xarray as xr
-from reference import decibels
+from reference import decibels, opened
 
 import mdd_dask
 from mdd_dask import InputError, synthetic
@@ -23,10 +22,6 @@ HOW = {"fields": "pz", "gathers_at": "shots", "progress": False}
 LINE = {"sources": 45, "samples": 120, "dt": 0.012, "peak": 9, "water_depth": 100, "noise": 0.003}
 BEDS = [(150, 1800, 1700), (350, 2000, 2050), (np.inf, 2200, 2300)]
 PLACES = 20.0 * np.arange(-18, 19)
-
-
-def opened(path):
-    return xr.open_zarr(path, consolidated=False).load()
 
 
 @pytest.fixture(scope="module")

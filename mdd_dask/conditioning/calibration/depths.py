@@ -38,7 +38,7 @@ def focused(patch: Patch, estimate: Estimate) -> Estimate:
         tried = (estimate.moved("depth", change) for change in changes)
         return max(tried, key=lambda each: _focus(patch, each, some))
 
-    along = (patch.positions - patch.positions.mean(axis=0)) @ patch.across.axes.T
+    along = patch.along
     # A wrong slope blurs every depth, so both are first searched at once, at the lowest frequency.
     for direction in along.T:
         level = estimate.nodes["depth"].mean()

@@ -102,7 +102,7 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
             tried = Fitted.of(gathers, turned, rounds=3)
             best = tried if tried.cost < best.cost else best
 
-    along = (patch.positions - patch.positions.mean(axis=0)) @ patch.across.axes.T
+    along = patch.along
     rough = np.eye(count) - along @ np.linalg.pinv(along, 1e-3) * (along.shape[1] > 1)
 
     def unknowns(some: list[Group]) -> Unknowns:

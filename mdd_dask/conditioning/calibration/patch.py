@@ -132,7 +132,12 @@ class Patch:
         alone = [each.exchanged() for each in self.alone]
         return replace(self, across=self.across.exchanged(), alone=alone)
 
+    @property
+    def along(self) -> np.ndarray:
+        """The (receiver, axis) metres from the middle."""
+        return np.asarray((self.positions - self.positions.mean(axis=0)) @ self.across.axes.T)
+
     def surfaces(self, degree: int) -> np.ndarray:
         """Return (receiver, term) powers of the position, which is scaled to about 1."""
-        along = (self.positions - self.positions.mean(axis=0)) @ self.across.axes.T
+        along = self.along
         return powers((along / np.abs(along).max()).T, degree).T

@@ -68,8 +68,9 @@ def at_centre(
     if patch.across.guns is None:
         return found.plus(*_without_guns(patch, acquisition, decay))
     shared, smooth = hypotheses.shared(), {"depth": patch.surfaces(1)}
-    response = ghost.response if ghost else None
+    response = None
     if ghost:
+        response = ghost.response
         del shared["velocity"]
     if acquisition.stated_response:
         response = acquisition.stated_response

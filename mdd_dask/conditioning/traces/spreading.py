@@ -268,13 +268,13 @@ def _refined(misfit: Misfit, water: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     def left(water: np.ndarray) -> np.ndarray:
         return _in_water(misfit, water, None)
 
-    # In very shallow water, either kind passes for the other at a speed that no sea has.
     best, usual = left(water), np.log(misfit.ghost.first.speed)
     for _ in range(4):
         slopes = np.array([left(water + each) - best for each in np.diag(nudges)])
         steps = np.linalg.lstsq(slopes.T, -best, rcond=1e-3)[0]
         # No step may pass a twentieth of a period, or 3% of the speed.
         moved = water + nudges * steps / max(1, abs(steps / [5, 30]).max())
+        # In very shallow water, either kind passes for the other at a speed that no sea has.
         moved[1] = np.clip(moved[1], usual - _DOUBT[0], usual + _DOUBT[0])
         if moved[0] <= 0 or (tried := left(moved)) @ tried >= best @ best:
             break

@@ -152,7 +152,7 @@ def test_format_7_holds_headers_stacks_mirror_gathers_and_a_pair(tmp_path):
     assert "the monitor has 3 of 3 virtual sources" in mdd_dask.summarise(pair)
     mdd_dask.export(tmp_path / "pair.zarr", tmp_path / "out.sgy", report=tmp_path / "pair.html")
     assert "difference stack" in (tmp_path / "pair.html").read_text()
-    # The input is gone, and its shot points and dates are still there.
+    # The input is gone, and its numbers are still there.
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
         words = [file.attributes(byte)[:] for byte in (9, 13, 17, 157)]
     assert np.array_equal(words, expected["headers"])
