@@ -7,10 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
+import scipy.special
 from numpy.typing import ArrayLike
 
 # In nats for each sample: a tenth of the error's variance, far above what chance gives.
 _GAIN = 0.1
+# Independent errors fail their test this seldom.
+_CHANCE = 1e-3
 
 Kind = TypeVar("Kind")
 
@@ -23,6 +26,20 @@ def acts(before: ArrayLike, after: ArrayLike) -> bool:
     """
     before, after = (np.log(np.maximum(each, 1e-300)) for each in (before, after))
     return bool(np.mean(before - after) > _GAIN)
+
+
+def independent(errors: np.ndarray, places: np.ndarray) -> bool:
+    """Return whether the `errors` of nodes at (node, axis) `places` have no trend beyond chance.
+
+    Instruments err one by one. What grows across the spread is the water's, or the model's.
+    """
+    places, errors = places - places.mean(axis=0), errors - errors.mean()
+    slopes, _, axes, _ = np.linalg.lstsq(places, errors, 1e-3)
+    trend, spare = places @ slopes, len(errors) - 1 - axes
+    if not (axes and spare > 0 and trend.any()):
+        return True
+    ratio = trend.var() * spare / (axes * np.var(errors - trend) + 1e-300)
+    return bool(scipy.special.fdtrc(axes, spare, ratio) > _CHANCE)
 
 
 def chosen(

@@ -112,6 +112,16 @@ def _closest_own(
     return float(fit(found)[0]), found
 
 
+def closest_coil(s: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what undoes the coil that rough `factors` suggest, at `s = i omega`.
+
+    The second array is how the logarithm of that follows the logarithm of the coil's frequency.
+    """
+    gain, own = _closest_own(s, factors, np.ones(len(s)), ("coil",))
+    higher = own * np.exp(0.01 * (np.array(OWN) == "coil"))
+    return gain * own_factors(own, s), np.log(own_factors(higher, s) / own_factors(own, s)) / 0.01
+
+
 def own_responses(
     s: np.ndarray, factors: np.ndarray, weights: np.ndarray
 ) -> Iterator[tuple[float, np.ndarray]]:

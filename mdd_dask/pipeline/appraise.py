@@ -216,8 +216,13 @@ def _errors(
     found["aperture"] = np.fmax(dark, values["unresolved"])
     # Interpolated traces leave no residual, and add no knowledge.
     states = values.get("down_state", np.zeros((1, 1)))
-    found["noise"] /= max(trace_states.count(states, trace_states.RECORDED) / states.size, 0.1) ** 2
-    return found | _shared(found["noise"], window, values, posed)
+    recorded = max(trace_states.count(states, trace_states.RECORDED) / states.size, 0.1) ** 2
+    found["noise"] /= recorded
+    found |= _shared(found["noise"], window, values, posed)
+    # Fields that break the law of the sea surface are wrong by at least as much, however well they
+    # predict each other. Interpolated traces never kept it.
+    lawless = recorded * 10 ** (-values.get("ghost_fit", np.nan) / 10) - found["noise"]
+    return found | {"separation": np.fmax(found.get("separation", 0 * dark), lawless)}
 
 
 def _shared(

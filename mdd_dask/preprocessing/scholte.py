@@ -260,4 +260,7 @@ def find(nodes: Sequence[Near], hertz: np.ndarray) -> Scholte:
     waves = (usual[:, None] * each.p[:, :1] * mode.shapes(hertz, each.r) for each in nodes)
     share = sum(_power(each).sum() for each in waves) / sum(_power(each.vz).sum() for each in nodes)
     mode = replace(mode, scatter=float(scatter), share=float(min(share, 1)))
-    return mode if mode.speed < _SPEEDS[0] else Scholte()
+    # Ground stiffens with depth, so the mode slows as the frequency rises. An alias of the waves in
+    # the water does the opposite.
+    slows = mode.curves[1] > -_SPREAD / _TERMS
+    return mode if mode.speed < _SPEEDS[0] and slows else Scholte()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.quality import verdict
+from mdd_dask.quality import causes, verdict
 from mdd_dask.quality.window import OCTAVES, Window
 
 _SHARE = "share of the energy of the later arrivals that is error"
@@ -48,7 +48,7 @@ def judged(window: Window, errors: Mapping[str, np.ndarray], notes: str) -> dict
     lost = np.minimum(sum(each for cause, each in errors.items() if cause not in _ADDED), 1)
     total = np.maximum(lost + (1 - lost) * added / (1 - added), _LEAST)
     heard = np.asarray(window.counted(np.zeros(1)).any(axis=(1, 2)))
-    total[~heard | ("look swapped" in notes)] = 1
+    total[~heard | bool(causes.noted(notes))] = 1
     # Whole decibels are all that the measure can bear.
     score, *bands = np.round(-10 * np.log10(total)) + 0.0
     inside = heard[1:] & (window.peaks[1:] * np.sqrt(2) > window.sampling.frequencies[0])

@@ -29,6 +29,15 @@ class Cause(NamedTuple):
     advice: str
 
 
+def noted(notes: str) -> list[Cause]:
+    """Return the doubts among the `notes` on an input that would leave nothing of its result."""
+    doubts = {
+        "look swapped": ("down and up look swapped", "Check their order."),
+        "hold a time gain": ("the samples may hold a time gain", "Give true amplitudes."),
+    }
+    return [Cause(1, *said) for mark, said in doubts.items() if mark in notes]
+
+
 def _number(values: Values, name: str) -> float:
     return float(values.get(name, np.nan))
 
@@ -152,10 +161,21 @@ def _weak(values: Values) -> tuple[str, str]:
     return _TOO_WEAK
 
 
+def _separation(values: Values) -> tuple[str, str]:
+    leaked = "water multiples remain, since down has leaked into up"
+    if "ghost_fit" not in values:
+        return leaked, "Separate again, or give the raw records with --fields pz."
+    misfit = 10 ** (-_number(values, "ghost_fit") / 10)
+    if misfit >= _number(values, "error_separation"):
+        cause = "P and Vz do not obey the water layer, as after clipping or a gain in time"
+        return cause, "Give true amplitudes, and look at `mdd-dask plot separation`."
+    return leaked, "Check the calibration with `mdd-dask plot separation`, and mute zero offset."
+
+
 def of(attributes: Values, values: Values) -> list[Cause]:
     """Return the causes of a result's errors, the largest first."""
-    if "look swapped" in attributes.get("notes", ""):
-        return [Cause(1, "down and up look swapped", "Check their order.")]
+    if doubts := noted(attributes.get("notes", "")):
+        return doubts
     nodes, lost = "fold" in values, np.asarray(values.get("node_left_out", 0))
     words = {
         "noise": (_unpredicted if nodes else _between_shots)(attributes, values),
@@ -165,12 +185,7 @@ def of(attributes: Values, values: Values) -> list[Cause]:
             "the offsets are too short to turn point sources into lines at late times",
             "Include all the offsets that there are, and rely on the early times.",
         ),
-        "separation": (
-            "water multiples remain, since down has leaked into up",
-            "Check the calibration with `mdd-dask plot separation`, and mute zero offset."
-            if "ghost_fit" in values
-            else "Separate again, or give the raw records with --fields pz.",
-        ),
+        "separation": _separation(values),
         "nodes": _between_nodes(attributes, values) if nodes else ("", ""),
     }
     if nodes and _number(values, "noise") > _EXPLAINS**3 and _wide(values):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.special
+from benchmarks import cases
 from reference import decibels
 
 import mdd_dask
@@ -42,6 +43,16 @@ def test_a_mode_is_removed_and_a_clean_gather_is_left_alone(seed):
     Scholte.from_json(found.to_json()).subtract(p, noisy, r, HERTZ)
     assert not noisy[:, 7].any()
     assert decibels(*(np.delete(each, 7, 1) for each in (vz + mode - noisy, mode))) > 13
+
+
+def test_an_alias_of_the_waves_in_shallow_water_is_no_mode():
+    case = cases.draw(2046)
+    assert case.name.startswith("sparse 74 x 52, 56 m") and "slow_waves" not in case.name
+    line = case.spoilt.isel(receiver=[6, 8, 10, 12])
+    p, vz = (np.fft.rfft(line[name].values).T for name in ("p", "vz"))
+    r, time = abs(line["source_x"] - line["receiver_x"]).values.T, line["time"].values
+    nodes = [Near.of(p[:, n], vz[:, n], r[n]) for n in range(4)]
+    assert not scholte.find(nodes, np.fft.rfftfreq(len(time), time[1] - time[0])).share
 
 
 def test_they_are_taken_from_a_line_before_it_is_separated():

@@ -4,11 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from benchmarks import cases
 from reference import decibels
 from spoilt import DT, PEAK, line, pair
 
 import mdd_dask
 from mdd_dask import MddWarning, plot, synthetic
+from mdd_dask.calibration.acceptance import independent
 from mdd_dask.conditioning.traces import clipping, horizontals, hum
 from mdd_dask.survey.fourier import Sampling
 
@@ -114,3 +116,26 @@ def test_the_nodes_of_a_small_area_are_not_drawn_together():
     found = mdd_dask.separate(area["p"].load(), area["vz"].load(), receiver_depth=290)
     assert float(found["water_speed"]) == pytest.approx(1500, abs=30)
     assert abs(found["node_x"] - found["station_x"]).max() < 3
+    assert not found["geophone_tilt"].any()
+
+
+def test_a_short_line_is_not_stretched_to_excuse_its_clocks():
+    case = cases.draw(6064)
+    assert case.name.startswith("line 29 x 21") and case.name.endswith("clock_errors 0.0069")
+    found = mdd_dask.deconvolve(*case.fields, **case.options, source_type="line").compute()
+    assert abs(found["node_x"] - found["station_x"]).max() < 1 and not found["clock_drift"].any()
+
+
+def test_a_coil_is_found_beneath_scholte_waves():
+    case = cases.draw(2140)
+    assert case.name.endswith("coil 5.7, slow_waves 0.26")
+    found = mdd_dask.deconvolve(*case.fields, **case.options, source_type="line").compute()
+    assert float(found["geophone_frequency"]) == pytest.approx(5.7, rel=0.15)
+    assert float(found["water_speed"]) == pytest.approx(1500, abs=5)
+
+
+def test_errors_that_grow_across_the_spread_are_not_independent():
+    rng, places = np.random.default_rng(0), np.arange(30.0)[:, None]
+    errors = rng.standard_normal((300, 30))
+    assert np.mean([independent(each, places) for each in errors]) > 0.99
+    assert not any(independent(each + 0.2 * places[:, 0], places) for each in errors)

@@ -70,6 +70,13 @@ def test_what_cannot_be_mended_is_named_and_warned_of(line, flaw, amount, option
     assert mdd_dask.summarise(result).splitlines()[0][10:] in warning
 
 
+def test_fields_that_predict_each_other_but_break_the_water_layer_are_not_good(line):
+    gained = (line[["p", "vz"]] * np.exp(line["time"])).astype("f4")
+    result, score, said = solved(line, gained, fields="pz", source_type="line", time_gain=0)
+    assert score < 6 and result["held_out"] > 20 and result["verdict"] > 0
+    assert any("do not obey the water layer" in each for each in said)
+
+
 def test_point_sources_are_judged_with_the_error_of_their_correction():
     """Short offsets over fast ground cut the integral across the line short."""
     layers = [(200, 1900, 2000), (250, 2200, 2300), (250, 2500, 2100), (300, 2800, 2400)]

@@ -51,7 +51,7 @@ def focused(patch: Patch, estimate: Estimate) -> Estimate:
 
 
 def _begun(patch: Patch, estimate: Estimate, numbers: range, free: Unknowns) -> Fitted:
-    if "phase" in free:
+    if "phase" in free and free["phase"].shape[1] == len(estimate.factors):
         estimate = Fitted.of(patch.gathers, estimate, numbers).with_free_response()
     return Fitted.of(patch.gathers, estimate, numbers, rounds=2)
 

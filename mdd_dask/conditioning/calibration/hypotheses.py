@@ -1,7 +1,7 @@
 """Explain a patch by the simplest sensors and sea that fit it, or refuse the components.
 
 No source is assumed, so a Vz that is free at each frequency can pass off a wrong depth as right.
-It is therefore held flat while the ghost is sought, wherever the data allow that.
+It is therefore held flat, or to the shape of a coil, while the ghost is sought.
 """
 
 from collections.abc import Iterable, Iterator
@@ -109,9 +109,14 @@ def _sensors(
     seen = ratios(patch) * (1 - _SEABED) / (1 + _SEABED)
     turns = (seen / abs(seen)).real
     gain = np.full(len(seen), np.copysign(np.median(abs(seen)), turns.sum()))
-    both = [(gain, {"amplitude": np.ones((len(seen), 1))}), (seen, free_response(patch))]
+    level = np.ones((len(seen), 1))
+    flat, curved = [(gain, {"amplitude": level})], [(seen, free_response(patch))]
+    if len(seen) > 3:
+        coil, slope = geophone.closest_coil(2j * np.pi * patch.across.frequencies + decay, seen)
+        shape = {"amplitude": np.column_stack([level, slope.real]), "phase": slope.imag[:, None]}
+        curved.insert(0, (coil, shape))
     # Reverberation turns the phase by less than 60 degrees, and most coils by more.
-    return both if (turns * np.sign(gain)).min() > 0.5 else both[::-1]
+    return flat + curved if (turns * np.sign(gain)).min() > 0.5 else curved + flat
 
 
 def explain(
@@ -175,7 +180,8 @@ def require_components(patch: Patch, fitted: Fitted, acquisition: Acquisition) -
     factors, response = _sensors(other, acquisition, layer.decay)[0]
     first = start(other, Layer(layer.velocity, GUNS, decay=layer.decay)).with_factors(factors)
     tried = next(seabeds(other, first, acquisition.water.depths, shared() | response))
-    if acts(fitted.errors, tried.errors) and not misfits(other, tried):
+    # Where noise outweighs the waves, either order may seem the better.
+    if acts(fitted.errors, tried.errors) and not misfits(other, tried) and tried.unexplained[1] < 1:
         raise exchanged()
 
 

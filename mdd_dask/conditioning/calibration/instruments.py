@@ -1,10 +1,11 @@
 """What sets each node apart from its neighbours: its place, its clock and its sensors."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from mdd_dask.calibration.acceptance import acts, chosen
+from mdd_dask.calibration.acceptance import acts, chosen, independent
 from mdd_dask.calibration.geophone import OWN
 from mdd_dask.conditioning.acquisition import Acquisition
 from mdd_dask.conditioning.calibration import coupling, leakage
@@ -19,6 +20,8 @@ from mdd_dask.conditioning.model.likelihood import Estimate
 
 Group = tuple[str, ...]
 Own = tuple[Leakage | None, Responses]
+
+_STRETCHING = frozenset((*MOVES, *TERMS[1:]))
 
 
 @dataclass(frozen=True)
@@ -102,10 +105,9 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
             tried = Fitted.of(gathers, turned, rounds=3)
             best = tried if tried.cost < best.cost else best
 
-    along = patch.along
-    rough = np.eye(count) - along @ np.linalg.pinv(along, 1e-3) * (along.shape[1] > 1)
+    trend = patch.along @ np.linalg.pinv(patch.along, 1e-3)
 
-    def unknowns(some: list[Group]) -> Unknowns:
+    def unknowns(some: list[Group], stretched: bool = False) -> Unknowns:
         # What all nodes share is known already, and shows better where angles are told apart.
         names = (name for group in some for name in group)
         own = {name: np.eye(count) - (name not in patch.held) / count for name in names}
@@ -114,9 +116,9 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
         # A bow in the seabed must not stand in for one in the clocks.
         whole = {name: np.eye(count) for name in own.keys() & {"depth", *MOVES}}
         own |= whole
-        # A patch of an area is only a wavelength or two wide. Stretched as a whole, or with drifts
-        # that grow across it, it passes for one in other water. Only the first arrivals tell those.
-        own |= {name: rough @ own[name] for name in own.keys() & {*MOVES, *TERMS[1:]}}
+        # A patch that is stretched as a whole, or has drifts that grow across it, passes for one in
+        # other water. That is fitted last, if at all.
+        own |= {n: own[n] - trend @ own[n] for n in own.keys() & _STRETCHING if not stretched}
         return free | {"depth": patch.surfaces(2)} | own
 
     # Any correction so far is in doubt: that of the first arrivals, and one fitted beside a leak.
@@ -138,6 +140,10 @@ def _own_values(patch: Patch, smooth: Fitted, steps: frozenset[str], free: Unkno
         if tried.cost < best.cost + 1:
             tried = tried.improved(unknowns(others) or free, 3)
             best, needed = (best, needed) if acts(tried.errors, best.errors) else (tried, others)
+    if not patch.alone and (names := _STRETCHING.intersection(chain(*needed))):
+        tried = best.improved(unknowns(needed, stretched=True), 3)
+        errors = [tried.estimate.nodes[name] - patch.stated[name] for name in names]
+        best = tried if all(independent(each, patch.along) for each in errors) else best
     if best is smooth or not patch.alone:
         return best
     estimate = replace(best.estimate, variances=smooth.estimate.variances)

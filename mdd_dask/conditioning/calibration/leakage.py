@@ -78,7 +78,9 @@ def removed(
     sheared, plain = _without(fitted, leaks, free), fitted
     if given.any():
         plain = _without(fitted, leaks, _multiples(fitted, usual, fixed)[2])
-    if (known and not given.any()) or acts(plain.errors, sheared.errors * chance):
+    # A leak is on Vz alone. Multiples that leave it as noisy have only fitted the model's errors.
+    quieter = acts(*(each.estimate.variances[:, 2] for each in (plain, sheared)))
+    if (known and not given.any()) or (quieter and acts(plain.errors, sheared.errors * chance)):
         best = _without(fitted, leaks, np.broadcast_to(tilts, free.shape))
         shear = (known and known.shear.any()) or acts(best.errors, sheared.errors * chance)
         best = sheared if shear else best

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdd_dask.calibration.acceptance import acts, chosen
+from mdd_dask.calibration.acceptance import acts, chosen, independent
 from mdd_dask.calibration.optimiser import likeliest
 from mdd_dask.conditioning.model.direct_wave import powers
 
@@ -102,6 +102,8 @@ class Delays:
         found[:, errors] = self._fit(errors, beside_drift if 1 in errors else shared, self.weights)[
             0
         ]
+        if not independent(found[:, 1], places):
+            return self.explained([group for group in groups if 1 not in group], places)
         found[:, :3] -= np.median(found[:, :3], axis=0)
         if DEPTH in errors:
             plane = powers(places.T, 1).T

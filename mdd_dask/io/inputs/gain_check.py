@@ -24,8 +24,10 @@ from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import from_middle, line_order, nearest
 from mdd_dask.survey.wavefield import Wavefield
 
-# The powers of time that are tried. The first is no gain, and the last no minimum.
-_POWERS = np.arange(0, 3.1, 0.25)
+# The gains `t^power exp(rate t)` that are tried, with the rate in nepers a second. The first is no
+# gain, and the largest power and rate are no minimum.
+_POWERS, _RATES = np.arange(0, 3.1, 0.25), np.arange(0.25, 2.6, 0.25)
+_GAINS = np.array([*((each, 0) for each in _POWERS), *((0, each) for each in _RATES)])
 # So many central nodes are looked at, with so few to so many shots, at so many frequencies.
 _NODES, _SHOTS, _FREQUENCIES = 3, (24, 600), 8
 # A gather reaches this many depths, and so few to so many wavelengths, which bound the cost. Its
@@ -37,7 +39,7 @@ _LOW = 10.0
 _BAND = 0.02, 0.7
 # Records are damped by so many nepers over their length, to hide their ends.
 _DAMPING = 3.0
-# The nodes must agree on the power to within this.
+# The nodes must agree on the power, and on the rate, to within this.
 _AGREED = 0.5
 # Depths are sought so many steps each way, in which the ghost turns by so many radians.
 _SOUGHT, _TURN = 20, 0.3
@@ -52,19 +54,23 @@ _CLEARLY, _EXPLAINED = 3.0, -20.0
 
 
 class Misfits(NamedTuple):
-    """The dB left unexplained with the best `power` undone, and by two rivals with no gain.
+    """The dB left unexplained with the best `power` or `rate` undone, and by two rivals.
 
-    One has any pattern of the guns. The other damps late noise as much as that power does.
+    These have no gain. One has any pattern of the guns, and the other damps late noise as much.
     """
 
     power: float
+    rate: float
     undone: float
     patterned: float
     damped: float
 
 
 def check(p: Wavefield, vz: Wavefield, reading: Reading, cleaning: Cleaning) -> list[str]:
-    """Refuse a gain that clearly beats both rivals at each node. A narrower win earns a note."""
+    """Refuse a gain that clearly beats both rivals at each node. A narrower win earns a note.
+
+    The verdict reads that note.
+    """
     if reading.time_gain is not None or not (arrivals.can_pick(p) and arrivals.can_pick(vz)):
         return []
     assert p.sources is not None and p.receivers is not None
@@ -73,20 +79,22 @@ def check(p: Wavefield, vz: Wavefield, reading: Reading, cleaning: Cleaning) -> 
     # Nodes that lie apart have other shots above them, so a few bad ones cannot mislead all.
     for node in central[np.unique(np.linspace(0, 0.6 * len(central), _NODES).astype(int))].tolist():
         if found := misfits(p, vz, node, guns, cleaning.water_velocity or arrivals.WATER):
-            if not (0 < found.power < _POWERS[-1] and found.undone < _EXPLAINED):
+            inside = 0 < found.power < _POWERS[-1] or 0 < found.rate < _RATES[-1]
+            if not (inside and found.undone < _EXPLAINED):
                 return []
             seen.append(found)
     if not seen:
         return []
-    powers, undone, *rivals = np.transpose(seen)
+    powers, rates, undone, *rivals = np.transpose(seen)
     least, most = np.sort(np.array(rivals) - undone, axis=0).min(axis=1)
-    if not (least > 0 and most > _CLEARLY and np.ptp(powers) <= _AGREED):
+    if not (least > 0 and most > _CLEARLY and np.ptp(powers + rates) <= _AGREED):
         return []
+    law = f"t^{powers[0]:g}" if powers[0] else f"exp({rates[0]:g} t)"
     text = (
         f"The samples {'seem to' if least > _CLEARLY else 'may'} hold a time gain, such as a "
         "correction for spreading: the direct wave and its echoes fade too slowly, by about "
-        f"t^{powers[0]:g}. MDD needs true amplitudes. Export the records without the gain, "
-        f"or pass its exact power as {option('time_gain')} to have it undone. If there is none, "
+        f"{law}. MDD needs true amplitudes. Export the records without the gain, or pass an exact "
+        f"power of time as {option('time_gain')} to have it undone. If there is none, "
         "pass 0 there."
     )
     if least > _CLEARLY:
@@ -124,9 +132,10 @@ def misfits(
     line = line_order(p.sources[shots]) is not None
     gather = _Gather(offsets[shots[live]], 2 * np.pi * hertz, velocity, gun_depth, line)
     gather.hold([each[live] for each in traces], (p, vz), depth)
-    undone = gather.left(_POWERS, 0.0)
-    power = float(_POWERS[undone.argmin()])
-    return Misfits(power, undone.min(), gather.patterned, gather.left(_POWERS[:1], power)[0])
+    undone = gather.left(_GAINS, _GAINS[0])
+    best = _GAINS[undone.argmin()]
+    damped = gather.left(_GAINS[:1], best)[0]
+    return Misfits(best[0], best[1], undone.min(), gather.patterned, damped)
 
 
 def _clipped(traces: np.ndarray) -> bool:
@@ -202,24 +211,26 @@ class _Gather:
         steps = np.arange(-_SOUGHT, _SOUGHT + 1) * _TURN * self.velocity / (2 * self.omega[-1])
         depths = depth + steps[steps > -depth]
         # A strong gain hides the true depth, so that is also sought with the middle power undone.
-        left = self._left(np.array([0, _POWERS.mean()]), 0.0, depths[:, None], patterns=2)
+        left = self._left(np.array([[0, 0], [_POWERS.mean(), 0]]), 0.0, depths[:, None], patterns=2)
         self.patterned = float(left[:, 0].min())
         close = depths[left.argmin(axis=0), None] + steps[_SOUGHT - 2 : _SOUGHT + 3]
         self.depths = np.unique(close.round(6))[:, None]
 
-    def left(self, powers: np.ndarray, damped_as: float) -> np.ndarray:
-        """Return the dB of P that are left with each of the `powers` undone, at its best depth."""
+    def left(self, gains: np.ndarray, damped_as: np.ndarray) -> np.ndarray:
+        """Return the dB of P that are left with each of the `gains` undone, at its best depth."""
         span = np.ptp(self.times[0]) / _DAMPING
-        more = damped_as * np.log1p(span / self.arrival) / span
-        return np.asarray(self._left(powers, more, self.depths, patterns=1).min(axis=0))
+        more = damped_as @ [np.log1p(span / self.arrival) / span, 1]
+        return np.asarray(self._left(gains, more, self.depths, patterns=1).min(axis=0))
 
     def _left(
-        self, powers: np.ndarray, more: float, depths: np.ndarray, patterns: int
+        self, gains: np.ndarray, more: float, depths: np.ndarray, patterns: int
     ) -> np.ndarray:
-        """Return (depth, power) dB, with `more` damping per second and so many `patterns`."""
+        """Return (depth, gain) dB, with `more` damping per second and so many `patterns`."""
         omega = self.omega[:, None] - 1j * (_DAMPING / np.ptp(self.times[0]) + more)
+        powers, rates = gains.T[..., None, None]
         p, vz = (
-            np.maximum(t, t[1] - t[0]) ** -powers[:, None, None] * np.exp(-1j * omega * t) @ waves.T
+            (np.maximum(t, t[1] - t[0]) ** -powers * np.exp(-rates * t) * np.exp(-1j * omega * t))
+            @ waves.T
             for waves, t in zip(self.waves, self.times, strict=True)
         )
         k = omega / self.velocity

@@ -87,3 +87,10 @@ def test_the_option_undoes_the_gain_of_arrays(lazy):
 def test_the_power_must_be_a_small_number(power):
     with pytest.raises(InputError, match="must be a power of time"):
         Reading(time_gain=power)
+
+
+def test_an_exponential_gain_is_found():
+    survey = line(80, 4, fields="pz", samples=160, delay=0.12)[["p", "vz"]]
+    fields = opened((survey * np.exp(survey["time"])).astype("f4"), time_gain=0)
+    found = gain_check.misfits(fields.down, fields.up, 0, 8, 1500)
+    assert (found.power, found.rate) == (0, 1)
