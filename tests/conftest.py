@@ -24,11 +24,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="module", autouse=True)
 def plain_layout(request):
-    """Fitting axes to labels is half the cost of a figure. Only `tests/drawing` looks at it."""
+    """Fitting axes to labels is half the cost of a figure. Only `test_report.py` looks at it."""
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name != "drawing":
+        if request.path.name != "test_report.py":
             patch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
         yield
 
@@ -43,7 +43,7 @@ def one_core(request):
         return
     from threadpoolctl import threadpool_limits
 
-    from mdd_dask.runtime import builder, machine
+    from mdd_dask.backend.runtime import builder, machine
 
     cores = sorted(os.sched_getaffinity(0))
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):

@@ -7,14 +7,12 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import mdd_dask
+from mdd_dask.options.methods import METHODS
 
 PACKAGE = Path(mdd_dask.__file__).parent
-LAYERS = """__main__ cli plot synthetic api drawing pipeline runtime io.calibration
-io.stores io.inputs io.traces
-io.arrays io.common io.location calibration deconvolution preprocessing conditioning
-preprocessing.scholte
-calibration.model calibration.geophone calibration.optimiser calibration.acceptance quality methods
-solvers linalg survey options errors"""
+LAYERS = """__main__ cli plot synthetic api qc.report pipeline backend.runtime io.calibration
+io.stores io.inputs io.traces io.arrays io.common io.location qc deconvolution calibration
+preprocessing calibration.model backend survey options errors"""
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS.split())}
 FRAMEWORKS = {"dask", "distributed", "xarray", "zarr", "fsspec", "h5py", "h5netcdf", "s3fs"}
 
@@ -60,11 +58,11 @@ def test_any_module_can_be_imported_first():
     for module, name in imports(at_top=True):
         name = name.removeprefix("mdd_dask.")
         needs.add(module, name if name in modules else name.rpartition(".")[0])
-    assert set(needs.static_order()) > {"pipeline.job", "pipeline.footprint"}
+    assert set(needs.static_order()) > {"pipeline.receivers.job", "pipeline.receivers.footprint"}
 
 
 def test_methods_know_nothing_of_graphs_or_files():
-    plain = [pair for pair in imports() if depth_of(pair[0]) >= DEPTH["calibration"]]
+    plain = [pair for pair in imports() if depth_of(pair[0]) >= DEPTH["qc"]]
     assert plain
     assert not [pair for pair in plain if pair[1].split(".")[0] in FRAMEWORKS]
 
@@ -78,8 +76,8 @@ def reached_from(layer):
 
 
 def test_the_runtime_knows_no_seismic():
-    reached = reached_from("runtime") & DEPTH.keys()
-    assert reached == {"runtime", "io.location", "linalg", "options", "errors"}
+    reached = reached_from("backend.runtime") & DEPTH.keys()
+    assert reached == {"backend.runtime", "io.location", "backend", "options", "errors"}
 
 
 def test_traces_and_arrays_share_only_what_lies_below_both():
@@ -89,6 +87,20 @@ def test_traces_and_arrays_share_only_what_lies_below_both():
 
 def test_options_need_only_the_standard_library():
     assert reached_from("options") - sys.stdlib_module_names == {"mdd_dask", "options", "errors"}
+
+
+def test_nothing_after_the_options_asks_for_a_method_by_name():
+    def names(node):
+        sides = [node.left, *node.comparators]
+        texts = {each.value for side in sides for each in ast.walk(side) if hasattr(each, "kind")}
+        return any(getattr(side, "attr", "") == "method" for side in sides) and texts & set(METHODS)
+
+    asking = {
+        path.relative_to(PACKAGE).parts[0]
+        for path, tree in parsed().items()
+        if any(isinstance(node, ast.Compare) and names(node) for node in ast.walk(tree))
+    }
+    assert asking == {"options"}
 
 
 def test_no_loose_module_lies_at_the_top():

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.performing import Found, Outcome, Planning, Stage, output, perform
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.calibration.folder import RECORD, Destination
 from mdd_dask.io.calibration.writing import files_of
 from mdd_dask.io.location import Location
@@ -12,7 +13,6 @@ from mdd_dask.io.stores.guard import protect_inputs, protect_second_input
 from mdd_dask.options.requests import Calibrate, Run
 from mdd_dask.pipeline import calibrating, route
 from mdd_dask.pipeline.sharing import input_files
-from mdd_dask.runtime.machine import Machine
 
 
 @takes(Calibrate)

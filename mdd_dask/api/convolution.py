@@ -7,6 +7,8 @@ import numpy as np
 import scipy.fft
 
 from mdd_dask.api.keywords import takes
+from mdd_dask.backend.runtime import machine, plan
+from mdd_dask.deconvolution.solvers.convolution import Convolution, Transform, compress
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs import opening
 from mdd_dask.options.band import LONGEST_FFT, Band, Limits
@@ -15,9 +17,8 @@ from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Down
 from mdd_dask.options.running import Budget
 from mdd_dask.options.values import check_number
-from mdd_dask.pipeline import footprint, preview, transform
-from mdd_dask.runtime import machine, plan
-from mdd_dask.solvers.convolution import Convolution, Transform, compress
+from mdd_dask.pipeline import preview, transform
+from mdd_dask.pipeline.receivers import footprint
 from mdd_dask.survey import fourier
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.fourier import Sampling

@@ -8,6 +8,9 @@ import xarray as xr
 
 from mdd_dask.api import summary
 from mdd_dask.api.keywords import takes
+from mdd_dask.backend.runtime import machine, plan
+from mdd_dask.backend.runtime.execute import cluster_progress, local_progress
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
@@ -16,18 +19,16 @@ from mdd_dask.io.stores.variables import in_order
 from mdd_dask.options.requests import Deconvolve, OpenSolution
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.options.values import PathLike
-from mdd_dask.pipeline import lazy, line, route
-from mdd_dask.pipeline.assemble import View
+from mdd_dask.pipeline import lazy, route
 from mdd_dask.pipeline.export import opened_solution
-from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.nodes import lazy as of_nodes
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.read import job_of, open_nodes
-from mdd_dask.pipeline.read import open_job
-from mdd_dask.quality import verdict
-from mdd_dask.runtime import machine, plan
-from mdd_dask.runtime.execute import cluster_progress, local_progress
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers import line
+from mdd_dask.pipeline.receivers.assemble import View
+from mdd_dask.pipeline.receivers.read import open_job
+from mdd_dask.pipeline.receivers.storage import InMemory
+from mdd_dask.qc import verdict
 from mdd_dask.survey.recording import Recording
 
 
@@ -50,9 +51,9 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
         return of_nodes.solving_dataset(nodes, job_of(request, nodes.survey), here, shaping)
     survey, job, _, preview = open_job(request, opened, lazily=True)
     with plan.as_a_whole():
-        keeping = InMemory(line.with_steps(job), survey, here, narrow=preview)
-    view = View.of(keeping.about, request.device, shaping)
-    return lazy.solving_dataset(keeping, line.factors(keeping), view)
+        storage = InMemory(line.with_steps(job), survey, here, narrow=preview)
+    view = View.of(storage.about, request.device, shaping)
+    return lazy.solving_dataset(storage, line.factors(storage), view)
 
 
 @takes(OpenSolution)

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from mdd_dask.api.sections import Lines
-from mdd_dask.drawing import stacks
-from mdd_dask.drawing.nodes import places
-from mdd_dask.drawing.page import Part
-from mdd_dask.drawing.stacks import Section
-from mdd_dask.quality import stacking
-from mdd_dask.quality.sections import IN_GATHER
-from mdd_dask.quality.stacking import Prestack, Velocities
-from mdd_dask.quality.velocity_scan import Scan
+from mdd_dask.qc import stacking
+from mdd_dask.qc.report import stacks
+from mdd_dask.qc.report.nodes import places
+from mdd_dask.qc.report.page import Part
+from mdd_dask.qc.report.stacks import Section
+from mdd_dask.qc.sections import IN_GATHER
+from mdd_dask.qc.stacking import Prestack, Velocities
+from mdd_dask.qc.velocity_scan import Scan
 
 _LINES = "inline", "crossline"
 # A section begins so many periods above the seabed.

@@ -12,16 +12,16 @@ import scipy.fft
 import scipy.spatial
 import xarray as xr
 
-from mdd_dask import linalg
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.labelled import coordinates, labelled, points_of
+from mdd_dask.backend import linalg
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs import opening
 from mdd_dask.options.group import flag
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.requests import Down, Fields
 from mdd_dask.options.shaping import Pulse
-from mdd_dask.pipeline.assemble import pulse_attributes
+from mdd_dask.pipeline.receivers.assemble import pulse_attributes
 from mdd_dask.survey.wavefield import Survey
 from mdd_dask.survey.wavelet import Wavelet
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mdd_dask.api import summary
+from mdd_dask.backend.runtime import machine, plan, tally
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.claims import claim
 from mdd_dask.io.stores.destination import Destination
@@ -15,9 +17,7 @@ from mdd_dask.options.running import Running
 from mdd_dask.options.values import PathLike
 from mdd_dask.pipeline import record
 from mdd_dask.pipeline.sharing import require_shared
-from mdd_dask.quality import verdict
-from mdd_dask.runtime import machine, plan, tally
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.qc import verdict
 
 # The attributes and the small variables from which a summary is made.
 Found = tuple[dict[str, Any], dict[str, Any]]

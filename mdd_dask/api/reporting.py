@@ -20,8 +20,6 @@ from mdd_dask.api.sections import (
     whole_result,
     without_gathers,
 )
-from mdd_dask.drawing import acquisition, overview, page
-from mdd_dask.drawing.page import Part
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.claims import claim
@@ -31,9 +29,11 @@ from mdd_dask.io.traces.history import of_result
 from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Report
 from mdd_dask.pipeline import lazy
-from mdd_dask.pipeline.job import Solution
-from mdd_dask.quality import change, verdict
-from mdd_dask.quality.stacking import Velocities
+from mdd_dask.pipeline.receivers.job import Solution
+from mdd_dask.qc import change, verdict
+from mdd_dask.qc.report import acquisition, overview, page
+from mdd_dask.qc.report.page import Part
+from mdd_dask.qc.stacking import Velocities
 
 # The rows of `verdict.history` that the page has in other words, or further down.
 _ELSEWHERE = "verdict", "supports", "inputs", "options", "solved", "version"

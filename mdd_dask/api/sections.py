@@ -13,16 +13,16 @@ from scipy.spatial import KDTree
 
 from mdd_dask.api.deconvolution import open_result
 from mdd_dask.api.labelled import points_of
-from mdd_dask.conditioning.model.water import VELOCITY
+from mdd_dask.calibration.model.water import VELOCITY
 from mdd_dask.errors import InputError
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.variables import PAIR
 from mdd_dask.options.reading import option
 from mdd_dask.pipeline.sections import KINDS
-from mdd_dask.quality import later, velocity_scan
-from mdd_dask.quality.sections import IN_GATHER, Sections
-from mdd_dask.quality.stacking import Prestack, Velocities
+from mdd_dask.qc import later, velocity_scan
+from mdd_dask.qc.sections import IN_GATHER, Sections
+from mdd_dask.qc.stacking import Prestack, Velocities
 from mdd_dask.survey.fourier import RESTORED
 from mdd_dask.survey.positions import line_order, nearest
 from mdd_dask.survey.wavelet import Wavelet

@@ -10,21 +10,22 @@ import xarray as xr
 from mdd_dask.api.deconvolution import open_zarr
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.performing import Found, Outcome, Planning, Stage, output, output_of_pair, perform
+from mdd_dask.backend.runtime import machine, plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.conditioning import OF_PZ, STEPS, WATER
 from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Deconvolve, Separate
-from mdd_dask.pipeline import headers, lazy, line
-from mdd_dask.pipeline.ingest import Ingest
-from mdd_dask.pipeline.keeping import InMemory
-from mdd_dask.pipeline.pieces import InPieces
-from mdd_dask.pipeline.read import open_job
-from mdd_dask.pipeline.separate import Records, without_solve
+from mdd_dask.pipeline import headers, lazy
+from mdd_dask.pipeline.receivers import line
+from mdd_dask.pipeline.receivers.ingest import Ingest
+from mdd_dask.pipeline.receivers.pieces import InPieces
+from mdd_dask.pipeline.receivers.read import open_job
+from mdd_dask.pipeline.receivers.separate import Records, without_solve
+from mdd_dask.pipeline.receivers.storage import InMemory
 from mdd_dask.pipeline.sharing import input_files
-from mdd_dask.runtime import machine, plan
-from mdd_dask.runtime.machine import Machine
 
 
 def _request(request: Separate) -> Deconvolve:
@@ -57,8 +58,8 @@ def conditioned(request: Deconvolve) -> xr.Dataset:
     survey, job, _, preview = open_job(_as_recorded(request), lazily=True, solved=False)
     here = machine.current(request.memory)
     with plan.as_a_whole():
-        keeping = InMemory(without_solve(job), survey, here, narrow=preview)
-    return lazy.fields_dataset(keeping, line.fields(keeping), Records.of(job, survey))
+        storage = InMemory(without_solve(job), survey, here, narrow=preview)
+    return lazy.fields_dataset(storage, line.fields(storage), Records.of(job, survey))
 
 
 @takes(Separate)
@@ -98,12 +99,12 @@ def _writing(request: Separate, target: Location, stores: list[Location]) -> Pla
         first = Ingest.of(
             survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
         )
-        keeping = InPieces(records, job, first, stores[1], here, request)
-        last = Destination.of(target, "fields", keeping.about.job, request.overwrite)
+        storage = InPieces(records, job, first, stores[1], here, request)
+        last = Destination.of(target, "fields", storage.about.job, request.overwrite)
 
         def work() -> bool:
-            if lacking := last.staged or not keeping.is_finished(last.store):
-                keeping.write(line.fields(keeping), last.store)
+            if lacking := last.staged or not storage.is_finished(last.store):
+                storage.write(line.fields(storage), last.store)
             headers.keep(headers.of_input(asked, survey), last, here)
             return lacking
 
@@ -111,7 +112,7 @@ def _writing(request: Separate, target: Location, stores: list[Location]) -> Pla
             names = [name for name in last.home.open()["arrays"] if name not in ("down", "up")]
             return job.attributes, last.home.variables(names)
 
-        files, spent = input_files(survey), [first.destination, keeping.destination]
-        return Stage(keeping.steps, work, files, [target, *stores], [last], spent, found)
+        files, spent = input_files(survey), [first.destination, storage.destination]
+        return Stage(storage.steps, work, files, [target, *stores], [last], spent, found)
 
     return planned

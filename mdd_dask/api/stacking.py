@@ -23,6 +23,8 @@ from mdd_dask.api.sections import (
     whole_result,
     without_gathers,
 )
+from mdd_dask.backend.runtime.builder import Graph
+from mdd_dask.backend.runtime.execute import bar
 from mdd_dask.errors import InputError, printable
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
@@ -37,10 +39,8 @@ from mdd_dask.options.reading import option
 from mdd_dask.options.requests import Stack
 from mdd_dask.options.shaping import Pulse
 from mdd_dask.pipeline.stack import Cube, Ends, Recipe
-from mdd_dask.quality import verdict
-from mdd_dask.quality.stacking import Prestack, Velocities
-from mdd_dask.runtime.builder import Graph
-from mdd_dask.runtime.execute import bar
+from mdd_dask.qc import verdict
+from mdd_dask.qc.stacking import Prestack, Velocities
 from mdd_dask.survey.bins import BinGrid
 from mdd_dask.survey.wavelet import Wavelet
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.performing import Found, Outcome, Planning, Stage, output, output_of_pair, perform
-from mdd_dask.conditioning.model.water import VELOCITY
+from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.calibration.model.water import VELOCITY
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.common import tables
 from mdd_dask.io.location import Location
@@ -25,22 +26,22 @@ from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import Conditioning
 from mdd_dask.options.reading import option
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import headers, line, planning, record, route
-from mdd_dask.pipeline.assemble import View, indices
+from mdd_dask.pipeline import headers, planning, record, route
 from mdd_dask.pipeline.convert import ResultView
 from mdd_dask.pipeline.export import Export, opened_solution
-from mdd_dask.pipeline.ingest import Ingest
-from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import read as nodes
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.job import FIXED
 from mdd_dask.pipeline.nodes.stored import Compressed, Compression, Solving
 from mdd_dask.pipeline.preview import settle
-from mdd_dask.pipeline.read import acquisition_of, job_of, read_survey, recording_of
+from mdd_dask.pipeline.receivers import line
+from mdd_dask.pipeline.receivers.assemble import View, indices
+from mdd_dask.pipeline.receivers.ingest import Ingest
+from mdd_dask.pipeline.receivers.job import Solution
+from mdd_dask.pipeline.receivers.read import acquisition_of, job_of, read_survey, recording_of
+from mdd_dask.pipeline.receivers.stored import InStores
 from mdd_dask.pipeline.sharing import input_files
-from mdd_dask.pipeline.stored import InStores
 from mdd_dask.pipeline.timelapse import planning as of_pair
-from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Recording
 
@@ -154,23 +155,23 @@ def _solving(
     job = replace(job, record=stored.record | {"given": options})
 
     def planned(here: Machine) -> Stage:
-        keeping = InStores(line.with_steps(job), stored, virtuals, target, here, request)
-        solved = cache(partial(line.factors, keeping))
+        storage = InStores(line.with_steps(job), stored, virtuals, target, here, request)
+        solved = cache(partial(line.factors, storage))
 
         def work() -> bool:
             solved()
-            headers.keep_stations(headers.of_store(source), keeping.destination, here)
-            return keeping.worked
+            headers.keep_stations(headers.of_store(source), storage.destination, here)
+            return storage.worked
 
         def found() -> Found:
             solution = solved()
-            if keeping.destination.staged:
+            if storage.destination.staged:
                 solution = solution._replace(chunks=SolutionStore.open(target).chunks())
             _report(request, page, View.of(solution.about, "cpu", Shaping()), solution)
             return _found(solution)
 
         files = [source / METADATA], [target]
-        return Stage(keeping.steps, work, *files, [keeping.destination], found=found)
+        return Stage(storage.steps, work, *files, [storage.destination], found=found)
 
     return planned
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import summary as of_nodes
-from mdd_dask.conditioning import sequence
+from mdd_dask.backend.runtime.plan import size
 from mdd_dask.errors import printable
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.output import TRACE_KINDS
@@ -15,8 +14,8 @@ from mdd_dask.io.stores.variables import GATHERS
 from mdd_dask.io.traces import history
 from mdd_dask.io.traces.file import open_trace_file
 from mdd_dask.io.traces.signature import read_job
-from mdd_dask.quality import change, verdict
-from mdd_dask.runtime.plan import size
+from mdd_dask.qc import change, summary, verdict
+from mdd_dask.qc import node_summary as of_nodes
 
 _NEEDED = ["rank", "residual", "bytes", "energy", "damping", "band"]
 
@@ -82,10 +81,10 @@ def _done(attributes: Mapping[str, Any], values: Mapping[str, Any]) -> list[tupl
         found += (
             of_nodes.rows(values, steps)
             if "fold" in values
-            else sequence.summary(values, steps, solved)
+            else summary.of_spread(values, steps, solved)
         )
     found += _solve(attributes, values).items() if solved else []
-    cautions = of_nodes.cautions if "fold" in values else sequence.cautions
+    cautions = of_nodes.cautions if "fold" in values else summary.cautions
     return found + [
         ("warning", each) for each in ([] if steps is None else cautions(values, steps))
     ]

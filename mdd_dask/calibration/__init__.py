@@ -1,1 +1,1 @@
-"""What the water, the guns and the sensors of a node survey were like, by its own records."""
+"""What the water, the guns and the sensors were like, by a survey's own records."""

@@ -5,31 +5,29 @@ hides the seabed. Across a small patch in deep water it sees too few angles to f
 Under a carpet, the ghost is tested on all the shots at little cost.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from mdd_dask.calibration import first_breaks, survey_wide
-from mdd_dask.calibration.survey_wide import Pilot
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import positions, water_layer
-from mdd_dask.conditioning.calibration.clocks import Clocks
-from mdd_dask.conditioning.calibration.hypotheses import GUNS, Ghost
-from mdd_dask.conditioning.editing import edit
-from mdd_dask.conditioning.examination import Spectrum
-from mdd_dask.conditioning.findings import Findings
-from mdd_dask.conditioning.sequence import ROUNDS, Round
-from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.tile import Source, Tile
-from mdd_dask.conditioning.traces.timing import Timing
-from mdd_dask.deconvolution.carpet import seabed_dip
-from mdd_dask.preprocessing.kriging import Gather
+from mdd_dask.calibration.by_node import first_breaks, survey_wide
+from mdd_dask.calibration.by_node.first_breaks import seabed_dip
+from mdd_dask.calibration.by_node.survey_wide import Pilot
+from mdd_dask.calibration.by_shot import water_layer
+from mdd_dask.calibration.by_shot.hypotheses import Ghost
+from mdd_dask.calibration.model.water import GUNS
+from mdd_dask.preprocessing.acquisition import Acquisition, Source, Tile
+from mdd_dask.preprocessing.corrections import positions
+from mdd_dask.preprocessing.corrections.clocks import Clocks
+from mdd_dask.preprocessing.editing import edit
+from mdd_dask.preprocessing.estimates import Estimates
+from mdd_dask.preprocessing.examination import Spectrum
+from mdd_dask.preprocessing.kriging.circles import Gather
+from mdd_dask.preprocessing.traces.timing import Timing
+from mdd_dask.survey.spread import evenly
 
 # The nodes that stand for all, and the shots each way from which they cover a carpet.
 _PILOTS, _LEAST_SHOTS = 8, 12
 
 
-def _pilots(source: Source, tile: Tile, known: Acquisition, found: Findings) -> list[Pilot]:
+def _pilots(source: Source, tile: Tile, known: Acquisition, found: Estimates) -> list[Pilot]:
     hertz, guns, columns = found[Spectrum].frequencies, known.geometry.sources, tile.columns[0]
     assert guns is not None
     stacks = edit.read(source, hertz, tile, known, found)
@@ -64,7 +62,7 @@ def _pilots(source: Source, tile: Tile, known: Acquisition, found: Findings) -> 
     ]
 
 
-def _response_first(source: Source, tile: Tile, known: Acquisition, found: Findings) -> Findings:
+def response_first(source: Source, tile: Tile, known: Acquisition, found: Estimates) -> Estimates:
     """Find Vz and the water here, and the rest by the likelihood, which is then to separate."""
     ghost = None
     if len(found[Spectrum].examined) >= 3 and (pilots := _pilots(source, tile, known, found)):
@@ -75,12 +73,10 @@ def _response_first(source: Source, tile: Tile, known: Acquisition, found: Findi
     return water_layer.at_centre(source, tile, known, found, ghost)
 
 
-def rounds(known: Acquisition) -> list[Round]:
-    """Return the rounds of conditioning, with this one in place where shots form a carpet."""
+def under_carpet(known: Acquisition) -> bool:
+    """Return whether the shots are dense and wide enough for `response_first`."""
     shots, nodes = known.shots, known.spreads[0]
-    if not (known.pz and "geophone" in known.steps and shots and nodes) or shots.line:
-        return list(ROUNDS)
+    if not (known.pz and "geophone" in known.steps and shots and nodes) or shots.line or nodes.line:
+        return False
     width = (np.ptp(shots.points, axis=0) / shots.steps).min().round() + 1
-    if nodes.line or width < _LEAST_SHOTS or shots.steps.prod() > 1.2 * nodes.steps.prod():
-        return list(ROUNDS)
-    return [replace(r, examine=_response_first) if r.name == "water" else r for r in ROUNDS]
+    return bool(width >= _LEAST_SHOTS and shots.steps.prod() <= 1.2 * nodes.steps.prod())

@@ -1,1 +1,1 @@
-"""Deconvolution in the common-receiver domain: compress, separate and solve, node by node."""
+"""The methods and their solvers, and the wavefields on the grid that they solve on."""

@@ -12,9 +12,9 @@ it. That is the equation of the upgoing response, and it has the same solve. Ove
 
 import numpy as np
 
-from mdd_dask import linalg
-from mdd_dask.deconvolution.basis import Chunk
-from mdd_dask.deconvolution.separation import Wavefields
+from mdd_dask.backend import linalg
+from mdd_dask.preprocessing.regularisation.basis import Chunk
+from mdd_dask.preprocessing.separation import Wavefields
 
 # Those of the water: by the seabed's own reflection, from the sea surface to the image.
 CROSSINGS = 3

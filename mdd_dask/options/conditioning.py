@@ -15,8 +15,6 @@ IN_TIME = ("clipping", "drift", "hum", "records")
 _OF_NODES = ("guns", "tides", "clocks", "positions", "leakage", "geophone")
 OF_PZ = ("clipping", "hum", *_OF_NODES)
 STEPS = (*IN_TIME, "outliers", "gains", "gaps", "denoise", "grid", "ends", "nodes", *_OF_NODES)
-# A job's digest names these steps when they are skipped, so that jobs of format 2 keep theirs.
-UNNAMED = frozenset(OF_PZ) - {"geophone"}
 # In metres: no sea is so deep.
 DEEPEST = 12e3
 # The least and the most of each, far beyond any sea: in m/s, kg/m^3 and metres.

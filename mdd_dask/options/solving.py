@@ -5,6 +5,7 @@ from typing import Any
 
 from mdd_dask.errors import InputError, log, warn
 from mdd_dask.options.group import Group, flag
+from mdd_dask.options.methods import METHODS, OVER_SHOTS, PARTICULAR, Method
 from mdd_dask.options.values import check_number
 
 DEFAULT_TOL = 1e-2
@@ -12,21 +13,6 @@ DEFAULT_LEAF = 480
 _NEAR_LEAF = 128
 _DENSE_UP_TO = 64
 _USV_UP_TO = 640
-# The methods that solve node by node, over the carpet of shots.
-OVER_SHOTS = "carpet", "updown"
-_OVER_RECEIVERS = "dense", "lr", "usv", "h2", "time"
-
-_APPLIES_TO = {
-    "rank": ("lr", "usv", "h2"),
-    "tol": ("lr", "usv", "h2"),
-    "basis": ("usv", "h2", "lr"),
-    "leaf_size": ("h2",),
-    "near": ("h2",),
-    "velocity": ("time",),
-    "warm_start": ("time",),
-    "solver": _OVER_RECEIVERS,
-    "iterations": _OVER_RECEIVERS,
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +44,7 @@ class Options(Group):
         "auto",
         "auto (the default) picks by the survey's size and layout; updown is plain up/down "
         "deconvolution, which carpet improves on",
-        choices=("auto", *_OVER_RECEIVERS, *OVER_SHOTS),
+        choices=("auto", *METHODS),
     )
     rank: int | None = flag(None, "fixed size of each basis", "N")
     tol: float | None = flag(
@@ -106,7 +92,8 @@ class Options(Group):
             raise InputError(f"tol={self.tol} would discard everything. Use a value below 1.")
         if self.rank is not None and self.tol is not None:
             raise InputError("rank and tol both set the size of the bases. Give only one.")
-        for name, methods in _APPLIES_TO.items():
+        for name in PARTICULAR:
+            methods = [method for method, each in METHODS.items() if name in each.takes]
             if getattr(self, name) is not None and self.method not in ("auto", *methods):
                 raise InputError(
                     f"{name} does not apply to method {self.method!r}. Leave it out, or use "
@@ -119,18 +106,23 @@ class Options(Group):
 
     @property
     def in_time(self) -> bool:
-        """Whether the method is "time", which does not depend on the survey."""
-        return self._method(0) == "time"
+        """Whether the method couples the frequencies, which does not depend on the survey."""
+        return METHODS[self._method(0)].whole_band
+
+    @property
+    def declared(self) -> Method:
+        """What the method declares of itself, once it is chosen."""
+        return METHODS[self.method]
 
     @property
     def adaptive(self) -> bool:
         """Whether the rank also drops directions that the damping would suppress."""
-        return self.method in _APPLIES_TO["rank"] and self.rank is None and self.tol is None
+        return self.method != "auto" and self.declared.compresses and self.rank is self.tol is None
 
     @property
     def left_open(self) -> bool:
         """Whether no option speaks for any one method."""
-        return self.method == "auto" and all(getattr(self, name) is None for name in _APPLIES_TO)
+        return self.method == "auto" and all(getattr(self, name) is None for name in PARTICULAR)
 
     def over_shots(self, at_shots: bool) -> "Options":
         """Fill in what was left open, for a solve over the carpet of shots."""
@@ -144,7 +136,7 @@ class Options(Group):
         if self.method == "auto":
             log.info("Method carpet was chosen for nodes under a carpet of shots.")
         method = self.method if self.method in OVER_SHOTS else "carpet"
-        usual = method == "carpet" and not at_shots
+        usual = METHODS[method].steps and not at_shots
         reciprocity = usual if self.reciprocity is None else self.reciprocity
         return replace(self.part(Options), method=method, reciprocity=reciprocity)
 
@@ -156,17 +148,17 @@ class Options(Group):
         chosen = replace(chosen, reciprocity=self._reciprocity(colocated))
         if chosen.method == "lr" and self.basis == "joint":
             raise InputError("Method 'lr' takes its basis from up alone. Leave basis out.")
-        if chosen.method in ("usv", "h2"):
+        if chosen.declared.shared_basis:
             if not colocated and (self.near or self.basis == "upgoing"):
                 raise InputError(
                     f"{'near' if self.near else 'The upgoing basis'} needs up on all the "
                     "receivers of down. Leave it out, or solve for all virtual sources."
                 )
             chosen = replace(chosen, basis=self.basis or "joint")
-        if chosen.method == "h2":
+        if chosen.declared.clustered:
             leaf_size = self.leaf_size or (_NEAR_LEAF if self.near else DEFAULT_LEAF)
             chosen = replace(chosen, leaf_size=leaf_size, near=self.near or 0.0)
-        if chosen.method == "time":
+        if chosen.declared.whole_band:
             chosen = replace(chosen, warm_start=self.warm_start in (None, True))
         return chosen._with_solver()
 
@@ -197,8 +189,8 @@ class Options(Group):
 
     def _with_solver(self) -> "Options":
         iterative = None
-        if self.method == "time":
-            iterative = "Method 'time'"
+        if self.declared.whole_band:
+            iterative = f"Method {self.method!r}"
         elif self.near:
             iterative = "h2 with near blocks"
         elif self.method == "lr" and self.reciprocity:

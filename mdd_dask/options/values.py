@@ -1,7 +1,6 @@
-"""The kinds of value that options take: numbers, sizes and paths."""
+"""The kinds of value that options take: numbers and paths."""
 
 import os
-import re
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -33,20 +32,6 @@ def check_number(
     if abs(value) > most:
         bound = f"at most {most:.10g}" if value > 0 else f"at least {-most:.10g}"
         raise InputError(f"{name} must be a number of {bound}, not {value!r}.")
-
-
-def parse_memory(memory: str | float) -> int:
-    """Return a size such as "1.5GB" or "512MiB" in bytes."""
-    match = re.fullmatch(
-        r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(memory).lower()
-    )
-    if not match or not float(match[1]):
-        raise InputError(f"memory={memory!r} is not a size. Write it like 4GB or 512MiB.")
-    power = "kmgt".index(match[2]) + 1 if match[2] else 0
-    size = float(match[1]) * (1024 if match[3] else 1000) ** power
-    if size > LARGEST:
-        raise InputError(f"memory must be at most {LARGEST / 1e12:.0f}TB, not {memory!r}.")
-    return int(size)
 
 
 def at_home(path: str) -> str:

@@ -7,24 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration, Firing, Lines, Nodes, Shots
-from mdd_dask.conditioning.calibration.tables import calibration_of
-from mdd_dask.conditioning.findings import Findings
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.execute import local_progress
+from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.calibration.by_shot.tables import calibration_of
+from mdd_dask.calibration.model.parameters import Calibration, Firing, Lines, Nodes, Shots
 from mdd_dask.io.calibration.register import Register
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.requests import Run
-from mdd_dask.pipeline import line, planning, prior
-from mdd_dask.pipeline.ingest import Ingest
-from mdd_dask.pipeline.keeping import InMemory
+from mdd_dask.pipeline import planning, prior
 from mdd_dask.pipeline.nodes import footprint, read, stored
 from mdd_dask.pipeline.nodes.tasks import Eager
-from mdd_dask.pipeline.read import open_job
-from mdd_dask.pipeline.separate import without_solve
-from mdd_dask.pipeline.stored import InStores
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.execute import local_progress
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers import line
+from mdd_dask.pipeline.receivers.ingest import Ingest
+from mdd_dask.pipeline.receivers.read import open_job
+from mdd_dask.pipeline.receivers.separate import without_solve
+from mdd_dask.pipeline.receivers.storage import InMemory
+from mdd_dask.pipeline.receivers.stored import InStores
+from mdd_dask.preprocessing.estimates import Estimates
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey
 
@@ -92,27 +93,27 @@ def _over_receivers(
     register = prior.of_acquisition(known)
 
     def planned(here: Machine) -> Calibrating:
-        destinations, keeping = [], None
+        destinations, storage = [], None
         if not (here.client or request.workers or folder.exists()):
-            keeping = planning.in_memory(job, survey, recording, here)
-        if keeping is None:
+            storage = planning.in_memory(job, survey, recording, here)
+        if storage is None:
             made = survey, job.sampling, recording, job.record, folder / "survey.zarr"
             first = Ingest.of(*made, here, request.overwrite)
-            keeping = _Unsolved(job, first, job.everything[1], folder / "unsolved", here, request)
+            storage = _Unsolved(job, first, job.everything[1], folder / "unsolved", here, request)
             destinations = [first.destination]
         tasks = len(known.tiles)
-        last = plan.fit("calibrate", tasks, job.steps[0].peak(job, keeping.machine), here)
+        last = plan.fit("calibrate", tasks, job.steps[0].peak(job, storage.machine), here)
 
         def run() -> tuple[Calibration, dict[str, Any]]:
-            flow = line.fields(keeping)
-            learnt, values = flow.learnt[0], flow.findings()
-            if isinstance(keeping, InMemory):
+            flow = line.fields(storage)
+            estimated, values = flow.estimated[0], flow.findings()
+            if isinstance(storage, InMemory):
                 with local_progress("calibrate", request.progress):
-                    learnt, values = keeping.graph.compute([learnt, values])
-            return _by_line(calibration_of(known, Findings(learnt)), register), values
+                    estimated, values = storage.graph.compute([estimated, values])
+            return _by_line(calibration_of(known, Estimates(estimated)), register), values
 
-        steps = [*keeping.steps[:-1], last]
-        return Calibrating(keeping.about.job, steps, run, register, job.attributes, destinations)
+        steps = [*storage.steps[:-1], last]
+        return Calibrating(storage.about.job, steps, run, register, job.attributes, destinations)
 
     return planned
 

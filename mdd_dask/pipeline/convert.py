@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import ragged, variables
 from mdd_dask.io.stores.chunks import ChunkedArray
 from mdd_dask.io.stores.output import NUMBERS, Frame
 from mdd_dask.io.stores.store import IDENTITY, Store, Variable
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers.assemble import (
+    indices,
+    kept_samples,
+    shaped_attributes,
+    shaped_job,
+)
 from mdd_dask.survey.wavelet import Wavelet
 
 _AXES = "frequency", "damping_candidate", "iteration"

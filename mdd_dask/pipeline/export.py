@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.builder import Graph, single
+from mdd_dask.backend.runtime.execute import run_units
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import StoreError, log
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.headers import Headers, Unread
 from mdd_dask.io.stores.node_store import in_rings
 from mdd_dask.io.stores.output import Output, TraceOutput, ZarrOutput, open_output
 from mdd_dask.io.stores.solution_store import SolutionStore
-from mdd_dask.io.stores.store import Variable, is_sound, job_id
+from mdd_dask.io.stores.store import Variable, is_intact, job_id
 from mdd_dask.io.traces.carried import Roster
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline.assemble import View
 from mdd_dask.pipeline.convert import ResultView
 from mdd_dask.pipeline.headers import at_shots, keep_for
-from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import stored as node_stores
 from mdd_dask.pipeline.nodes.assemble import NodeView
-from mdd_dask.quality import verdict
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.builder import Graph, single
-from mdd_dask.runtime.execute import run_units
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers.assemble import View
+from mdd_dask.pipeline.receivers.job import Solution
+from mdd_dask.qc import verdict
 from mdd_dask.survey.bins import BinGrid
 
 Source = View | NodeView | ResultView
@@ -169,7 +169,7 @@ class Export:
 
 
 def _lacking(output: Output, pieces: range) -> list[int]:
-    return [piece for piece in pieces if not is_sound(partial(output.read, piece))]
+    return [piece for piece in pieces if not is_intact(partial(output.read, piece))]
 
 
 def _write(

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.builder import Graph
+from mdd_dask.backend.runtime.execute import run_units
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.location import Location
+from mdd_dask.io.stores import migrations
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.headers import Headers, InputHeaders, StoredHeaders
-from mdd_dask.io.stores.store import FORMAT_VERSION, Store, read_attributes
+from mdd_dask.io.stores.store import Store, read_attributes
 from mdd_dask.options.reading import Reading
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.builder import Graph
-from mdd_dask.runtime.execute import run_units
-from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey
 
@@ -48,7 +49,7 @@ def keep(
     """
     if headers is None or (found := read_attributes(to.store.location) or {}).get("job") != to.job:
         return
-    if found["format_version"] < FORMAT_VERSION and not StoredHeaders.of(to.store):
+    if migrations.predates_headers(found) and not StoredHeaders.of(to.store):
         return
     stations, target = headers.stations, StoredHeaders(to.store)
     if nodes is not None:

@@ -8,17 +8,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.builder import Graph, refs
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.store import Variable
-from mdd_dask.pipeline import appraise, flow, footprint
-from mdd_dask.pipeline.assemble import View
-from mdd_dask.pipeline.job import Job, Solution
-from mdd_dask.pipeline.keeping import InMemory
-from mdd_dask.pipeline.separate import Records, spectra
-from mdd_dask.quality import verdict
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.builder import Graph, refs
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers import appraise, flow, footprint
+from mdd_dask.pipeline.receivers.assemble import View
+from mdd_dask.pipeline.receivers.job import Job, Solution
+from mdd_dask.pipeline.receivers.separate import Records, spectra
+from mdd_dask.pipeline.receivers.storage import InMemory
+from mdd_dask.qc import verdict
 
 _BLOCK_BYTES = 2**27
 _MOST_BLOCKS = 64
@@ -130,9 +130,9 @@ def _reflectivity(graph: Graph, view: View, solution: Solution, cores: int) -> t
     return task, ((receivers,), tuple(sizes), (samples,))
 
 
-def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dataset:
+def solving_dataset(storage: InMemory, solution: Solution, view: View) -> xr.Dataset:
     """Return the result of a solve that has not run yet."""
-    graph, machine, about = keeping.graph, keeping.machine, view.about
+    graph, machine, about = storage.graph, storage.machine, view.about
     told: Any = graph.add("verdict", announced, about, solution.report)
     solution = solution._replace(report=told)
     last, chunks = _reflectivity(graph, view, solution, machine.cores * machine.workers)
@@ -143,7 +143,7 @@ def solving_dataset(keeping: InMemory, solution: Solution, view: View) -> xr.Dat
         return _reported(graph, solution.report, name, shape, dtype, sliced and about.chunks)
 
     report = variables.report_variables(about.options, about.sampling, add)
-    found = flow.report(keeping.job.steps, None) | appraise.planned(keeping.job, about)
+    found = flow.report(storage.job.steps, None) | appraise.planned(storage.job, about)
     report |= awaited(graph, solution.report, found)
     return result(graph, view, Blocks(last, chunks, view.frame.dtype), report)
 
@@ -169,18 +169,18 @@ def _block(
     return records.joined(parts, which, posed.sampling)
 
 
-def fields_dataset(keeping: InMemory, fields: flow.Flow, records: Records) -> xr.Dataset:
+def fields_dataset(storage: InMemory, fields: flow.Flow, records: Records) -> xr.Dataset:
     """Return down and up as they leave the flow `fields`, and what its steps found."""
-    graph, job, findings = keeping.graph, keeping.job, fields.findings()
+    graph, job, findings = storage.graph, storage.job, fields.findings()
     pieces = refs(
         graph.add(
             "separate",
             spectra,
             fields.slices(graph, chunk, t.columns),
             t,
-            at_once=len(keeping.chunks),
+            at_once=len(storage.chunks),
         )
-        for chunk in keeping.chunks
+        for chunk in storage.chunks
         for t in records.tiles
     )
     planned = {}

@@ -4,24 +4,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import BudgetError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.survey_store import survey_job
 from mdd_dask.options.requests import Run
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import footprint, line
-from mdd_dask.pipeline.assemble import View
-from mdd_dask.pipeline.ingest import Ingest
-from mdd_dask.pipeline.job import Job, Solution
-from mdd_dask.pipeline.keeping import InMemory
 from mdd_dask.pipeline.nodes import read as nodes
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.stored import Compression, Solving
-from mdd_dask.pipeline.read import open_job
-from mdd_dask.pipeline.stored import InStores
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers import footprint, line
+from mdd_dask.pipeline.receivers.assemble import View
+from mdd_dask.pipeline.receivers.ingest import Ingest
+from mdd_dask.pipeline.receivers.job import Job, Solution
+from mdd_dask.pipeline.receivers.read import open_job
+from mdd_dask.pipeline.receivers.storage import InMemory
+from mdd_dask.pipeline.receivers.stored import InStores
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey
 
@@ -73,27 +73,27 @@ def _over_receivers(
     job = line.with_steps(job)
 
     def planned(here: Machine, staged: bool) -> Planned:
-        destinations, keeping = [], None
+        destinations, storage = [], None
         if not (staged or here.client or request.workers):
-            keeping = in_memory(job, survey, recording, here)
-        if keeping is None:
+            storage = in_memory(job, survey, recording, here)
+        if storage is None:
             first = Ingest.of(
                 survey, job.sampling, recording, job.record, stores[0], here, request.overwrite
             )
-            keeping = InStores(job, first, job.everything[1], stores[1], here, request)
-            destinations = [first.destination, keeping.destination]
+            storage = InStores(job, first, job.everything[1], stores[1], here, request)
+            destinations = [first.destination, storage.destination]
 
         def solve() -> Solution:
-            return keeping.computed(line.factors(keeping), request.progress)
+            return storage.computed(line.factors(storage), request.progress)
 
-        view = View.of(keeping.about, request.device, shaping)
-        return Planned(keeping.steps, view, solve, keeping.machine, destinations)
+        view = View.of(storage.about, request.device, shaping)
+        return Planned(storage.steps, view, solve, storage.machine, destinations)
 
     return planned
 
 
 def in_memory(job: Job, survey: Survey, recording: dict[str, Any], here: Machine) -> Any:
-    """Return the `Keeping` of a job that is small enough to need no stores, or None."""
+    """Return the `Storage` of a job that is small enough to need no stores, or None."""
     held = footprint.held_bytes(job.bound.problem, len(job.sampling.bins))
     with suppress(BudgetError), plan.as_a_whole():
         if held <= min(_IN_MEMORY_BYTES, here.memory / 2):

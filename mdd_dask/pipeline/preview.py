@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.model.plain import distances
-from mdd_dask.conditioning.spread import evenly
-from mdd_dask.conditioning.traces import clipping, edits, horizontals, receiver_gathers
-from mdd_dask.conditioning.traces import preview as previewing
-from mdd_dask.conditioning.traces.receiver_gathers import Stretch
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.builder import Graph, refs
+from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.backend.threads import small_matrices
 from mdd_dask.errors import InputError, log
-from mdd_dask.linalg.threads import small_matrices
 from mdd_dask.options.band import Band
 from mdd_dask.options.conditioning import IN_TIME
 from mdd_dask.pipeline.transform import selection
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.builder import Graph, refs
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.preprocessing.acquisition import Acquisition
+from mdd_dask.preprocessing.kriging.plain import distances
+from mdd_dask.preprocessing.sources import receiver_gathers
+from mdd_dask.preprocessing.sources.receiver_gathers import Stretch
+from mdd_dask.preprocessing.traces import clipping, edits, horizontals
+from mdd_dask.preprocessing.traces import preview as previewing
 from mdd_dask.survey import fourier
 from mdd_dask.survey.fourier import Sampling
+from mdd_dask.survey.spread import evenly
 from mdd_dask.survey.wavefield import Samples, Survey, Wavefield
 
 _BAND_SHOTS = 16

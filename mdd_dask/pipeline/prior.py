@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import sail_lines
-from mdd_dask.calibration.model import Calibration
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import clocks
+from mdd_dask.calibration.by_node import sail_lines
+from mdd_dask.calibration.model.parameters import Calibration
 from mdd_dask.io.calibration import folder, reading
 from mdd_dask.io.calibration.register import Register
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.store import job_id
+from mdd_dask.preprocessing.acquisition import Acquisition
+from mdd_dask.preprocessing.corrections import clocks
 from mdd_dask.survey.recording import Layout, Packed
 from mdd_dask.survey.shot_log import ShotLog, clock_terms
 

@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.conditioning.spread import Spread
+from mdd_dask.backend.runtime.execute import bar
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.inputs import recordings
 from mdd_dask.io.inputs.node_files import open_node_files
 from mdd_dask.io.inputs.opening import announced
 from mdd_dask.options.conditioning import Cleaning
+from mdd_dask.options.methods import OVER_SHOTS
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading, option
-from mdd_dask.options.solving import OVER_SHOTS, Options, Virtuals
+from mdd_dask.options.solving import Options, Virtuals
 from mdd_dask.pipeline import prior
-from mdd_dask.pipeline.read import read_survey
-from mdd_dask.runtime.execute import bar
+from mdd_dask.pipeline.receivers.read import read_survey
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.recording import Layout, Recording
+from mdd_dask.survey.spread import Spread
 from mdd_dask.survey.wavefield import Geometry, Survey
 
 # A carpet has at least this many shots each way, and one under dense nodes the second number.

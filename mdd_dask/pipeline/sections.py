@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.io.stores.store import Variable
-from mdd_dask.preprocessing.rings import ramp
-from mdd_dask.quality.sections import Sections
+from mdd_dask.preprocessing.regularisation.rings import ramp
+from mdd_dask.qc.sections import Sections
 from mdd_dask.survey import fourier
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.fourier import Sampling

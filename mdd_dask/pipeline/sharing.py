@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import MddError, StoreError
 from mdd_dask.io.arrays.origins import origins
 from mdd_dask.io.arrays.samples import MemorySamples
@@ -13,7 +14,6 @@ from mdd_dask.io.common.records import glimpse
 from mdd_dask.io.common.selection import digest
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, unshared
-from mdd_dask.runtime.machine import Machine
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.wavefield import Survey

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdd_dask.quality import stacking
-from mdd_dask.quality.stacking import Prestack
-from mdd_dask.runtime.builder import Graph, refs
+from mdd_dask.backend.runtime.builder import Graph, refs
+from mdd_dask.qc import stacking
+from mdd_dask.qc.stacking import Prestack
 from mdd_dask.survey.bins import BinGrid
 from mdd_dask.survey.clusters import runs
 from mdd_dask.survey.wavelet import Wavelet

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask import linalg
-from mdd_dask.conditioning.model.plain import distances
-from mdd_dask.conditioning.traces import edits
-from mdd_dask.conditioning.traces.horizontals import subtract
+from mdd_dask.backend import linalg
+from mdd_dask.backend.runtime import machine, plan
+from mdd_dask.backend.runtime.builder import Graph, refs
 from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.samples import MemorySamples
 from mdd_dask.io.common.selection import Selection
 from mdd_dask.io.common.ungained import Ungained
-from mdd_dask.runtime import machine, plan
-from mdd_dask.runtime.builder import Graph, refs
+from mdd_dask.preprocessing.kriging.plain import distances
+from mdd_dask.preprocessing.traces import edits
+from mdd_dask.preprocessing.traces.horizontals import subtract
 from mdd_dask.survey import fourier
 from mdd_dask.survey.clusters import cluster_size
 from mdd_dask.survey.fourier import Sampling

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
-from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
+from mdd_dask.qc.report.figure import panels
 
 
 def report(result: xr.Dataset) -> Figure:

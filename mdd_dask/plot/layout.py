@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mdd_dask import methods
 from mdd_dask.api.keywords import takes
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.drawing.figure import panels
+from mdd_dask.backend.runtime.builder import Graph
+from mdd_dask.deconvolution import methods
+from mdd_dask.deconvolution.methods.bases import Cut
+from mdd_dask.deconvolution.methods.problem import Problem
 from mdd_dask.errors import InputError
-from mdd_dask.methods.bases import Cut
-from mdd_dask.methods.problem import Problem
 from mdd_dask.options.band import Band
 from mdd_dask.options.drawing import Clustering, Slice
 from mdd_dask.options.requests import Deconvolve, Fields
 from mdd_dask.options.values import check_number
 from mdd_dask.pipeline import preview, transform
-from mdd_dask.pipeline.read import open_job
-from mdd_dask.runtime.builder import Graph
+from mdd_dask.pipeline.receivers.read import open_job
+from mdd_dask.preprocessing.acquisition import Acquisition
+from mdd_dask.qc.report.figure import panels
 from mdd_dask.survey import clusters
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.wavefield import Survey

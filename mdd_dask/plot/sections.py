@@ -13,14 +13,14 @@ from mdd_dask.api import operators
 from mdd_dask.api.keywords import takes
 from mdd_dask.api.labelled import points_of
 from mdd_dask.api.separation import as_solved, conditioned
-from mdd_dask.drawing import images
-from mdd_dask.drawing.figure import panels
 from mdd_dask.errors import InputError
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.drawing import Gather
+from mdd_dask.options.methods import OVER_SHOTS
 from mdd_dask.options.requests import Deconvolve, Fields
-from mdd_dask.options.solving import OVER_SHOTS
 from mdd_dask.options.values import check_number
+from mdd_dask.qc.report import figure as drawing
+from mdd_dask.qc.report.figure import panels
 
 _COLUMNS = 5
 # A panel this much stronger than its scale is divided down, and its title says by how much.
@@ -68,7 +68,7 @@ def _across(gather: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, str]:
 
 def draw(axes: Any, sections: Mapping[str, xr.DataArray], reference: xr.DataArray) -> None:
     """Draw (receiver, time) `sections`, one on each of `axes`, at the scale of `reference`."""
-    limit = images.limit(reference.values)
+    limit = drawing.limit(reference.values)
     for ax, (title, section) in zip(axes, sections.items(), strict=True):
         _image(ax, title, section.transpose("time", "receiver"), limit)
         ax.set_ylim(section["time"].values[[-1, 0]])
@@ -77,7 +77,7 @@ def draw(axes: Any, sections: Mapping[str, xr.DataArray], reference: xr.DataArra
 
 def _image(ax: Any, title: str, section: xr.DataArray, limit: float) -> Any:
     section, across, label = _across(section)
-    return images.image(ax, title, label, across, section["time"], section, limit)
+    return drawing.image(ax, title, label, across, section["time"], section, limit)
 
 
 def _place(gather: xr.DataArray, dim: str) -> str:
@@ -104,13 +104,13 @@ def gathers(
     drawn = dict(sorted(drawn.items(), key=lambda item: item[1][1] != "source"))
     if ricker is not None and all(dim == "source" for _, dim in drawn.values()):
         raise InputError("ricker shapes a reflectivity, and there is none here. Leave it out.")
-    limits = {dim: images.limit(section.values, clip) for section, dim in drawn.values()}
+    limits = {dim: drawing.limit(section.values, clip) for section, dim in drawn.values()}
     rows = math.ceil(len(drawn) / _COLUMNS)
     columns = math.ceil(len(drawn) / rows)
     figure, axes = panels(rows, columns, (3.0, 5.0), sharey=True)
     scales: dict[str, tuple[Any, list[Any]]] = {}
     for ax, (title, (section, dim)) in zip(axes, drawn.items(), strict=False):
-        if (excess := images.limit(section.values, clip) / limits[dim]) > _SATURATED:
+        if (excess := drawing.limit(section.values, clip) / limits[dim]) > _SATURATED:
             section, title = section / excess, f"{title} / {excess:.3g}"
         image = _image(ax, title, section, limits[dim])
         ax.text(0.03, 0.015, _place(section, dim), transform=ax.transAxes, size=8, bbox=_LABEL)

@@ -13,14 +13,14 @@ pressure does not explain, which needs no calibration. Each node then has an amp
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from mdd_dask.calibration.acceptance import acts
-from mdd_dask.calibration.optimiser import Quadratic, minimise
-from mdd_dask.linalg import phasor
+from mdd_dask.backend.linalg import phasor
+from mdd_dask.calibration.model.acceptance import improves_fit
+from mdd_dask.calibration.model.optimiser import Quadratic, minimise
 from mdd_dask.survey.clusters import spread
 
 # In m/s: from mud to the fastest ground that is clearly slower than the water, in steps of 1.5%.
@@ -102,6 +102,7 @@ class Scholte:
     The `depth` is that of `Near`.
     """
 
+    key: ClassVar[str] = "Scholte"
     band: np.ndarray = field(default_factory=lambda: np.array([0.0, 1.0]))
     curves: np.ndarray = field(default_factory=lambda: np.zeros(2 * _TERMS + 1))
     amplitudes: np.ndarray = field(default_factory=lambda: np.zeros((_TERMS, 2)))
@@ -243,12 +244,12 @@ def find(nodes: Sequence[Near], hertz: np.ndarray) -> Scholte:
     fitted, tested = ([each.at(slice(half, None, 2)) for each in nodes] for half in (0, 1))
     mode, gain = _searched(fitted, hertz[::2], hertz[[0, -1]])
     # The first guess finds at least a third of any mode, so most surveys need no more.
-    if not acts(1, max(1 - 3 * gain, 0)):
+    if not improves_fit(1, max(1 - 3 * gain, 0)):
         return Scholte()
     mode = _refined(mode, fitted, hertz[::2])
     floor = _HARMLESS * sum(_power(each.vz) for each in tested)
     before, after = sum(_power(each.rest) for each in tested), _left(mode, tested, hertz[1::2])
-    if not acts(before + floor, _power(after) + floor):
+    if not improves_fit(before + floor, _power(after) + floor):
         return Scholte()
     mode = _refined(mode, nodes, hertz)
     # The mode itself had a say in the first choice of the depth.

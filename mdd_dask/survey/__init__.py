@@ -1,1 +1,1 @@
-"""What a survey is: wavefields, sampling, wavelets, positions, clusters and weights."""
+"""What a survey is: wavefields, sampling, wavelets, units, positions, grids and weights."""

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from mdd_dask.survey.positions import TOLERANCE, as_complex, nearest, sort_order
+from mdd_dask.survey.positions import TOLERANCE, nearest, sort_order
 
-_NEIGHBOURS = [complex(x, y) for x in range(3) for y in range(-2, 3) if (x, y) > (0, 0)]
 _LOOKED_UP = 2**16
 
 
@@ -60,17 +59,13 @@ def _centres(places: np.ndarray, groups: np.ndarray, counts: np.ndarray) -> np.n
 
 def _link(places: np.ndarray, tolerance: float) -> np.ndarray:
     """Number the groups of places that steps of about `tolerance` connect."""
+    # Most files have exact stations, and are opened without SciPy.
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
     cells, cell_of = distinct(np.floor((places - places.min(axis=0)) / (tolerance / 2)))
-    keys = as_complex(cells)
-    centres = as_complex(_centres(places, cell_of, np.ones(len(places))))
-    pairs = []
-    for step in _NEIGHBOURS:
-        other = np.searchsorted(keys, keys + step).clip(max=len(keys) - 1)
-        close = (keys[other] == keys + step) & (np.abs(centres[other] - centres) <= tolerance)
-        pairs.append(np.stack([np.flatnonzero(close), other[close]]))
-    links, root = np.concatenate(pairs, axis=1), np.arange(len(keys))
-    while ((ends := root[links])[0] != ends[1]).any():
-        np.minimum.at(root, ends.max(axis=0), ends.min(axis=0))
-        while (root[root] != root).any():
-            root = root[root]
-    return np.unique(root, return_inverse=True)[1][cell_of]
+    centres = _centres(places, cell_of, np.ones(len(places)))
+    pairs = KDTree(centres).query_pairs(tolerance, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), (len(cells),) * 2)
+    return connected_components(links, directed=False)[1][cell_of]

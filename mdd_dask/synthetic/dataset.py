@@ -12,7 +12,6 @@ from xarray.core import indexing
 
 from mdd_dask.survey import clusters
 from mdd_dask.synthetic.layered import WATER_DENSITY, WATER_VELOCITY
-from mdd_dask.synthetic.noise import white_noise
 from mdd_dask.synthetic.spread import Spread
 
 # A hashable function from a field's place in `FIELDS`, and indices along its three
@@ -27,6 +26,25 @@ _FIELDS = {
 _SENSORS = {"p": ("source", "receiver"), "vz": ("source", "receiver")}
 _SHAPED = {"shaped": ("receiver", "virtual_source"), "gathers": ("source", "virtual_source")}
 FIELDS = _FIELDS | _SENSORS | _SHAPED | {"mirror": ("source", "virtual_source")}
+
+
+def white_noise(index: np.ndarray, seed: tuple[int, int], *, real: bool) -> np.ndarray:
+    """Return Gaussian noise of unit mean power, one value for each uint64 in `index`.
+
+    The SplitMix64 hash of an index gives two uniform numbers, and Box-Muller makes them Gaussian.
+    """
+    bits = index * np.uint64(0x9E3779B97F4A7C15)
+    bits += np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    uniform = (bits.astype(np.uint32).astype(np.float32) + 0.5) / 2**32
+    angle = (bits >> np.uint64(32)).astype(np.uint32).astype(np.float32) * (2 * np.pi / 2**32)
+    radius = np.sqrt(-np.log(uniform))
+    if real:
+        return 2**0.5 * radius * np.cos(angle)
+    return radius * (np.cos(angle) + 1j * np.sin(angle))
 
 
 def blocks(rows: int, row_size: int, size: int) -> Iterator[slice]:

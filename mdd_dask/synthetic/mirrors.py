@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdd_dask.linalg import phasor
+from mdd_dask.backend.linalg import phasor
 from mdd_dask.synthetic.dataset import FIELDS, blocks
 from mdd_dask.synthetic.layered import BUBBLE_PERIOD, SOURCE_DEPTH, WATER_DENSITY, WATER_VELOCITY
 from mdd_dask.synthetic.record import Record, ricker

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from mdd_dask.conditioning.model import direct_wave
-from mdd_dask.linalg import phasor
+from mdd_dask.backend.linalg import phasor
+from mdd_dask.calibration.model import direct_wave
 from mdd_dask.synthetic.basin import FADE, Basin, rising
 from mdd_dask.synthetic.dataset import FIELDS, blocks
 from mdd_dask.synthetic.layered import BUBBLE_PERIOD, SOURCE_DEPTH, WATER_DENSITY, WATER_VELOCITY

@@ -15,9 +15,9 @@ from mdd_dask.synthetic import mirrors
 from mdd_dask.synthetic.basin import HEIGHT, Basin
 from mdd_dask.synthetic.dataset import Model, survey
 from mdd_dask.synthetic.layered import SOURCE_DEPTH, Earth
-from mdd_dask.synthetic.lookup import LayeredSpectra, LayeredTraces
 from mdd_dask.synthetic.node_gathers import NodeGathers
 from mdd_dask.synthetic.one_way import Subsalt
+from mdd_dask.synthetic.radial import LayeredSpectra, LayeredTraces
 from mdd_dask.synthetic.record import Record
 from mdd_dask.synthetic.spread import sail_lines, spreads
 from mdd_dask.synthetic.wedge import Wedge

@@ -10,7 +10,7 @@ from reference import band_solve, causal, decibels, labelled, noise, spectra, sp
 
 import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, synthetic
-from mdd_dask.pipeline import footprint
+from mdd_dask.pipeline.receivers import footprint
 
 SAMPLING = {"dt": 0.004, "dr": 12.5}
 

@@ -146,7 +146,9 @@ def test_any_text_fits_the_file_and_comes_back(kind, length, tmp_path):
 
 
 def test_a_result_is_cut_and_shaped_without_a_solve(folder, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("mdd_dask.pipeline.line.factors", lambda *_: pytest.fail("solved"))
+    monkeypatch.setattr(
+        "mdd_dask.pipeline.receivers.line.factors", lambda *_: pytest.fail("solved")
+    )
     how = {"virtual_sources": [7, 2], "tmax": 0.5, "ricker": 8}
     assert mdd_dask.export(folder / "out.zarr", tmp_path / "cut.zarr", **how).worked
     assert not mdd_dask.export(folder / "out.zarr", tmp_path / "cut.zarr", **how).worked

@@ -7,7 +7,7 @@ from spoilt import DT, in_water_of, line, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import InputError, MddWarning, plot
-from mdd_dask.pipeline import footprint, pieces
+from mdd_dask.pipeline.receivers import footprint, pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 

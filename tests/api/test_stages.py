@@ -14,7 +14,7 @@ import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, StoreError, synthetic
 from mdd_dask.cli import main
 from mdd_dask.io.stores import output
-from mdd_dask.pipeline import footprint, ingest
+from mdd_dask.pipeline.receivers import footprint, ingest
 
 
 @pytest.fixture(scope="module")

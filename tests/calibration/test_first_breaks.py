@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mdd_dask import synthetic
-from mdd_dask.calibration import first_breaks
-from mdd_dask.conditioning.calibration.first_arrivals import timed_shots
+from mdd_dask.calibration.by_node import first_breaks
+from mdd_dask.calibration.first_arrivals import timed_shots
 from mdd_dask.survey.shot_log import clock_terms
 
 

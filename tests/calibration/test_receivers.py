@@ -8,17 +8,17 @@ import pytest
 from reference import decibels
 from spoilt import slices
 
-from mdd_dask.calibration.geophone import OWN, Geophone
-from mdd_dask.calibration.model import Calibration, Firing, Nodes, Water
-from mdd_dask.conditioning import sequence
-from mdd_dask.conditioning.acquisition import Acquisition
-from mdd_dask.conditioning.calibration import corrections, tables
-from mdd_dask.conditioning.calibration.trace_delays import TraceDelays
-from mdd_dask.conditioning.editing import edit, stopped
-from mdd_dask.conditioning.examination import Spectrum
-from mdd_dask.conditioning.findings import Findings
-from mdd_dask.conditioning.regularisation.placing import Placing
+from mdd_dask.calibration.by_shot import corrections, stopped, tables
+from mdd_dask.calibration.by_shot.trace_delays import TraceDelays
+from mdd_dask.calibration.model.geophone import OWN, Geophone
+from mdd_dask.calibration.model.parameters import Calibration, Firing, Nodes, Water
+from mdd_dask.deconvolution.wavefields import Regularisation
 from mdd_dask.options.conditioning import STEPS
+from mdd_dask.pipeline.receivers import rounds
+from mdd_dask.preprocessing.acquisition import Acquisition
+from mdd_dask.preprocessing.editing import edit
+from mdd_dask.preprocessing.estimates import Estimates
+from mdd_dask.preprocessing.examination import Spectrum
 from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.wavefield import ALL, Geometry
 
@@ -40,19 +40,19 @@ def calibrated(both, prior=None, log=None):
     shots, nodes = (np.outer(survey()[f"{n}_x"], [1, 0]) for n in ("source", "receiver"))
     geometry = Geometry(shots, nodes, nodes, np.gradient(nodes[:, 0]), log)
     known = Acquisition(geometry, SHOTS, HERTZ[-1], frozenset(STEPS), pz=True, prior=prior)
-    everyone, found = np.arange(NODES), tables.imposed(known, Findings().plus(Spectrum(HERTZ)))
+    everyone, found = np.arange(NODES), tables.imposed(known, Estimates().plus(Spectrum(HERTZ)))
 
     def source(hertz, which, shots=ALL):
         return both[which][HERTZ.searchsorted(hertz)][..., shots].astype("c8", "C")
 
-    for turn in sequence.ROUNDS[:-2]:
+    for turn in rounds.ROUNDS[:-2]:
         found = turn.joined([turn.run(source, known.centre, known, found)], known, found)
     read = corrections.corrected(source, everyone, known, found)
     fields = [read(HERTZ, which) for which in (0, 1)]
     silent = stopped.find(fields, known, found)
     fields = edit.edit_both(fields, HERTZ, known.everything, known, found)
-    up = Placing(known, found, everyone, everyone, in_place=True)(fields, HERTZ, silent)[1]
-    return sequence.calibration_of(known, found), found, up
+    up = Regularisation(known, found, everyone, everyone, in_place=True)(fields, HERTZ, silent)[1]
+    return rounds.calibration_of(known, found), found, up
 
 
 @cache

@@ -6,12 +6,13 @@ from itertools import product
 import numpy as np
 import pytest
 
-from mdd_dask.calibration import geophone, sensors
-from mdd_dask.calibration.ghost import Sounding
-from mdd_dask.calibration.model import Nodes
-from mdd_dask.calibration.water import Seabed
-from mdd_dask.preprocessing.coverage import Coverage, lacking
-from mdd_dask.preprocessing.kriging import Covariance, Gather
+from mdd_dask.calibration.by_node import sensors
+from mdd_dask.calibration.by_node.ghost import DepthFit
+from mdd_dask.calibration.by_node.water import Seabed
+from mdd_dask.calibration.model import geophone
+from mdd_dask.calibration.model.parameters import Nodes
+from mdd_dask.preprocessing.kriging.circles import Covariance, Gather
+from mdd_dask.preprocessing.regularisation.coverage import Coverage, lacking
 
 
 def _recorded(s, delay=0.0, coil=0.0, lacking=0.0, resonance=np.inf, damping=0.25):
@@ -59,7 +60,7 @@ def _node(seed, response=1.0, tilt=0.0):
         motion = wave * (0.7 * below + 1.3 * tilt * shots[:, :1]) / r * (1 - 1j / (k * r))
         p, vz = p + 1.3 * wave, vz + motion
     gather = Gather(np.stack([p, vz * response], axis=1).astype("c8"), shots, depth, k.real)
-    sounding = Sounding.of(
+    sounding = DepthFit.of(
         gather, Covariance(k[-1].real, True, (1, 1e-2, 1e-3, 1e-4)), OMEGA, False, 8
     )
     return Seabed([sounding], 1500.0, np.array([[depth + 0.5, 0, 0]])), Nodes.perfect(

@@ -10,16 +10,16 @@ import scipy.sparse
 from reference import decibels
 
 from mdd_dask import synthetic
-from mdd_dask.calibration import jitter, sail_lines, shot_misfit, water_column
-from mdd_dask.calibration.acceptance import acts
-from mdd_dask.calibration.optimiser import Quadratic, minimise
+from mdd_dask.backend.runtime import machine
+from mdd_dask.calibration.by_node import jitter, sail_lines, shot_misfit, water_column
+from mdd_dask.calibration.model.acceptance import improves_fit
+from mdd_dask.calibration.model.optimiser import Quadratic, minimise
 from mdd_dask.options.requests import Deconvolve
 from mdd_dask.pipeline import route
 from mdd_dask.pipeline.nodes import calibrate, read
 from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.nodes.traces import Reader
-from mdd_dask.preprocessing.kriging import Gather
-from mdd_dask.runtime import machine
+from mdd_dask.preprocessing.kriging.circles import Gather
 from mdd_dask.survey.recording import Layout, Packed
 from mdd_dask.survey.shot_log import ShotLog
 
@@ -179,5 +179,5 @@ def test_traces_that_were_cut_at_the_nearest_sample_are_timed(seconds):
     k, live = 2 * np.pi * scipy.fft.rfftfreq(110, DT)[7:23] / 1500, spectra.any(axis=(1, 2))
     gather = Gather(spectra, offsets, survey.attrs["water_depth"], k).some(live)
     estimate, left = jitter.delays(gather, shot_misfit.covariance_of([gather]), 1500)
-    assert acts(1, left) == bool(seconds)
+    assert improves_fit(1, left) == bool(seconds)
     assert not seconds or np.std(estimate - late[live, 0]) < 0.5 * late.std()

@@ -6,17 +6,18 @@ import scipy.special
 from reference import decibels
 
 from mdd_dask import InputError
-from mdd_dask.calibration import sensors, water
-from mdd_dask.calibration.ghost import Sounding
-from mdd_dask.conditioning.acquisition import StatedWater
-from mdd_dask.deconvolution import carpet
-from mdd_dask.deconvolution.basis import Chunk, reach_of
-from mdd_dask.deconvolution.separation import Wavefields
+from mdd_dask.calibration.by_node import sensors, water
+from mdd_dask.calibration.by_node.ghost import DepthFit
+from mdd_dask.deconvolution.methods import carpet
 from mdd_dask.io.inputs.recordings import within
 from mdd_dask.options.part import Part
-from mdd_dask.preprocessing import editing, kriging
-from mdd_dask.preprocessing.kriging import Gather
-from mdd_dask.preprocessing.rings import Rings, bessel, ramp
+from mdd_dask.preprocessing.acquisition import StatedWater
+from mdd_dask.preprocessing.editing import gathers
+from mdd_dask.preprocessing.kriging import circles
+from mdd_dask.preprocessing.kriging.circles import Gather
+from mdd_dask.preprocessing.regularisation.basis import Chunk, reach_of
+from mdd_dask.preprocessing.regularisation.rings import Rings, bessel, ramp
+from mdd_dask.preprocessing.separation import Wavefields
 from mdd_dask.survey.recording import Packed
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -76,7 +77,7 @@ def test_rings_undo_the_aliasing_of_sail_lines(seed):
     # Lines 100 m apart alias from 7.5 Hz.
     rng, k = np.random.default_rng(seed), 2 * np.pi * np.linspace(16, 24, 9) / 1500
     gather, images = dipping(rng, sail_lines(rng), k)
-    covariance, rings = kriging.likeliest([gather]).covariance, Rings(900.0, k[-1], 12)
+    covariance, rings = circles.likeliest([gather]).covariance, Rings(900.0, k[-1], 12)
     found = gather.on_rings(covariance, rings, 800)
     known = heard(rings.points[:, : found.shape[1]].reshape(-1, 2), k, images)
     assert covariance.outgoing
@@ -87,12 +88,12 @@ def test_rings_undo_the_aliasing_of_sail_lines(seed):
 def test_bad_traces_are_found_and_no_others(seed):
     rng, k = np.random.default_rng(seed), 2 * np.pi * np.linspace(6, 14, 12) / 1500
     gather, _ = dipping(rng, sail_lines(rng, (25, 50), 700), k)
-    covariance = kriging.likeliest([gather]).covariance
-    assert editing.edits_of(gather, covariance, kill=True).live.all()
+    covariance = circles.likeliest([gather]).covariance
+    assert gathers.edits_of(gather, covariance, kill=True).live.all()
     bad = np.sort(rng.choice(len(gather.values), 6, replace=False))
     gather.values[bad[:3]] *= -1
     gather.values[bad[3:], 1] += 3 * abs(gather.values[:, 1]).mean()
-    assert np.array_equal(np.flatnonzero(~editing.edits_of(gather, covariance, True).live), bad)
+    assert np.array_equal(np.flatnonzero(~gathers.edits_of(gather, covariance, True).live), bad)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -105,7 +106,7 @@ def test_the_ghost_gives_the_water_the_depth_and_the_gain(seed):
         images += [(0, 0, z, size, 1), (0, 0, z, 0.3 * size, -1)]
     values = heard(shots, omega / velocity, images) * np.array([[1], [gain]], "f4")
     gather = Gather(values, shots, depth, omega.real / 1500)
-    sounding = Sounding.of(gather, kriging.likeliest([gather]).covariance, omega, False, 8.0)
+    sounding = DepthFit.of(gather, circles.likeliest([gather]).covariance, omega, False, 8.0)
     found = water.explain([sounding], np.array([[1.05 * depth, 0, 0]]), 1, StatedWater(), True)
     assert found.seabed.velocity == pytest.approx(velocity, abs=3)
     assert found.seabed.nodes[0] == pytest.approx([depth, 0, 0], rel=0.005, abs=0.003)

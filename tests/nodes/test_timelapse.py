@@ -8,12 +8,12 @@ from reference import decibels, opened
 import mdd_dask
 from mdd_dask import InputError, synthetic
 from mdd_dask.cli import main
-from mdd_dask.deconvolution.basis import Aperture
 from mdd_dask.deconvolution.repositioning import Probe
 from mdd_dask.pipeline.nodes import solve
-from mdd_dask.preprocessing.kriging import Covariance, Gather
-from mdd_dask.preprocessing.rings import Rings
-from mdd_dask.quality import change
+from mdd_dask.preprocessing.kriging.circles import Covariance, Gather
+from mdd_dask.preprocessing.regularisation.basis import Aperture
+from mdd_dask.preprocessing.regularisation.rings import Rings
+from mdd_dask.qc import change
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result is")
 SHAPE = {"receivers": (2, 2), "spacing": 50, "line_spacing": 80, "max_offset": 600}

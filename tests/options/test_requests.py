@@ -12,7 +12,7 @@ import mdd_dask
 from mdd_dask import InputError, MddWarning, plot
 from mdd_dask.cli.parser import build_parser
 from mdd_dask.options.requests import Deconvolve, Run
-from mdd_dask.pipeline.read import open_job
+from mdd_dask.pipeline.receivers.read import open_job
 
 STAGES = "run", "ingest", "solve", "export"
 OPERATORS = "convolve", "correlate", "point_spread", "singular_values", "shape"

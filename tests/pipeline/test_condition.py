@@ -13,11 +13,11 @@ from spoilt import DT, line, missing, mixed, pair, score, slices
 
 import mdd_dask
 from mdd_dask import synthetic
-from mdd_dask.conditioning.editing import scattered
-from mdd_dask.conditioning.regularisation.placing import Placing
-from mdd_dask.methods import nested
-from mdd_dask.pipeline import footprint
-from mdd_dask.pipeline.condition import Condition
+from mdd_dask.deconvolution.methods import nested
+from mdd_dask.deconvolution.wavefields import Regularisation
+from mdd_dask.pipeline.receivers import footprint
+from mdd_dask.pipeline.receivers.condition import Condition
+from mdd_dask.preprocessing.editing import scattered
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning")
 LINE = 72, 48, (10, 16)
@@ -67,7 +67,7 @@ def case(request):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.linalg.gpu"
+    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.backend.gpu"
     for name in names:
         monkeypatch.delitem(sys.modules, name, raising=False)
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "stand_in")
@@ -193,7 +193,7 @@ def test_a_survey_that_is_large_nested_and_conditioned_at_once(monkeypatch, tmp_
         return found
 
     monkeypatch.setattr(footprint, "_LARGE", 100)
-    monkeypatch.setattr("mdd_dask.methods.problem._NESTED_FROM", 100)
+    monkeypatch.setattr("mdd_dask.deconvolution.methods.problem._NESTED_FROM", 100)
     monkeypatch.setattr(nested, "nest", watched)
     mdd_dask.run(*fields, tmp_path / "out.zarr", work=tmp_path / "work", leaf_size=50)
     for result in (opened(tmp_path / "out.zarr"), solve(fields, leaf_size=50)):
@@ -207,13 +207,13 @@ def test_a_panel_reads_only_the_receivers_that_it_needs(monkeypatch):
     fields = pair(slices((26, 22), (22, 18), (14,)))
     options, widths, apply = H2 | {"leaf_size": 100}, [], Condition.apply
 
-    def counted(self, learnt, stacks, where):
+    def counted(self, estimated, stacks, where):
         widths.append(stacks[0].shape[1])
-        return apply(self, learnt, stacks, where)
+        return apply(self, estimated, stacks, where)
 
     monkeypatch.setattr(Condition, "apply", counted)
     narrow, count = solve(fields, **options), sum(widths)
-    monkeypatch.setattr(Condition, "needs", lambda self, learnt, where: where.columns)
+    monkeypatch.setattr(Condition, "needs", lambda self, estimated, where: where.columns)
     agree(narrow, solve(fields, **options), 80)
     assert narrow["end_nodes"] > 0
     assert count < 0.8 * (sum(widths) - count)
@@ -225,9 +225,9 @@ def test_a_slice_of_few_panels_is_conditioned_once(monkeypatch, stand_in, device
     survey = slices((18, 15), (14, 12), tuple(range(10, 18)))
     fields, widths, apply = missing(pair(survey), 0.05), [], Condition.apply
 
-    def counted(self, learnt, stacks, where):
+    def counted(self, estimated, stacks, where):
         widths.append(stacks[0].shape[1])
-        return apply(self, learnt, stacks, where)
+        return apply(self, estimated, stacks, where)
 
     monkeypatch.setattr(Condition, "apply", counted)
     whole, count = solve(fields, leaf_size=60, device=device), len(widths)
@@ -243,13 +243,13 @@ def test_frequencies_below_the_damping_are_not_conditioned(monkeypatch):
     faint = [
         (field * np.array([1, 1, 1e-3, 0.1], "f4")).assign_attrs(field.attrs) for field in fields
     ]
-    solved, compress = [], Placing.__call__
+    solved, compress = [], Regularisation.__call__
 
     def counted(self, stacks, frequencies, *more):
         solved.extend(frequencies)
         return compress(self, stacks, frequencies, *more)
 
-    monkeypatch.setattr(Placing, "__call__", counted)
+    monkeypatch.setattr(Regularisation, "__call__", counted)
     found, times = solve(faint, method="usv", damping=1e-4), solved.count(16)
     assert (found["rank"].values > 0).tolist() == [True, True, False, True]
     # A tolerance asks for every frequency, and shows what was left out.

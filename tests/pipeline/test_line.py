@@ -8,8 +8,8 @@ from distributed import Client
 from reference import decibels, opened, spike_survey
 
 import mdd_dask
-from mdd_dask.pipeline import footprint, line
-from mdd_dask.pipeline.job import Step
+from mdd_dask.pipeline.receivers import footprint, line
+from mdd_dask.pipeline.receivers.job import Step
 
 SAMPLING = {"dt": 0.004, "dr": 12.5, "method": "h2", "leaf_size": 4, "tol": 1e-5, "damping": 1e-3}
 
@@ -20,11 +20,11 @@ class Amplify(Step):
     def of(cls, job):
         return cls()
 
-    def learn(self, flow):
-        return flow.keeping.derive("amplify", lambda: {"gain": np.float32(3)})
+    def estimate(self, flow):
+        return flow.storage.derive("amplify", lambda: {"gain": np.float32(3)})
 
-    def apply(self, learnt, stacks, where):
-        return [stacks[0], None if stacks[1] is None else stacks[1] * learnt["gain"]]
+    def apply(self, estimated, stacks, where):
+        return [stacks[0], None if stacks[1] is None else stacks[1] * estimated["gain"]]
 
 
 @pytest.mark.parametrize("large", [False, True])

@@ -19,12 +19,12 @@ from reference import labelled, spike_survey
 import mdd_dask
 from mdd_dask import BudgetError, InputError, MddWarning, synthetic
 from mdd_dask.api.separation import write_separated
+from mdd_dask.backend.runtime import machine
+from mdd_dask.backend.runtime.machine import parse_memory
+from mdd_dask.deconvolution.methods.factors import Factors, Solved
 from mdd_dask.io.arrays.samples import LazySamples
-from mdd_dask.methods.factors import Factors, Solved
 from mdd_dask.options.requests import Separate
-from mdd_dask.options.values import parse_memory
-from mdd_dask.pipeline import spectra
-from mdd_dask.runtime import cgroups, machine
+from mdd_dask.pipeline.receivers import spectra
 
 UTM = np.array([500_000, 6_000_000])
 V1 = "cgroup cgroup rw,cpu,memory", "4:cpu,memory:", "memory.limit_in_bytes", str(2**63 - 4096)
@@ -45,12 +45,12 @@ def test_the_limit_of_a_nested_cgroup_is_found(tmp_path, root, system, line, nam
         "22 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n"
         f"36 22 0:33 {root or '/'} {tmp_path}/mount rw shared:9 - {system}\n"
     )
-    assert cgroups.memory_limit(tmp_path) == 5000
+    assert machine.memory_limit(tmp_path) == 5000
 
 
 def test_the_default_budget_keeps_to_the_cgroup(tmp_path, monkeypatch):
-    assert cgroups.memory_limit(tmp_path) is None
-    monkeypatch.setattr(cgroups, "memory_limit", lambda: 10**7)
+    assert machine.memory_limit(tmp_path) is None
+    monkeypatch.setattr(machine, "memory_limit", lambda: 10**7)
     assert machine.local(None).budget == 10**7
 
 

@@ -16,12 +16,12 @@ from reference import decibels, labelled, opened, spike_survey
 
 import mdd_dask
 from mdd_dask import InputError, MddWarning, StoreError, synthetic
+from mdd_dask.backend.runtime.builder import Graph, single
+from mdd_dask.backend.runtime.execute import run_units
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.cli import main
-from mdd_dask.methods.system import System
-from mdd_dask.pipeline.stored import InStores
-from mdd_dask.runtime.builder import Graph, single
-from mdd_dask.runtime.execute import run_units
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.deconvolution.methods.system import System
+from mdd_dask.pipeline.receivers.stored import InStores
 
 SAMPLING = {"dt": 0.004, "dr": 12.5}
 SECRET = "not-a-real-secret-7f3a"
@@ -260,7 +260,7 @@ def test_warnings_of_tasks_reach_the_caller(cluster):
 
 
 def test_the_loss_of_all_workers_is_told(caplog, monkeypatch):
-    monkeypatch.setattr("mdd_dask.runtime.execute._PATIENCE", 0.05)
+    monkeypatch.setattr("mdd_dask.backend.runtime.execute._PATIENCE", 0.05)
     where = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
     with LocalCluster(n_workers=0, processes=False, **where) as idle, Client(idle) as client:
         here = Machine(1, 10**9, 10**9, 1.0, client=client)

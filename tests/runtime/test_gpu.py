@@ -12,12 +12,13 @@ from distributed import Client, Nanny, Scheduler, SpecCluster, get_task_stream
 from reference import decibels, labelled, noise, spectra, spike_survey
 
 import mdd_dask
-from mdd_dask import BudgetError, InputError, linalg, synthetic
-from mdd_dask.methods import batched
-from mdd_dask.methods.problem import Problem
+from mdd_dask import BudgetError, InputError, synthetic
+from mdd_dask.backend import linalg
+from mdd_dask.backend.runtime import machine
+from mdd_dask.deconvolution.methods import batched
+from mdd_dask.deconvolution.methods.problem import Problem
 from mdd_dask.options.solving import Options
-from mdd_dask.pipeline import footprint
-from mdd_dask.runtime import machine
+from mdd_dask.pipeline.receivers import footprint
 from mdd_dask.survey.wavefield import Geometry
 
 STAND_IN = str(Path(__file__).parents[1] / "stand_in")
@@ -44,7 +45,7 @@ def has_gpu():
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.linalg.gpu"
+    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.backend.gpu"
     for name in names:
         monkeypatch.delitem(sys.modules, name, raising=False)
     monkeypatch.syspath_prepend(STAND_IN)

@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 import mdd_dask
 from mdd_dask import synthetic
-from mdd_dask.runtime import execute
-from mdd_dask.runtime.builder import Graph
+from mdd_dask.backend.runtime import execute
+from mdd_dask.backend.runtime.builder import Graph
 
 
 def test_a_lazy_node_result_has_a_few_plain_stages():

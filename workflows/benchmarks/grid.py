@@ -12,12 +12,14 @@ import mdd_dask
 from benchmarks import scipy_loop
 from benchmarks.measure import decibels, product_rate, row, timed
 from benchmarks.slices import H2, PLAIN, SMALL
-from mdd_dask import linalg, methods, synthetic
+from mdd_dask import synthetic
+from mdd_dask.backend import linalg
+from mdd_dask.backend.threads import share
+from mdd_dask.deconvolution import methods
+from mdd_dask.deconvolution.methods import h2_near
+from mdd_dask.deconvolution.methods.bases import Cut
+from mdd_dask.deconvolution.methods.problem import Problem
 from mdd_dask.io.inputs.opening import open_survey
-from mdd_dask.linalg.threads import share
-from mdd_dask.methods import h2_near
-from mdd_dask.methods.bases import Cut
-from mdd_dask.methods.problem import Problem
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.solving import Options
 

@@ -28,7 +28,7 @@ def _survey(sizes: Any, frequencies: list[float]) -> xr.Dataset:
 
 def _count_operations(counts: list[float]) -> None:
     """Have every product and eigendecomposition add its real operations to `counts`."""
-    from mdd_dask.linalg import blas, cpu
+    from mdd_dask.backend import blas, cpu
 
     def counted(name: str, *a: Any) -> None:
         if name[1:] == "gemm":

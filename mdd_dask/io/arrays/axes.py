@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.common.units import HERTZ, SECONDS
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.units import HERTZ, SECONDS
 
 _NAMES = "source", "receiver", "time", "frequency"
 # A response's axes in the roles of a field's: the point-spread function acts on R as down does.

@@ -10,11 +10,11 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.arrays.axes import Coordinate, axis_names, spectrum_axis, timing, unnamed
 from mdd_dask.io.arrays.samples import DaskSamples, MemorySamples
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.tables import column
-from mdd_dask.io.common.units import METRES
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.shot_log import ShotLog
+from mdd_dask.survey.units import METRES
 from mdd_dask.survey.wavefield import Samples
 
 UNPLACED = (

@@ -15,10 +15,10 @@ from mdd_dask.io.arrays.described import Described, field_of, one_virtual_source
 from mdd_dask.io.arrays.origins import is_a
 from mdd_dask.io.arrays.samples import LazySamples
 from mdd_dask.io.common.components import HORIZONTALS, WANTED, holds_both, named
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.selection import working_type
 from mdd_dask.io.location import Location
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.wavefield import Samples
 
 VARIABLE_OPTIONS = {

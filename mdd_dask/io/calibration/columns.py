@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration.geophone import OWN
+from mdd_dask.calibration.model.geophone import OWN
 from mdd_dask.options.conditioning import DEEPEST
 
 

@@ -5,8 +5,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from mdd_dask.calibration.geophone import Geophone
-from mdd_dask.calibration.model import Calibration, Firing, Guns, Lines, Nodes, Shots, Table, Water
+from mdd_dask.calibration.model.geophone import Geophone
+from mdd_dask.calibration.model.parameters import (
+    Calibration,
+    Firing,
+    Guns,
+    Lines,
+    Nodes,
+    Shots,
+    Table,
+    Water,
+)
 from mdd_dask.errors import InputError, log, warn
 from mdd_dask.io.calibration import clocks
 from mdd_dask.io.calibration.columns import DEGREES, FARTHEST, MS, RESPONSE, TABLES

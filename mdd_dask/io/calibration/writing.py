@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration, Firing, Table
+from mdd_dask.calibration.model.parameters import Calibration, Firing, Table
 from mdd_dask.io.calibration import clocks
 from mdd_dask.io.calibration.columns import DEGREES, MS, RESPONSE, TABLES
 from mdd_dask.io.calibration.register import Register

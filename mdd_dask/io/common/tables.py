@@ -9,9 +9,9 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size, read_bytes
-from mdd_dask.io.common.units import HERTZ, METRES, SECONDS, SPEEDS
 from mdd_dask.io.location import Location
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.units import HERTZ, METRES, SECONDS, SPEEDS
 
 _LARGEST = 2**26
 # A spreadsheet's errors, such as #N/A, begin like a comment but for the blank.

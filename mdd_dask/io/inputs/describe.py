@@ -6,7 +6,6 @@ import numpy as np
 
 from mdd_dask.errors import warn
 from mdd_dask.io.arrays.containers import list_arrays
-from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.location import Location
 from mdd_dask.io.traces import gains
@@ -18,6 +17,7 @@ from mdd_dask.io.traces.scan import scan_files
 from mdd_dask.options.reading import Reading
 from mdd_dask.options.values import PathLike
 from mdd_dask.survey.positions import line_order, spacing
+from mdd_dask.survey.units import Lengths
 
 _SURVEY_OPTIONS = (
     *("dr", "sources", "receivers", "up_receivers", "weights", "taper"),

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.errors import InputError, log
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.inputs.matching import Stations, partners
 from mdd_dask.io.traces.gains import levelled
 from mdd_dask.options.reading import Reading
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.wavefield import Wavefield
 
 

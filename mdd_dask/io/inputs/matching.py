@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.common.field import Field
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.positions import match, spell
 from mdd_dask.survey.stations import distinct
 from mdd_dask.survey.strays import strays

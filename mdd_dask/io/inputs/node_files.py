@@ -12,17 +12,15 @@ from typing import Any
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.common.field import Field
-from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.common.records import read_records
 from mdd_dask.io.common.ungained import ungained
-from mdd_dask.io.inputs import gain_check, moveout, pairing
+from mdd_dask.io.inputs import pairing
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.inputs.matching import Stations
 from mdd_dask.io.inputs.opener import check_options
 from mdd_dask.io.inputs.recordings import within
 from mdd_dask.io.location import Location
-from mdd_dask.io.traces import components, order
+from mdd_dask.io.traces import components
 from mdd_dask.io.traces.components import Components
 from mdd_dask.io.traces.field import doubts
 from mdd_dask.io.traces.file import open_trace_file
@@ -39,10 +37,13 @@ from mdd_dask.io.traces.timing import coarsest
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import HEADERS, Reading, option
+from mdd_dask.preprocessing.checks import gain_check, moveout, order
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.positions import line_order, sort_order
 from mdd_dask.survey.recording import Layout, Packed, Recording
 from mdd_dask.survey.strays import strays
+from mdd_dask.survey.units import Lengths
 from mdd_dask.survey.wavefield import Wavefield
 
 # The options that only a fixed spread, or an array, has a use for.

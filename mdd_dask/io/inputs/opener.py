@@ -7,8 +7,6 @@ from typing import Any
 
 from mdd_dask.io.arrays.field import VARIABLE_OPTIONS, open_dataset, open_object, open_variable
 from mdd_dask.io.arrays.origins import is_a
-from mdd_dask.io.common.field import Field
-from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.inputs import pairing
 from mdd_dask.io.inputs.formats import TRACES, identify
 from mdd_dask.io.location import Location
@@ -17,6 +15,8 @@ from mdd_dask.io.traces.lags import Lags, judged
 from mdd_dask.io.traces.samples import TraceSamples
 from mdd_dask.io.traces.timing import coarsest, interval
 from mdd_dask.options.reading import Reading
+from mdd_dask.survey.field import Field
+from mdd_dask.survey.units import Lengths
 
 
 def _holds_fields(given: Any) -> bool:

@@ -8,16 +8,17 @@ import numpy as np
 
 from mdd_dask.errors import InputError, warn
 from mdd_dask.io.common import tables
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.common.ungained import ungained
-from mdd_dask.io.inputs import gain_check, horizontals, moveout, pairing, probes
-from mdd_dask.io.inputs.gaps import gap_notes
+from mdd_dask.io.inputs import horizontals, pairing, probes
 from mdd_dask.io.inputs.matching import Stations, match_receivers, match_stations, repeats
 from mdd_dask.io.inputs.opener import Opener, check_options
 from mdd_dask.io.inputs.placing import place
+from mdd_dask.io.inputs.probes import gap_notes
 from mdd_dask.io.traces.gains import levelled
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.preprocessing.checks import gain_check, moveout
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.positions import spell
 from mdd_dask.survey.strays import scattered
 from mdd_dask.survey.wavefield import Geometry, Survey

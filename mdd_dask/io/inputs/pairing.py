@@ -4,11 +4,11 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.components import ACCELERATION, PRESSURE, VERTICAL, WANTED, holds_both
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.traces.samples import TraceSamples
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.wavefield import Survey
 
 _PZ = '--fields pz (fields="pz")'

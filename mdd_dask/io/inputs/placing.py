@@ -6,8 +6,8 @@ import numpy as np
 
 from mdd_dask.errors import InputError
 from mdd_dask.io.common import tables
-from mdd_dask.io.common.field import Field
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.positions import nearest, spell
 from mdd_dask.survey.weights import line_spacing
 

@@ -8,15 +8,14 @@ Its arrays are
     line_numbers, line_tides, line_faster   metres and m/s above the mean
     gun_lags, gun_filters                   seconds, and each array's matching filter
     onset                                   the seconds at which the signature peaks
-
-A store of format 5 has only `shot_gain`.
 """
 
 from dataclasses import fields, replace
 
 import numpy as np
 
-from mdd_dask.calibration.model import Firing, Guns, Lines, Shots
+from mdd_dask.calibration.model.parameters import Firing, Guns, Lines, Shots
+from mdd_dask.io.stores import migrations
 from mdd_dask.io.stores.store import Store, Variable, read_attributes
 
 # For each part: its kind, the start of its names, and the dimensions of its columns.
@@ -40,7 +39,7 @@ def put(store: Store, firing: Firing) -> None:
 
 
 def get(store: Store) -> Firing:
-    if "onset" not in (read_attributes(store.location) or {})["arrays"]:
+    if migrations.has_only_shot_gains(read_attributes(store.location) or {}):
         gains = store.get("shot_gain")
         perfect = Firing.perfect(np.ones(len(gains), int))
         return replace(perfect, shots=replace(perfect.shots, gains=gains))

@@ -15,7 +15,7 @@ import numpy as np
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.chunks import METADATA, read_checked, write_checked
 from mdd_dask.io.stores.solution_store import load_arrays, save_arrays
-from mdd_dask.io.stores.store import HEADERS, Store, is_sound, write_group
+from mdd_dask.io.stores.store import HEADERS, Store, is_intact, write_group
 from mdd_dask.io.traces import carried
 from mdd_dask.io.traces.carried import Gather, Roster
 from mdd_dask.io.traces.samples import MISSING, TraceSamples
@@ -140,14 +140,14 @@ class StoredHeaders:
         """Keep the roster of `source`, and say that the gathers of some `stations` follow."""
         if not StoredHeaders.of(self.store):
             write_group(self.store.location / HEADERS, {})
-        if not is_sound(lambda: self._saved):
+        if not is_intact(lambda: self._saved):
             arrays = vars(source.roster) | {"stations": stations}
             save_arrays(self._file("stations.npz"), arrays | {"entries": len(arrays)})
 
     def keep(self, job: str, stations: np.ndarray, unread: Unread) -> None:
         """Write the gathers of some `stations`, unless all are there and sound."""
         files, each = [self._file(f"{n}.bin") for n in stations.tolist()], self.store.location.each
-        if not is_sound(lambda: each(read_checked, files)):
+        if not is_intact(lambda: each(read_checked, files)):
             self.store.require_visible(job)
             each(lambda pair: write_checked(*pair), zip(files, map(_packed, unread()), strict=True))
 

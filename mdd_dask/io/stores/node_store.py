@@ -27,7 +27,7 @@ from mdd_dask.io.stores.store import (
     FACTORS,
     Store,
     Variable,
-    is_sound,
+    is_intact,
     read_attributes,
     write_group,
 )
@@ -102,7 +102,7 @@ class StoredShelf:
 
     def is_whole(self) -> bool:
         """Read every file, and return whether all are there and sound."""
-        return is_sound(lambda: [self.get(n).size for n in self.notes()["arrays"].tolist()])
+        return is_intact(lambda: [self.get(n).size for n in self.notes()["arrays"].tolist()])
 
 
 AnyShelf = Shelf | StoredShelf

@@ -16,17 +16,16 @@ import numpy as np
 from mdd_dask.errors import InputError
 from mdd_dask.io.common.records import file_size
 from mdd_dask.io.location import PARTIAL, Location, remote
-from mdd_dask.io.stores import ragged, variables
+from mdd_dask.io.stores import migrations, ragged, variables
 from mdd_dask.io.stores.chunks import ChunkedArray, damaged, read_checked, write_checked
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.store import (
-    FORMAT_VERSION,
     Store,
     Variable,
     another_job,
     appeared,
     foreign,
-    is_sound,
+    is_intact,
     job_id,
 )
 from mdd_dask.io.traces import nodes
@@ -179,7 +178,7 @@ class ZarrOutput:
             return False
         small = [name for name in found["arrays"] if name not in self.frame.names]
         places = [array.location for array in self.arrays]
-        return is_sound(lambda: [*map(ChunkedArray.open, places), self.store.variables(small)])
+        return is_intact(lambda: [*map(ChunkedArray.open, places), self.store.variables(small)])
 
     def begin(
         self, attributes: dict[str, Any], report: dict[str, Variable], history: History
@@ -240,9 +239,7 @@ class TraceOutput:
         for file, job in zip(self.files, self.replaces, strict=True):
             if not (self.job.startswith(job) or overwrite):
                 raise another_job(file)
-        # Pieces of earlier formats have other headers.
-        begun = self.store.check(self.job, overwrite) or {}
-        self.resumed = begun.get("format_version") == FORMAT_VERSION
+        self.resumed = not migrations.predates_headers(self.store.check(self.job, overwrite) or {})
 
     def _format(self, kind: type[GatherFormat], **more: Any) -> GatherFormat:
         frame: Any = self.frame

@@ -29,13 +29,13 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.deconvolution.methods.factors import Factors
+from mdd_dask.deconvolution.solvers.damping import Damping
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import variables
 from mdd_dask.io.stores.chunks import METADATA, damaged
-from mdd_dask.io.stores.store import FACTORS, LEARNT, Store, Variable, is_sound, write_group
-from mdd_dask.methods.factors import Factors
+from mdd_dask.io.stores.store import ESTIMATES, FACTORS, Store, Variable, is_intact, write_group
 from mdd_dask.options.solving import Options
-from mdd_dask.solvers.damping import Calibration
 from mdd_dask.survey import clusters
 from mdd_dask.survey.clusters import Clusters
 from mdd_dask.survey.fourier import Sampling
@@ -157,7 +157,7 @@ class Description:
         return chosen | self.steps | variables.origin(self.record)
 
     def report(
-        self, rows: list[np.ndarray], calibration: Calibration, findings: dict[str, Variable]
+        self, rows: list[np.ndarray], calibration: Damping, findings: dict[str, Variable]
     ) -> dict[str, Variable]:
         """Return the report's variables, from the rows of all chunks and the steps' `findings`."""
         values = variables.report_values(rows, calibration, self.sampling)
@@ -213,7 +213,7 @@ class SolutionStore:
         return planned | self.store.variables([*names, *self.store.open().get("findings", ())])
 
     def begin(
-        self, calibration: Calibration, learnt: Sequence[dict[str, np.ndarray]], findings: list[str]
+        self, calibration: Damping, estimated: Sequence[dict[str, np.ndarray]], findings: list[str]
     ) -> None:
         """Claim the store and write all that is known before the solve."""
         about = self.description
@@ -234,7 +234,7 @@ class SolutionStore:
             "steps": about.steps,
             "record": about.record,
             "findings": findings,
-            "learnt": any(learnt),
+            "learnt": any(estimated),
             "options": asdict(about.options),
             "sampling": about.sampling.to_store(),
             "calibration": asdict(calibration),
@@ -246,20 +246,24 @@ class SolutionStore:
         self.store.put(small, new)
         if new or (self.store.location / FACTORS / METADATA).read() is None:
             write_group(self.store.location / FACTORS, {})
-        write_learnt(self.store, learnt)
+        write_estimates(self.store, estimated)
 
 
-def write_learnt(store: Store, learnt: Sequence[dict[str, np.ndarray]]) -> None:
+def write_estimates(store: Store, estimated: Sequence[dict[str, np.ndarray]]) -> None:
     """Keep what each step has found, so that a resumed job goes on with the same."""
-    arrays = {f"{n}_{name}": values for n, own in enumerate(learnt) for name, values in own.items()}
-    if arrays and not is_sound(lambda: load_arrays(store.location / LEARNT)):
-        save_arrays(store.location / LEARNT, arrays | {"entries": len(arrays)})
+    arrays = {
+        f"{n}_{name}": values for n, own in enumerate(estimated) for name, values in own.items()
+    }
+    if arrays and not is_intact(lambda: load_arrays(store.location / ESTIMATES)):
+        save_arrays(store.location / ESTIMATES, arrays | {"entries": len(arrays)})
 
 
-def read_learnt(store: Store, steps: int, saved: dict[str, Any]) -> list[dict[str, np.ndarray]]:
-    """Undo `write_learnt`, for a store with the attributes `saved`."""
-    learnt: list[dict[str, np.ndarray]] = [{} for _ in range(steps)]
-    for key, values in load_arrays(store.location / LEARNT).items() if saved.get("learnt") else ():
+def read_estimates(store: Store, steps: int, saved: dict[str, Any]) -> list[dict[str, np.ndarray]]:
+    """Undo `write_estimates`, for a store with the attributes `saved`."""
+    estimated: list[dict[str, np.ndarray]] = [{} for _ in range(steps)]
+    for key, values in (
+        load_arrays(store.location / ESTIMATES).items() if saved.get("learnt") else ()
+    ):
         number, _, name = key.partition("_")
-        learnt[int(number)][name] = values
-    return learnt
+        estimated[int(number)][name] = values
+    return estimated

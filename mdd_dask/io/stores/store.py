@@ -14,11 +14,11 @@ from mdd_dask import __version__
 from mdd_dask.errors import StoreError
 from mdd_dask.io.location import PARTIAL, Location
 from mdd_dask.io.stores.chunks import METADATA, ChunkedArray, encoded, unshared, write_changed
+from mdd_dask.io.stores.migrations import FORMAT_VERSION, why_another_job
 
-FORMAT_VERSION = 7
 FACTORS = "factors"
 HEADERS = "headers"
-LEARNT = f"{FACTORS}/learnt.npz"
+ESTIMATES = f"{FACTORS}/learnt.npz"
 # The attributes that belong to a store, and not to what it holds.
 IDENTITY = (
     "mdd_dask_store",
@@ -53,7 +53,7 @@ def job_id(*parts: Any) -> str:
     return total.hexdigest()[:16]
 
 
-def is_sound(read: Callable[[], Any]) -> bool:
+def is_intact(read: Callable[[], Any]) -> bool:
     """Return whether `read` finds its objects present and undamaged."""
     try:
         read()
@@ -63,13 +63,9 @@ def is_sound(read: Callable[[], Any]) -> bool:
 
 
 def another_job(location: Location, version: int = FORMAT_VERSION) -> StoreError:
-    older = {
-        1: " It was begun without conditioning: to finish it, add --no-conditioning.",
-        2: " An earlier release wrote it, which may have chosen another band or decay.",
-    }
     return StoreError(
         f"{location} holds the output of another job: the inputs or the options differ. Pass "
-        "overwrite (--overwrite) to replace it, or choose another name." + older.get(version, "")
+        "overwrite (--overwrite) to replace it, or choose another name." + why_another_job(version)
     )
 
 
@@ -271,7 +267,7 @@ class Store:
         write_group(self.location, found | {"job": "", "complete": 0})
         names = "|".join(map(re.escape, found["arrays"]))
         ours = re.compile(
-            rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.(npz|bin)|{LEARNT}"
+            rf"({names})/(zarr\.json|c(/\d+)*)|{FACTORS}/\d+/(shared|\d+)\.(npz|bin)|{ESTIMATES}"
             rf"|{HEADERS}/(zarr\.json|stations\.npz|\d+\.bin)"
         )
         files = self.location.files()

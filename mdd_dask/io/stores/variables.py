@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.deconvolution.methods.factors import Solved
+from mdd_dask.deconvolution.solvers.damping import CANDIDATES, Damping
 from mdd_dask.io.stores.store import Variable
-from mdd_dask.methods.factors import Solved
 from mdd_dask.options.solving import Options
-from mdd_dask.solvers.damping import CANDIDATES, Calibration
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.shot_log import ShotLog
 
@@ -113,7 +113,7 @@ def report_rows(chunk: list[Solved], iterations: int | None) -> np.ndarray:
 
 
 def report_values(
-    chunks: list[np.ndarray], calibration: Calibration, sampling: Sampling
+    chunks: list[np.ndarray], calibration: Damping, sampling: Sampling
 ) -> dict[str, Any]:
     """Return the values of the report's variables, from the `report_rows` of all chunks."""
     rows = np.concatenate(chunks)
@@ -148,7 +148,7 @@ def report_variables(
     if options.iterations:
         variables |= axis("iteration", np.arange(1, options.iterations + 1), "1")
     sizes = {name: len(variable.values) for name, variable in variables.items()} | {"edge": 2}
-    applies = {"iterations": options.iterations, "mdd_steps": options.method == "carpet"}
+    applies = {"iterations": options.iterations, "mdd_steps": options.declared.steps}
     for name, (dims, dtype, meaning) in _REPORT.items():
         if set(dims) <= set(sizes) and applies.get(name, True):
             shape = tuple(sizes[dim] for dim in dims)

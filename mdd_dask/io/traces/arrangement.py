@@ -5,22 +5,43 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.traces import gains
 from mdd_dask.io.traces.depths import station_depths
 from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.logbook import Logbook
-from mdd_dask.io.traces.repeats import refired
 from mdd_dask.io.traces.samples import MISSING, TraceSamples
 from mdd_dask.io.traces.timing import coarsest, interval, timing
 from mdd_dask.options.reading import Reading, option
+from mdd_dask.survey.field import Field
 from mdd_dask.survey.positions import spell
 from mdd_dask.survey.shot_log import ShotLog
 from mdd_dask.survey.stations import distinct, stations
 
 _LEAST_FILL = 0.1
 # The positions of the sources or receivers, if the headers have any, and each trace's number.
-Side = tuple[np.ndarray | None, np.ndarray]
+SpatialCovariance = tuple[np.ndarray | None, np.ndarray]
+
+
+def refired(
+    rows: np.ndarray, columns: np.ndarray, records: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each trace's shot and each shot's source, or None if some traces are duplicates.
+
+    `rows` and `columns` number the source and the receiver of each trace. A source whose traces
+    repeat is as many shots as it has field `records`, which keep their order.
+    """
+    width = int(columns.max()) + 1
+    pairs, counts = np.unique(rows.astype(np.int64) * width + columns, return_counts=True)
+    firings = np.ones(int(rows.max()) + 1, int)
+    np.maximum.at(firings, pairs // width, counts)
+    numbers, ranks = np.unique(records, return_inverse=True)
+    keys = rows.astype(np.int64) * len(numbers) + np.where(firings[rows] > 1, ranks, 0)
+    keys, shots = np.unique(keys, return_inverse=True)
+    sources = keys // len(numbers)
+    # Where the word counts traces or nodes, a source has more records than it has firings.
+    if (np.bincount(sources) != firings).any():
+        return None
+    return (shots, sources) if len(np.unique(shots * width + columns)) == len(rows) else None
 
 
 class DuplicatesError(InputError):
@@ -110,7 +131,11 @@ def _numbers(channels: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
 
 
 def _duplicates(
-    label: str, listed: TraceSamples, twins: np.ndarray, shots: Side, spread: Side
+    label: str,
+    listed: TraceSamples,
+    twins: np.ndarray,
+    shots: SpatialCovariance,
+    spread: SpatialCovariance,
 ) -> DuplicatesError:
     (sources, rows), (receivers, columns) = shots, spread
     row, column = rows[twins[0]], columns[twins[0]]
@@ -129,7 +154,7 @@ def _duplicates(
     )
 
 
-def locate(scans: list[Headers], reading: Reading) -> tuple[Side, Side]:
+def locate(scans: list[Headers], reading: Reading) -> tuple[SpatialCovariance, SpatialCovariance]:
     """Return the sources and receivers. Without coordinates they go by record and channel."""
     shots, shot_of = distinct(np.concatenate([each.sources for each in scans]))
     places, place_of = distinct(np.concatenate([each.receivers for each in scans]))
@@ -139,7 +164,7 @@ def locate(scans: list[Headers], reading: Reading) -> tuple[Side, Side]:
     no_sources = len(shots) == 1 and repeats
     no_receivers = len(places) == 1 and len(shots) < count
     gathers = record_of if no_sources or 2 * len(shots) > count else shot_of
-    receivers: Side
+    receivers: SpatialCovariance
     if no_receivers:
         receivers = None, _channels(np.concatenate([each.channels for each in scans]), gathers)
     else:

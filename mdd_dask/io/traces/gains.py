@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.io.common.field import Field
 from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.samples import TraceSamples
 from mdd_dask.options.reading import Reading, option
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.field import Field
 
 # In dB: no amplifier has more, so a word beyond it holds something else.
 _MOST = 120

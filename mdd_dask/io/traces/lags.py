@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.io.common import arrivals
 from mdd_dask.io.traces.headers import Headers
 from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.io.traces.samples import Part, TraceSamples
 from mdd_dask.io.traces.words import LAGS
 from mdd_dask.options.reading import HEADERS, Reading, option
+from mdd_dask.preprocessing.checks import arrivals
 from mdd_dask.survey.wavefield import Wavefield
 
 # So many pairs of lags are judged, each by so many traces, of which one file gives a few. Thus one

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from mdd_dask.conditioning.spread import Spread
 from mdd_dask.io.traces.nodes import Moves
 from mdd_dask.survey.bins import BinGrid, cell
 from mdd_dask.survey.positions import nearest
+from mdd_dask.survey.spread import Spread
 from mdd_dask.survey.wavefield import Index
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.common.records import file_size, stamp
 from mdd_dask.io.common.selection import digest
 from mdd_dask.io.location import Location
@@ -27,6 +26,7 @@ from mdd_dask.io.traces.timing import interval, step, timing
 from mdd_dask.options.reading import Reading
 from mdd_dask.survey.recording import Packed
 from mdd_dask.survey.stations import distinct, stations
+from mdd_dask.survey.units import Lengths
 
 # Files are scanned together up to so many bytes, so that small ones can be judged by each other.
 _BATCH_BYTES = 2**27

@@ -7,16 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from mdd_dask.errors import InputError
-from mdd_dask.io.common.lengths import Lengths
 from mdd_dask.io.location import Location
 from mdd_dask.io.traces.depths import elevations_as_depths, nodes_as_receivers
-from mdd_dask.io.traces.encoding import still_weighted, true_encoding
+from mdd_dask.io.traces.encoding import float_coordinates, still_weighted, true_encoding
 from mdd_dask.io.traces.file import open_trace_file
-from mdd_dask.io.traces.floats import float_coordinates
 from mdd_dask.io.traces.headers import Headers, scan
 from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.io.traces.sample_formats import IBM, IEEE
 from mdd_dask.options.reading import HEADERS, Reading, option
+from mdd_dask.survey.units import Lengths
 
 _REMOTE_SCANS = 8
 _CODES = {"ibm": IBM, "ieee": IEEE}

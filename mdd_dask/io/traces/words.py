@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.io.common.units import METRES
 from mdd_dask.io.traces.layout import TraceFile
 from mdd_dask.options.reading import Reading
+from mdd_dask.survey.units import METRES
 
 COORDINATES = "source_x", "source_y", "receiver_x", "receiver_y"
 _DEPTHS = "source_depth", "receiver_elevation", "source_water_depth", "receiver_water_depth"

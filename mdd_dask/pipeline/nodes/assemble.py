@@ -9,16 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.stores.node_store import AnyShelf
 from mdd_dask.io.stores.output import Frame, picked
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline.assemble import indices, kept_samples, shaped_attributes, shaped_job
 from mdd_dask.pipeline.nodes import footprint
 from mdd_dask.pipeline.nodes.job import NodeJob
 from mdd_dask.pipeline.nodes.solve import BLOCK
-from mdd_dask.preprocessing.coverage import WORTHLESS
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers.assemble import (
+    indices,
+    kept_samples,
+    shaped_attributes,
+    shaped_job,
+)
+from mdd_dask.preprocessing.regularisation.coverage import WORTHLESS
 from mdd_dask.survey import fourier
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import from_middle

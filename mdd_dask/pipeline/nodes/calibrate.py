@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from mdd_dask.calibration import first_breaks, sail_lines, survey_wide
-from mdd_dask.calibration.firing import Estimate, Probing
-from mdd_dask.calibration.geophone import Geophone
-from mdd_dask.calibration.model import Calibration, Nodes, Water
-from mdd_dask.calibration.survey_wide import Pilot, Probes, Shared
-from mdd_dask.conditioning import examination
-from mdd_dask.conditioning.calibration.first_arrivals import timed_shots
-from mdd_dask.conditioning.spread import tiles
-from mdd_dask.deconvolution.carpet import seabed_dip
+from mdd_dask.backend.runtime.builder import Graph, refs, single
+from mdd_dask.calibration.by_node import first_breaks, sail_lines, survey_wide
+from mdd_dask.calibration.by_node.firing import Estimate, Probing
+from mdd_dask.calibration.by_node.first_breaks import seabed_dip
+from mdd_dask.calibration.by_node.survey_wide import Pilot, Probes, Shared
+from mdd_dask.calibration.first_arrivals import timed_shots
+from mdd_dask.calibration.model.geophone import Geophone
+from mdd_dask.calibration.model.parameters import Calibration, Nodes, Water
 from mdd_dask.errors import InputError
 from mdd_dask.pipeline.nodes import firing
 from mdd_dask.pipeline.nodes.job import NodeSurvey, Settings, Setup
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader, Traces
-from mdd_dask.preprocessing.kriging import Covariance
-from mdd_dask.runtime.builder import Graph, refs, single
+from mdd_dask.preprocessing import examination
+from mdd_dask.preprocessing.kriging.circles import Covariance
+from mdd_dask.survey.spread import tiles
 
 # The nodes that are timed together, and the nearest shots that a pilot reads.
 TIMED, PILOT_SHOTS = 36, 3000

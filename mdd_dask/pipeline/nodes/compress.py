@@ -6,22 +6,28 @@ from operator import attrgetter
 
 import numpy as np
 
-from mdd_dask import linalg
-from mdd_dask.calibration import blame, jitter, sensors, water
-from mdd_dask.calibration.geophone import own_factors
-from mdd_dask.calibration.ghost import Sounding
-from mdd_dask.calibration.model import Nodes, nodes_of
-from mdd_dask.deconvolution import separation
-from mdd_dask.deconvolution.basis import Aperture, Chunk, Taper, plane_waves, regularised
-from mdd_dask.deconvolution.separation import Wavefields
+from mdd_dask.backend import linalg
+from mdd_dask.calibration.by_node import blame, jitter, sensors, water
+from mdd_dask.calibration.by_node.ghost import DepthFit
+from mdd_dask.calibration.model.geophone import own_factors
+from mdd_dask.calibration.model.parameters import Nodes, nodes_of
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.calibrate import FEWEST, on_seabed
 from mdd_dask.pipeline.nodes.job import Settings
 from mdd_dask.pipeline.nodes.traces import BLOCK, Traces
-from mdd_dask.preprocessing import editing
-from mdd_dask.preprocessing.coverage import Coverage
-from mdd_dask.preprocessing.kriging import Gather
+from mdd_dask.preprocessing import separation
+from mdd_dask.preprocessing.editing.gathers import edits_of
+from mdd_dask.preprocessing.kriging.circles import Gather
+from mdd_dask.preprocessing.regularisation.basis import (
+    Aperture,
+    Chunk,
+    Taper,
+    plane_waves,
+    regularised,
+)
+from mdd_dask.preprocessing.regularisation.coverage import Coverage
+from mdd_dask.preprocessing.separation import Wavefields
 from mdd_dask.survey.clusters import runs
 
 # The steepest waves, whose power stands for that of a frequency.
@@ -45,7 +51,7 @@ def _sounded(
     setup, sea, picks = settings.setup, settings.calibration.water, list(settings.probes.picks)
     node, prior = node.overruled(prior), prior or node.unknown()
     known = settings.probes.covariance, setup.omega[picks], setup.line, setup.gun_depth
-    sounding = Sounding.of(gather, *known).scaled((factors * _own(node, settings))[picks])
+    sounding = DepthFit.of(gather, *known).scaled((factors * _own(node, settings))[picks])
     if "geophone" in setup.steps and np.isnan(prior.geophones):
         sign = water.upright(sounding, np.ones(len(picks)))
         node, sounding = replace(node, geophones=sign * node.geophones), sounding.scaled(sign)
@@ -129,7 +135,7 @@ def compress(
         for run in runs(len(shots), max(BLOCK // len(k), 1)):
             seen.values[shots[run]] *= linalg.phasor(1j * np.outer(late[run], setup.omega))[:, None]
         probe, notes["jitter"] = replace(probe, values=seen.values[..., picks][shots]), late.std()
-    edits = editing.edits_of(probe, settings.probes.covariance, "outliers" in setup.steps)
+    edits = edits_of(probe, settings.probes.covariance, "outliers" in setup.steps)
     factors = np.full(len(k), seen.units[1] / seen.units[0], complex)
     factors *= settings.calibration.response.factors(
         setup.sampling.frequencies, setup.sampling.decay

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import firing, guns, sail_lines, shot_misfit
-from mdd_dask.calibration.firing import Estimate, Probing
-from mdd_dask.calibration.model import Calibration, Firing, Lines, Nodes, Shots
-from mdd_dask.calibration.shot_misfit import Heard, Misfit
-from mdd_dask.conditioning.spread import tiles
+from mdd_dask.backend.runtime.builder import Graph, refs
+from mdd_dask.calibration.by_node import firing, guns, sail_lines, shot_misfit
+from mdd_dask.calibration.by_node.firing import Estimate, Probing
+from mdd_dask.calibration.by_node.shot_misfit import Heard, Misfit
+from mdd_dask.calibration.model.parameters import Calibration, Firing, Lines, Nodes, Shots
 from mdd_dask.pipeline.nodes.job import NodeSurvey, Setup
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader, Traces
-from mdd_dask.runtime.builder import Graph, refs
 from mdd_dask.survey.clusters import spread
+from mdd_dask.survey.spread import tiles
 
 # Each shot is examined at so many of the nearest nodes, and each node at so many of its nearest
 # shots too: tide and velocity differ only in how they change with offset.

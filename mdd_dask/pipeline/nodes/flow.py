@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration.model import Firing
+from mdd_dask.backend.runtime.builder import Graph, Unit, inline, refs, single
+from mdd_dask.calibration.model.parameters import Firing
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.node_store import Notes
@@ -15,7 +16,6 @@ from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
 from mdd_dask.pipeline.nodes.solve import Around, Choice
 from mdd_dask.pipeline.nodes.tasks import Tasks, part
 from mdd_dask.pipeline.nodes.traces import Reader
-from mdd_dask.runtime.builder import Graph, Unit, inline, refs, single
 
 _NO_SHOTS = np.zeros(0, int)
 
@@ -102,7 +102,7 @@ def choose(
             options.device,
             **how,
         )
-        for node in (pilots if options.method == "carpet" and len(pilots) > 1 else ())
+        for node in (pilots if options.declared.steps and len(pilots) > 1 else ())
     ]
     tried, places = tasks.gather("trial", units, at_once), _places(job.survey)[pilots]
     return tasks.derive("choose", solve.choose, tried, places, damping, settings)

@@ -2,13 +2,13 @@
 
 import math
 
-from mdd_dask.deconvolution import twin
-from mdd_dask.deconvolution.basis import Basis
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.pipeline.nodes import calibrate, traces
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey
 from mdd_dask.pipeline.nodes.twin import chosen
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.preprocessing.regularisation.basis import Basis
+from mdd_dask.qc import twin
 
 ADVICE = "lower max_offset (--max-offset) or fmax"
 _COMPLEX = 8

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration, Nodes, plain
-from mdd_dask.calibration.survey_wide import Probes
-from mdd_dask.conditioning.acquisition import StatedWater
-from mdd_dask.deconvolution import carpet
-from mdd_dask.deconvolution.basis import Aperture, Basis
+from mdd_dask.calibration.by_node.survey_wide import Probes
+from mdd_dask.calibration.model.parameters import Calibration, Nodes, plain
+from mdd_dask.deconvolution.methods import carpet
 from mdd_dask.errors import InputError
-from mdd_dask.io.stores import variables
+from mdd_dask.io.stores import migrations, variables
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.options.reading import option
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.example import Example
-from mdd_dask.preprocessing.kriging import Covariance
+from mdd_dask.preprocessing.acquisition import StatedWater
+from mdd_dask.preprocessing.kriging.circles import Covariance
+from mdd_dask.preprocessing.regularisation.basis import Aperture, Basis
 from mdd_dask.preprocessing.scholte import Scholte
-from mdd_dask.quality.sections import Sections
+from mdd_dask.qc.sections import Sections
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Layout, Packed
 
@@ -101,12 +101,13 @@ class Settings:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Settings":
+        saved = migrations.node_settings(saved)
         probed, *bands = (Covariance(**each) for each in saved["covariances"])
         setup, calibration = (
             Setup.from_json(saved["setup"]),
             Calibration.from_json(saved["calibration"]),
         )
-        given, timing = saved.get("prior"), saved.get("timing")
+        given, timing = saved["prior"], saved["timing"]
         return cls(
             setup,
             calibration,
@@ -114,7 +115,7 @@ class Settings:
                 tuple(saved["probes"][0]),
                 probed,
                 timing and Covariance(**timing),
-                Scholte.from_json(saved.get("scholte", {})),
+                Scholte.from_json(saved["scholte"]),
             ),
             tuple(bands),
             tuple(saved["seabed"]),

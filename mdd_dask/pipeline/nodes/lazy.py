@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.builder import Graph, refs
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline import lazy
-from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import flow, footprint, report, sections
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.calibrate import calibrate
@@ -19,9 +21,7 @@ from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.solve import BLOCK
 from mdd_dask.pipeline.nodes.tasks import Lazy
 from mdd_dask.pipeline.nodes.traces import Reader
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.builder import Graph, refs
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.pipeline.receivers.job import Solution
 
 _BLOCK_BYTES = 2**27
 

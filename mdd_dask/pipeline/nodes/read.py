@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.fft
 
-from mdd_dask.conditioning.calibration.hypotheses import GUNS
-from mdd_dask.deconvolution.basis import BEYOND
+from mdd_dask.backend.runtime import machine, plan
+from mdd_dask.backend.runtime.builder import Graph
+from mdd_dask.calibration.model.water import GUNS
 from mdd_dask.errors import InputError
 from mdd_dask.io.inputs import recordings
 from mdd_dask.io.stores.store import job_id
@@ -20,11 +21,10 @@ from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.reading import option
 from mdd_dask.options.solving import Options, Virtuals
 from mdd_dask.pipeline import preview, prior, record
-from mdd_dask.pipeline.assemble import indices
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Setup
-from mdd_dask.pipeline.read import attributes_of, known_of, recording_of
-from mdd_dask.runtime import machine, plan
-from mdd_dask.runtime.builder import Graph
+from mdd_dask.pipeline.receivers.assemble import indices
+from mdd_dask.pipeline.receivers.read import attributes_of, known_of, recording_of
+from mdd_dask.preprocessing.regularisation.basis import BEYOND
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.recording import Layout, Recording
 from mdd_dask.survey.wavefield import ALL, Index, Survey, Wavefield

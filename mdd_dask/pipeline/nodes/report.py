@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.calibration import blame, geophone, summary
-from mdd_dask.calibration.model import Firing
-from mdd_dask.conditioning.findings import decibels
+from mdd_dask.calibration.by_node import blame
+from mdd_dask.calibration.model import geophone
+from mdd_dask.calibration.model.parameters import Firing
 from mdd_dask.deconvolution import mirror
 from mdd_dask.errors import warn
 from mdd_dask.io.stores import variables
@@ -15,10 +15,12 @@ from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline.nodes.job import FIXED, NodeJob
 from mdd_dask.pipeline.nodes.solve import Choice
 from mdd_dask.pipeline.nodes.twin import Scored
-from mdd_dask.preprocessing import coverage, scholte
-from mdd_dask.quality import appraisal, reciprocity
-from mdd_dask.quality.beams import STEEP
-from mdd_dask.quality.window import Window, supported_time
+from mdd_dask.preprocessing import scholte
+from mdd_dask.preprocessing.estimates import decibels
+from mdd_dask.preprocessing.regularisation import coverage
+from mdd_dask.qc import appraisal, node_summary, reciprocity
+from mdd_dask.qc.beams import STEEP
+from mdd_dask.qc.window import Window, supported_time
 from mdd_dask.survey import trace_states
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import nearest
@@ -349,7 +351,7 @@ def report(
     errors = _errors(job, window, solved, twins)
     values |= appraisal.judged(window, errors, " ".join(job.survey.notes))
     known = {n: np.asarray(values.get(n, v.values), v.values.dtype) for n, v in found.items()}
-    for caution in summary.cautions(known, job.settings.setup.steps):
+    for caution in node_summary.cautions(known, job.settings.setup.steps):
         warn(caution)
     found = {n: Variable(v.dims, known[n], v.attrs, v.coordinate) for n, v in found.items()}
     if (example := job.survey.example) and (node := int(example.receivers[0])) in solved:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.deconvolution.basis import Chunk
 from mdd_dask.io.stores.node_store import Notes, notes_of
 from mdd_dask.io.stores.store import Variable
 from mdd_dask.pipeline import sections
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey
 from mdd_dask.pipeline.nodes.tasks import Tasks
+from mdd_dask.preprocessing.regularisation.basis import Chunk
 
 # Under this name, the notes of a compression and of a solve hold their (..., trace, frequency).
 NOTE = "sections"

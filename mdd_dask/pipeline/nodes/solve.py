@@ -11,18 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask import linalg
-from mdd_dask.deconvolution import carpet, mirror, separation
-from mdd_dask.deconvolution.basis import Chunk
-from mdd_dask.deconvolution.carpet import Estimate, Patch
+from mdd_dask.backend import linalg
+from mdd_dask.deconvolution import mirror
+from mdd_dask.deconvolution.methods import carpet
+from mdd_dask.deconvolution.methods.carpet import Estimate, Patch
+from mdd_dask.io.stores import migrations
 from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.compress import wavefields
 from mdd_dask.pipeline.nodes.job import Onto, Settings
-from mdd_dask.preprocessing.coverage import Coverage
-from mdd_dask.preprocessing.rings import ramp
-from mdd_dask.quality import reciprocity
+from mdd_dask.preprocessing import separation
+from mdd_dask.preprocessing.regularisation.basis import Chunk
+from mdd_dask.preprocessing.regularisation.coverage import Coverage
+from mdd_dask.preprocessing.regularisation.rings import ramp
+from mdd_dask.qc import reciprocity
 
 # The least damping, as a share of the greatest power. The cut at the record's end and the rim of
 # the gather leak about that much into frequencies that have no signal.
@@ -82,8 +85,8 @@ class Around:
         return places[others] - places[own], nodes.depths[others] - nodes.depths[own]
 
     def coverage(self, n: int) -> Coverage:
-        """Return that of the node on shelf `n`: whole, if its store does not tell."""
-        reach = self.shelves[n].notes().get("reach", np.full(2, np.inf))
+        """Return that of the node on shelf `n`."""
+        reach = migrations.reach_of_shots(self.shelves[n].notes())
         return Coverage(reach, float(self.settings.calibration.nodes.depths[self.near[n]]))
 
     def moved(self, response: np.ndarray, chunk: Chunk) -> np.ndarray:

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdd_dask.calibration.model import Calibration, Firing
+from mdd_dask.backend.runtime.builder import single
+from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.backend.runtime.plan import Step
+from mdd_dask.calibration.model.parameters import Calibration, Firing
 from mdd_dask.errors import InputError, log
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import firing_store, node_store
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.io.stores.node_store import Notes, StoredShelf
-from mdd_dask.io.stores.store import Store, Variable, is_sound
+from mdd_dask.io.stores.store import Store, Variable, is_intact
 from mdd_dask.options.running import Running
 from mdd_dask.options.solving import Options
-from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import flow, footprint, report, sections
 from mdd_dask.pipeline.nodes.calibrate import calibrate
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey, Settings
@@ -23,9 +25,7 @@ from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.solve import Choice
 from mdd_dask.pipeline.nodes.tasks import Eager
 from mdd_dask.pipeline.nodes.traces import Reader
-from mdd_dask.runtime.builder import single
-from mdd_dask.runtime.machine import Machine
-from mdd_dask.runtime.plan import Step
+from mdd_dask.pipeline.receivers.job import Solution
 
 
 def _shelves(store: Store, job: str, layout: Any) -> list[StoredShelf]:
@@ -61,7 +61,7 @@ class Compression:
         shelves, at_once = _shelves(to.store, survey.job, survey.layout), self.steps[1].at_once
         log.info("Working through %s.", repr(to.store.location).rpartition("/")[0])
         try:
-            if to.found and is_sound(lambda: firing_store.get(to.store)):
+            if to.found and is_intact(lambda: firing_store.get(to.store)):
                 # The transform is that of this run, whose preview holds what no store keeps.
                 settings = replace(Settings.from_json(to.found["settings"]), setup=survey.setup)
                 firing = firing_store.get(to.store)
@@ -169,7 +169,7 @@ class Solving:
         """Return the solution, if an earlier attempt has left all of it."""
         found, location = self.destination.found, self.destination.store.location
         whole = found and found["complete"] and not self.lacking
-        sound = whole and is_sound(lambda: open_solution(location))
+        sound = whole and is_intact(lambda: open_solution(location))
         return open_solution(location) if sound else None
 
     def prepare(self) -> Prepared:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mdd_dask.runtime.builder import Graph, Unit, inline, refs, waits
-from mdd_dask.runtime.execute import run_units
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.backend.runtime.builder import Graph, Unit, inline, refs, waits
+from mdd_dask.backend.runtime.execute import run_units
+from mdd_dask.backend.runtime.machine import Machine
 
 
 def part(function: Callable[..., Any], result: Any, *more: Any) -> Any:

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from mdd_dask import linalg
-from mdd_dask.calibration import water_column
-from mdd_dask.calibration.acceptance import acts
-from mdd_dask.calibration.first_breaks import gated
-from mdd_dask.calibration.model import Firing, Nodes
-from mdd_dask.conditioning.traces import edits, horizontals
+from mdd_dask.backend import linalg
+from mdd_dask.backend.runtime.builder import Graph, inline, refs
+from mdd_dask.calibration.by_node import water_column
+from mdd_dask.calibration.by_node.first_breaks import gated
+from mdd_dask.calibration.model.acceptance import improves_fit
+from mdd_dask.calibration.model.parameters import Firing, Nodes
 from mdd_dask.errors import InputError
 from mdd_dask.pipeline.nodes.job import Setup
 from mdd_dask.pipeline.transform import selection
-from mdd_dask.preprocessing.kriging import Gather
-from mdd_dask.runtime.builder import Graph, inline, refs
+from mdd_dask.preprocessing.kriging.circles import Gather
+from mdd_dask.preprocessing.traces import edits, horizontals
 from mdd_dask.survey.clusters import runs, spread
 from mdd_dask.survey.recording import Recording
 from mdd_dask.survey.shot_log import clock_terms
@@ -113,7 +113,7 @@ class Traces:
         spectra[0] *= np.array([x**0, x, y, x * x, y * y, x * y], np.float32)
         filters, errors = horizontals.fit(spectra, np.zeros((6, 2)))
         left = float(errors[0, 1] / errors[0, 0])
-        return (filters[..., 0], 1 - left) if acts(1, left) else (filters[:0, :, 0], 0.0)
+        return (filters[..., 0], 1 - left) if improves_fit(1, left) else (filters[:0, :, 0], 0.0)
 
     def _corrections(self, shots: slice, node: Nodes, omega: np.ndarray) -> np.ndarray | None:
         """Return (shot, frequency) what multiplies both fields, if anything does."""

@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdd_dask.deconvolution import carpet, mirror, separation
-from mdd_dask.deconvolution.basis import Chunk, Taper, regularised
-from mdd_dask.deconvolution.separation import Wavefields
-from mdd_dask.deconvolution.twin import Earth, Twin, minimum_phase
+from mdd_dask.deconvolution import mirror
+from mdd_dask.deconvolution.methods import carpet
 from mdd_dask.io.stores.node_store import Notes
 from mdd_dask.pipeline.nodes import compress
 from mdd_dask.pipeline.nodes.job import NodeJob
 from mdd_dask.pipeline.nodes.solve import Around, Choice
-from mdd_dask.preprocessing.kriging import Gather
-from mdd_dask.quality.window import Window
+from mdd_dask.preprocessing import separation
+from mdd_dask.preprocessing.kriging.circles import Gather
+from mdd_dask.preprocessing.regularisation.basis import Chunk, Taper, regularised
+from mdd_dask.preprocessing.separation import Wavefields
+from mdd_dask.qc.twin import Earth, Twin, minimum_phase
+from mdd_dask.qc.window import Window
 from mdd_dask.survey.clusters import spread
 from mdd_dask.survey.positions import from_middle
 

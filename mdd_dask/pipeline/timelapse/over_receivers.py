@@ -5,27 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdd_dask.conditioning.calibration import positions
-from mdd_dask.conditioning.findings import Findings
-from mdd_dask.conditioning.model.medium import Medium
-from mdd_dask.conditioning.regularisation.gridding import Gridding
+from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.deconvolution.solvers.damping import Damping
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.survey_store import survey_job
 from mdd_dask.options.requests import Run
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline import calibration, line, read, solve
-from mdd_dask.pipeline.assemble import View
-from mdd_dask.pipeline.flow import Flow
-from mdd_dask.pipeline.ingest import Ingest
-from mdd_dask.pipeline.job import Solution
-from mdd_dask.pipeline.read import Opened
-from mdd_dask.pipeline.stored import InStores
+from mdd_dask.pipeline.receivers import line, pilots, read, solve
+from mdd_dask.pipeline.receivers.assemble import View
+from mdd_dask.pipeline.receivers.flow import Flow
+from mdd_dask.pipeline.receivers.ingest import Ingest
+from mdd_dask.pipeline.receivers.job import Solution
+from mdd_dask.pipeline.receivers.read import Opened
+from mdd_dask.pipeline.receivers.stored import InStores
 from mdd_dask.pipeline.timelapse import pairing
 from mdd_dask.pipeline.timelapse.pairing import NAMES, Both, naming
 from mdd_dask.pipeline.timelapse.view import Placed
-from mdd_dask.runtime.machine import Machine
-from mdd_dask.solvers.damping import Calibration
+from mdd_dask.preprocessing.corrections import positions
+from mdd_dask.preprocessing.estimates import Estimates
+from mdd_dask.preprocessing.kriging.medium import Medium
+from mdd_dask.preprocessing.regularisation.gridding import Gridding
 from mdd_dask.survey.positions import nearest
 from mdd_dask.survey.wavefield import Survey
 
@@ -64,40 +64,44 @@ def _opened(runs: Sequence[Run], first: Survey) -> list[Opened]:
     return opened
 
 
-def _damped(flow: Flow, own: Calibration, damping: float) -> Calibration:
+def _damped(flow: Flow, own: Damping, damping: float) -> Damping:
     """Return what the pilots of a `flow` show under another `damping` than its `own`."""
     if damping == own.damping:
         return own
     posed = replace(flow.posed, options=replace(flow.posed.options, damping=damping))
-    return replace(calibration.calibrate(replace(flow, posed=posed)), curve=own.curve)
+    return replace(pilots.calibrate(replace(flow, posed=posed)), curve=own.curve)
 
 
-def _solved(keepings: list[InStores]) -> tuple[list[Flow], list[Solution]]:
+def _solved(storages: list[InStores]) -> tuple[list[Flow], list[Solution]]:
     """Solve both with the larger of their dampings."""
     flows, settled = [], []
-    for name, keeping in zip(NAMES, keepings, strict=True):
+    for name, storage in zip(NAMES, storages, strict=True):
         with naming(name):
-            flows.append(flow := line.fields(keeping))
-            settled.append(keeping.recalled[0] if keeping.recalled else calibration.calibrate(flow))
+            flows.append(flow := line.fields(storage))
+            settled.append(storage.recalled[0] if storage.recalled else pilots.calibrate(flow))
     damping = max(each.damping for each in settled)
     return flows, [
-        flow.keeping.keep(flow, _damped(flow, own, damping), solve.compress_and_solve)
+        flow.storage.keep(flow, _damped(flow, own, damping), solve.compress_and_solve)
         for flow, own in zip(flows, settled, strict=True)
     ]
 
 
 def _found(flow: Flow) -> np.ndarray:
     """Return where the receivers of a result lay, by the data."""
-    known, stated = flow.keeping.job.acquisition, flow.keeping.about.geometry.receivers
-    return positions.on_map(known, Findings(flow.learnt[0])) if known and not known.grid else stated
+    known, stated = flow.storage.job.acquisition, flow.storage.about.geometry.receivers
+    return (
+        positions.on_map(known, Estimates(flow.estimated[0]))
+        if known and not known.grid
+        else stated
+    )
 
 
 def _interpolated(flows: list[Flow], first: View, later: View) -> Placed | None:
     """Return the monitor's response at the baseline's receivers, if its own predict that."""
-    known = flows[1].keeping.job.acquisition
+    known = flows[1].storage.job.acquisition
     if not (known and known.colocated and first.about.geometry.colocated):
         return None
-    found, wanted = Findings(flows[1].learnt[0]), _found(flows[0])
+    found, wanted = Estimates(flows[1].estimated[0]), _found(flows[0])
     if (spread := positions.spread_of(known, found)) is None:
         return None
     apart, closest = nearest(wanted, spread.map)
@@ -132,21 +136,21 @@ def planner(
     shaping = pairing.common_times([each.job.sampling for each in opened], shaping)
 
     def planned(here: Machine) -> Both:
-        keepings, destinations = [], []
+        storages, destinations = [], []
         for n, (survey, job, recording, _) in enumerate(opened):
             made = job.sampling, recording, job.record
             ingest = Ingest.of(survey, *made, stores[2 * n], here, runs[n].overwrite)
-            keepings.append(
+            storages.append(
                 InStores(job, ingest, job.everything[1], stores[2 * n + 1], here, runs[n])
             )
-            destinations += [ingest.destination, keepings[n].destination]
+            destinations += [ingest.destination, storages[n].destination]
 
         def solve() -> tuple[list[Solution], Placed]:
-            flows, solutions = _solved(keepings)
+            flows, solutions = _solved(storages)
             views = [View.of(each.about, runs[0].device, shaping) for each in solutions]
             return solutions, _interpolated(flows, *views) or _picked(*views)
 
-        view = View.of(keepings[0].about, runs[0].device, shaping)
-        return Both([step for each in keepings for step in each.steps], view, solve, destinations)
+        view = View.of(storages[0].about, runs[0].device, shaping)
+        return Both([step for each in storages for step in each.steps], view, solve, destinations)
 
     return planned, opened[1].survey

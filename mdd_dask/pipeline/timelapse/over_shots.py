@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from mdd_dask.deconvolution.basis import Aperture
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.errors import InputError
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.options.requests import Run
 from mdd_dask.options.shaping import Shaping
 from mdd_dask.pipeline import route
-from mdd_dask.pipeline.job import Solution
 from mdd_dask.pipeline.nodes import read
 from mdd_dask.pipeline.nodes.assemble import NodeView
 from mdd_dask.pipeline.nodes.job import NodeJob, Onto
 from mdd_dask.pipeline.nodes.read import Opened
 from mdd_dask.pipeline.nodes.stored import Compression, Prepared, Solving
+from mdd_dask.pipeline.receivers.job import Solution
 from mdd_dask.pipeline.timelapse import pairing
 from mdd_dask.pipeline.timelapse.pairing import NAMES, Both, naming
 from mdd_dask.pipeline.timelapse.view import AtShots, Placed
-from mdd_dask.runtime.machine import Machine
+from mdd_dask.preprocessing.regularisation.basis import Aperture
 from mdd_dask.survey.recording import Recording
 
 

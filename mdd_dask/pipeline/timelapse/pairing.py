@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
 from mdd_dask.errors import InputError
 from mdd_dask.io.stores.destination import Destination
 from mdd_dask.options.reading import option
 from mdd_dask.options.shaping import Shaping
-from mdd_dask.pipeline.job import Solution
-from mdd_dask.runtime import plan
+from mdd_dask.pipeline.receivers.job import Solution
 from mdd_dask.survey.fourier import Sampling
 from mdd_dask.survey.positions import TOLERANCE, match, nearest, spacing
 

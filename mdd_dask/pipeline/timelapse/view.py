@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mdd_dask.backend.runtime import plan
+from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.deconvolution.repositioning import Probe
 from mdd_dask.io.stores.output import Frame
 from mdd_dask.io.stores.store import job_id
 from mdd_dask.io.stores.variables import PAIR, spelt
 from mdd_dask.pipeline.nodes.assemble import NodeView, Shelves
 from mdd_dask.pipeline.nodes.job import NodeJob
-from mdd_dask.runtime import plan
-from mdd_dask.runtime.machine import Machine
 
 # A task holds both surveys' gathers and their difference: so many times what one survey's does.
 _HELD = 3

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mdd_dask import InputError, MddWarning, StoreError
-from mdd_dask.calibration.geophone import Geophone
-from mdd_dask.calibration.model import Calibration, Firing, Guns, Nodes, Water
+from mdd_dask.calibration.model.geophone import Geophone
+from mdd_dask.calibration.model.parameters import Calibration, Firing, Guns, Nodes, Water
 from mdd_dask.io.calibration.folder import Destination
 from mdd_dask.io.calibration.reading import prior_of
 from mdd_dask.io.calibration.register import Register

@@ -17,7 +17,7 @@ from mdd_dask.io.location import Location
 from mdd_dask.io.stores import node_store
 from mdd_dask.io.stores.store import Store
 from mdd_dask.io.stores.survey_store import SurveyStore
-from mdd_dask.io.traces.shifting import resampled
+from mdd_dask.io.traces.samples import resampled
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading

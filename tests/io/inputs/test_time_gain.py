@@ -8,12 +8,12 @@ from rewrites import Traces, write
 from spoilt import line
 
 from mdd_dask import InputError, synthetic
-from mdd_dask.io.inputs import gain_check
 from mdd_dask.io.inputs.node_files import open_node_files
 from mdd_dask.io.inputs.opening import open_survey
 from mdd_dask.options.conditioning import Cleaning
 from mdd_dask.options.part import Part
 from mdd_dask.options.reading import Reading
+from mdd_dask.preprocessing.checks import gain_check
 
 
 @cache

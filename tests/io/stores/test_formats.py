@@ -5,6 +5,7 @@ results. `expected.npz` in it has the response of each solution, from `deconvolv
 """
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ import segyio
 import xarray as xr
 
 import mdd_dask
+import mdd_dask.pipeline.receivers.rounds
 from mdd_dask.cli import main
 from mdd_dask.io.location import Location
-from mdd_dask.io.stores.store import FORMAT_VERSION, Store
+from mdd_dask.io.stores.migrations import FORMAT_VERSION
+from mdd_dask.io.stores.store import Store
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
@@ -183,3 +186,18 @@ def test_a_half_done_solve_of_format_3_goes_on(tmp_path):
     assert result["verdict"] in (0, 1, 2)
     Store(Location.of(solution), "solution").delete()
     assert not solution.exists()
+
+
+def test_the_records_of_conditioning_keep_the_keys_under_which_they_were_stored(tmp_path):
+    """Under another key, a resumed job would lose its corrections in silence."""
+    shutil.unpack_archive(Path(__file__).parents[2] / "data/format-7.zip", tmp_path)
+    names = {name for file in tmp_path.rglob("learnt.npz") for name in np.load(file)} - {"entries"}
+    modules = [each for name, each in sys.modules.items() if name.startswith("mdd_dask.")]
+    records = {v.key: v for each in modules for v in vars(each).values() if is_record(v)}
+    assert names
+    for key, field in (name.partition("_")[2].split(".") for name in names):
+        assert field in records[key].__dataclass_fields__
+
+
+def is_record(value):
+    return isinstance(value, type) and isinstance(getattr(value, "key", None), str)

@@ -17,7 +17,7 @@ from mdd_dask.cli import main
 from mdd_dask.io.location import Location
 from mdd_dask.io.stores import claims
 from mdd_dask.io.stores.chunks import ChunkedArray
-from mdd_dask.pipeline import line
+from mdd_dask.pipeline.receivers import line
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdd_dask.MddWarning", "ignore:Object at notes")
 DOWN, UP = (labelled(f) for f in spike_survey(20, 5, samples=24, symmetric=True)[:2])
@@ -30,10 +30,10 @@ def meanwhile(monkeypatch):
     """Have something happen once, when the next solve begins."""
     solve, events = line.factors, []
 
-    def factors(keeping):
+    def factors(storage):
         while events:
             events.pop()()
-        return solve(keeping)
+        return solve(storage)
 
     monkeypatch.setattr(line, "factors", factors)
     return events.append

@@ -1,0 +1,1 @@
+"""What is calibrated, the physics of the water layer, and the one optimiser and its test."""

@@ -1,6 +1,0 @@
-"""Make field data fit for the solve, on plain arrays. `sequence` lists the steps.
-
-A field at one frequency is (source, receiver), column-major. A stack of them is (frequency,
-receiver, source). Samples of shots and receivers are picked by position, never by index, so that
-the order of the input does not matter.
-"""

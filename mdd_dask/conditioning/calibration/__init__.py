@@ -1,1 +1,0 @@
-"""What the instruments and the water do to the records."""

@@ -1,1 +1,0 @@
-"""The grid of the solve, its ends, and virtual nodes."""

@@ -1,0 +1,1 @@
+"""What each receiver of a fixed spread is corrected for: clock, position, gain and response."""

@@ -1,0 +1,1 @@
+"""The covariances by which traces predict each other: on a fixed spread, and about a node."""

@@ -1,1 +1,0 @@
-"""How good a result is, without its true answer: what is measured, and the verdict on that."""
