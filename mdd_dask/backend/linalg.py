@@ -218,7 +218,7 @@ def phasor(exponent: np.ndarray) -> np.ndarray:
     return polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
 
 
-def polar(size: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def polar(size: Any, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     out = np.empty(phase.shape, np.complex64) if out is None else out
     np.multiply(np.cos(phase), size, out=out.real)
     np.multiply(np.sin(phase), size, out=out.imag)

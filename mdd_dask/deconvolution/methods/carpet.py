@@ -105,8 +105,10 @@ class _Difference:
         shares = patch.shares(points.reshape(-1, 2)).reshape(*points.shape[:2], -1)
         deeper = points @ patch.dip + shares @ (patch.drops - patch.offsets @ patch.dip)
         late = (-2 * _COSINE * patch.surface * deeper).astype("f4")[..., None]
+        # The response has faded out before the wavenumber of the water.
+        self.within = max(int(np.searchsorted(rings.wavenumbers, chunk.k.real[-1])), 1)
         waves = [
-            _multiples(own, down, drop, chunk) if patch.surface else down
+            (_multiples(own, down, drop, chunk) if patch.surface else down)[:, : self.within].copy()
             for down, drop in zip(chain([own.down], others), patch.drops.tolist(), strict=True)
         ]
         window = ramp(3 - 3 * rings.radii[: self.count, None] / reach)
@@ -117,15 +119,20 @@ class _Difference:
         )
 
     def __call__(self, response: Array) -> Array:
-        field = self.rings.to_rings(response, self.count)
-        delayed = field * self.delay
-        total = self.rings.to_waves(delayed * self.weights[0] - field * self.window)
-        total *= self.waves[0]
-        for n in range(1, len(self.waves)):
-            term = self.rings.to_waves(delayed * self.weights[n])
-            term *= self.waves[n]
-            total += term
-        return total
+        field = self.rings.to_rings(response[:, : self.within].copy(), self.count)
+        # Real weights multiply real numbers several times faster than complex ones.
+        delayed, total = (field * self.delay).view(np.float32), 0
+        for n, waves in enumerate(self.waves):
+            weighed = delayed * self.weights[n]
+            if not n:
+                weighed -= field.view(np.float32) * self.window
+            term = self.rings.to_waves(weighed.view(np.complex64), self.within)
+            term *= waves
+            term += total
+            total = term
+        out = linalg.namespace(response).zeros_like(response)
+        out[:, : self.within] = total
+        return out
 
 
 def estimates(
@@ -151,15 +158,15 @@ def estimates(
     difference, weights = _Difference(own, others, patch, chunk, down), power * cells[:, None]
     added = difference(response)
     residual = -inverse * added
-    while True:
-        more = difference(residual)
-        change = residual + inverse * more
-        weighed = change.conj() * weights
-        seen, whole = ((weighed * each).real.sum(axis=(0, 1)) for each in (residual, change))
-        length = seen / (whole + 1e-30)
-        response, added = response + length * residual, added + length * more
-        residual -= length * change
-        yield Estimate(response, down * response + added)
+    more = difference(residual)
+    change = residual + inverse * more
+    weighed = change.conj() * weights
+    seen, whole = ((weighed * each).real.sum(axis=(0, 1)) for each in (residual, change))
+    length = seen / (whole + 1e-30)
+    response, added = response + length * residual, added + length * more
+    yield Estimate(response, down * response + added)
+    response = response + length * (residual - length * change)
+    yield Estimate(response, down * response + added)
 
 
 def at_nodes(

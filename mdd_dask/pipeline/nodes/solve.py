@@ -6,6 +6,7 @@ them equal, so each is a test of the other that took no part in its solve.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, islice
 from typing import Any
 
@@ -16,7 +17,7 @@ from mdd_dask.deconvolution import mirror
 from mdd_dask.deconvolution.methods import carpet
 from mdd_dask.deconvolution.methods.carpet import Estimate, Patch
 from mdd_dask.io.stores import migrations
-from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf
+from mdd_dask.io.stores.node_store import AnyShelf, Notes, Shelf, notes_of
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.nodes import sections
 from mdd_dask.pipeline.nodes.compress import wavefields
@@ -78,6 +79,10 @@ class Around:
     mirror: bool = False
     stronger: np.ndarray | None = None
 
+    @cached_property
+    def notes(self) -> list[Notes]:
+        return notes_of(self.shelves)
+
     def offsets(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the metres to some nodes as they were found: along the axes, and down."""
         nodes = self.settings.calibration.nodes
@@ -86,7 +91,7 @@ class Around:
 
     def coverage(self, n: int) -> Coverage:
         """Return that of the node on shelf `n`."""
-        reach = migrations.reach_of_shots(self.shelves[n].notes())
+        reach = migrations.reach_of_shots(self.notes[n])
         return Coverage(reach, float(self.settings.calibration.nodes.depths[self.near[n]]))
 
     def moved(self, response: np.ndarray, chunk: Chunk) -> np.ndarray:
@@ -131,11 +136,11 @@ class Around:
         calibration = self.settings.calibration
         live = np.flatnonzero(calibration.nodes.live[self.near])[: None if choice.steps else 1]
         live = live[[not (n and self.coverage(n).blind) for n in live]]
-        dip, notes = calibration.nodes.dips[self.near[0]], self.shelves[0].notes()
+        dip, notes = calibration.nodes.dips[self.near[0]], self.notes[0]
         patch = Patch(*self.offsets(self.near[live]), dip, calibration.water.surface)
         k = self.settings.basis.k.real[list(self.settings.probes.picks)]
         pairs = zip(live[1:], patch.drops[1:], strict=True)
-        gains = [_levelling(notes, self.shelves[n].notes(), k * drop) for n, drop in pairs]
+        gains = [_levelling(notes, self.notes[n], k * drop) for n, drop in pairs]
         for number, chunk in enumerate(self.settings.basis.chunks):
             own = wavefields(self.shelves[0], number, chunk, with_up=not self.mirror)
             own = mirror.at_image(own) if self.mirror else own
@@ -212,7 +217,7 @@ def solve(
     column = np.zeros((0 if others is None else len(others), count), np.complex64)
     traces, unit = (
         np.zeros((2, len(example), count), np.complex64),
-        around.shelves[0].notes()["unit"],
+        around.notes[0]["unit"],
     )
     kept = np.zeros((2, len(stacked), count), np.complex64)
     stacked = stacked - around.settings.calibration.nodes.shifts[around.near[0]]

@@ -77,7 +77,7 @@ def _recorded(
     lone = len(around.near) == 1
     for number, (chunk, _, both) in enumerate(around.solves(Choice(damping, int(lone)), "cpu")):
         own = compress.wavefields(around.shelves[0], number, chunk, with_up=True)
-        power = damping * float(around.shelves[0].notes()["power"])
+        power = damping * float(around.notes[0]["power"])
         weights = (chunk.sines <= np.maximum(chunk.sines[0], _STEEP)) * chunk.rings.cells[:, None]
         steep[chunk.span] = np.average(_divided(own, chunk, power).mean(axis=0), 0, weights)
         direct[chunk.span] = own.direct[0] if surface else own.down[:, 0].mean(axis=0)
@@ -118,7 +118,7 @@ def scored(
     One that was left out takes its earth and its water from a neighbour. Where `both` nodes of a
     pair give its trace, their mean errs by half as much.
     """
-    settings, own = around.settings, around.shelves[0].notes()
+    settings, own = around.settings, around.notes[0]
     setup, basis, nodes = settings.setup, settings.basis, settings.calibration.nodes
     if not len(live := np.flatnonzero(nodes.live[around.near])):
         return None
@@ -129,7 +129,7 @@ def scored(
     near = max(int((np.hypot(*points.T) <= window.offset).sum()), 1)
     points, k = points[np.unique(spread(near, _POINTS))], basis.k
     around = replace(around, shelves=around.shelves[live[0] :], near=around.near[live[0] :])
-    notes, node = around.shelves[0].notes(), nodes[int(around.near[0])]
+    notes, node = around.notes[0], nodes[int(around.near[0])]
     node = replace(node, **{name: 0 * getattr(node, name) for name in ("tilts", "shear", "dips")})
     steep, direct, gathers = _recorded(around, choice.damping, points)
     depth, surface = float(node.depths), settings.calibration.water.surface

@@ -55,7 +55,8 @@ def edits_of(gather: Gather, covariance: Covariance, kill: bool) -> Edits:
     flattening = gather.flattening(gather.known, covariance)
     flat = gather.values * flattening
     for shots, own in gather.tiles(covariance, gather.known):
-        inverse = linalg.invert_positive(covariance.among(gather.known[:, shots]))[0]
+        among = covariance.among(gather.known[:, shots], gather.large)
+        inverse = linalg.invert_positive(among)[0]
         (errors, sound), rows = _held_out(inverse, flat[shots], kill), np.isin(shots, own)
         missed[shots[rows]], live[shots[rows]] = errors[rows], sound[rows]
     share = np.median(missed / (np.square(abs(flat)).sum(axis=2) + 1e-30), axis=0).mean()

@@ -52,6 +52,8 @@ _INNERMOST = 2
 _DOUBT = 0.3
 # The shares are fitted in so many rounds, on tiles that have these shares of the shots within.
 _ROUNDS, _FITTED_AT = 8, (0.01, 0.08, 0.3)
+# Gathers of fewer shots repay neither the time nor the memory that it takes to load Numba.
+LARGE = 2500
 
 
 def _sinc(phases: np.ndarray) -> np.ndarray:
@@ -117,10 +119,27 @@ class Covariance:
         others = [] if self.outgoing else [self._others(points, points)]
         return np.array([*circles, *others, np.eye(len(apart), dtype=np.float32)])
 
-    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return their sum without the noise, and without those that vanish beside that."""
+    @property
+    def _kept(self) -> np.ndarray:
+        """Which terms do not vanish beside the noise."""
+        return np.greater(self.shares, _NEGLIGIBLE * min(self.shares[-1], max(self.shares[:3])))
+
+    def _in_one_pass(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        from mdd_dask.preprocessing.kriging import circle_loops
+
+        k, sea = self.wavenumber, _CROSSINGS * self.wavenumber / np.sqrt(2)
+        scales = np.array([self.radial, 1, 1, k, k, sea, sea])[:, None]
+        a, b = (((each - second[:, :1]) * scales).astype("f4", "C") for each in (first, second))
+        rates = (-np.square(k * np.array(_SHIFTS)) / 2).astype("f4")
+        shares = ((self.shares * self._kept)[:4] * [1, 1, 1, not self.outgoing]).astype("f4")
+        return np.asarray(circle_loops.between(a, b, rates, shares, first is second))
+
+    def between(self, first: np.ndarray, second: np.ndarray, large: bool = False) -> np.ndarray:
+        """Return their sum without the noise. Among the points of a `large` gather, only half."""
+        if large:
+            return self._in_one_pass(first, second)
         apart, seas, total = _squares(first[1:3], second[1:3]), self._seas(first, second), 0.0
-        kept = np.greater(self.shares, _NEGLIGIBLE * min(self.shares[-1], max(self.shares[:3])))
+        kept = self._kept
         for shift, share, counts in zip(_SHIFTS, self.shares, kept, strict=False):
             if counts:
                 term = self._circles(apart, shift, seas)
@@ -137,9 +156,12 @@ class Covariance:
         above = np.divide(self.shares[:-1], self.shares[-1])
         return float(max(spreads[: len(above)] * np.sqrt(2 * np.log(np.maximum(above, 1)))))
 
-    def among(self, points: np.ndarray) -> np.ndarray:
-        """Return the column-major covariance of recorded `points`, with their noise."""
-        own = self.between(points, points)
+    def among(self, points: np.ndarray, large: bool = False) -> np.ndarray:
+        """Return the column-major covariance of recorded `points`, with their noise.
+
+        Of a `large` gather, only the lower triangle is valid.
+        """
+        own = self.between(points, points, large)
         own.flat[:: len(own) + 1] += self.shares[-1]
         return own.T
 
@@ -171,6 +193,10 @@ class Gather:
         u = np.hypot(r, max(_APEX * self.depth, 1))
         tides, faster = np.zeros((2, len(r))) if seas is None else seas.T
         return np.vstack([u, offsets.T / np.hypot(r, _FAR), offsets.T, tides, u * faster])
+
+    @property
+    def large(self) -> bool:
+        return len(self.offsets) >= LARGE
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -257,7 +283,8 @@ class Gather:
         for shots, some in self.tiles(covariance, wanted):
             here, values = self.known[:, shots], self.values[shots]
             values *= self.flattening(here, covariance)
-            cross, own = covariance.between(wanted[:, some], here), covariance.among(here)
+            cross = covariance.between(wanted[:, some], here, self.large)
+            own = covariance.among(here, self.large)
             if (far := guessed[some]).any():
                 noisy = own + np.float32(more) * np.eye(len(own), dtype="f4", order="F")
                 out[some[far]] = _predicted(noisy, cross[far], values)

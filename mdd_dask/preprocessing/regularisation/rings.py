@@ -19,6 +19,7 @@ import scipy.special
 
 from mdd_dask.backend import linalg
 from mdd_dask.backend.linalg import Array
+from mdd_dask.survey.clusters import runs
 
 # Rings resolve this multiple of the top wavenumber: tapers and MDD's weights widen the band.
 _MARGIN = 1.15
@@ -29,6 +30,8 @@ _ROOM = 1.3
 _DENSER, _TAPS, _KAISER = 1.6, 10, 5.5
 # The fewest rings and wavenumbers, which the lowest frequencies need for the tapers alone.
 _FEWEST = 6
+# The values that are summed at a time, so that they stay in the cache.
+_BLOCK = 2**16
 
 
 def ramp(share: np.ndarray) -> np.ndarray:
@@ -159,10 +162,10 @@ class Rings:
         values *= linalg.to_device(values, turns[:, None, :, None])
         return values
 
-    def to_waves(self, field: Array) -> Array:
-        """Return the plane waves of a field on the innermost rings, or on all."""
+    def to_waves(self, field: Array, most: int | None = None) -> Array:
+        """Return the plane waves of a field on the innermost rings, or on all: the `most` first."""
         count = field.shape[1]
-        table = linalg.to_device(field, _table(self)[:, :, :count]).swapaxes(2, 3)
+        table = linalg.to_device(field, _table(self)[:, :, :count, :most]).swapaxes(2, 3)
         orders = self._turned(self.to_orders(field), -1j, self._space[1][:count])
         return self.from_orders(mixed(table, orders))
 
@@ -172,11 +175,11 @@ class Rings:
         return mixed((_table(self)[0, 0, :count].T * self._space[1][:count]).astype("f4"), field)
 
     def _weighed(self, waves: Array) -> Array:
-        return self._turned(self.to_orders(waves), 1j, self.cells)
+        return self._turned(self.to_orders(waves), 1j, self.cells[: waves.shape[1]])
 
     def to_rings(self, waves: Array, count: int | None = None) -> Array:
         """Undo `to_waves`, on the innermost `count` rings."""
-        table = linalg.to_device(waves, _table(self)[:, :, :count])
+        table = linalg.to_device(waves, _table(self)[:, :, :count, : waves.shape[1]])
         return self.from_orders(mixed(table, self._weighed(waves)))
 
     @property
@@ -214,8 +217,11 @@ class Rings:
         harmonics = self.harmonics(np.arctan2(offsets[:, 1], offsets[:, 0]))
         kernel = self.kernel(np.hypot(*offsets.T))[:, 0].repeat(2, axis=0).T
         out = np.zeros((len(offsets), waves.shape[2]), np.complex64)
-        for bessels, values, kz in zip(kernel, orders, vertical, strict=True):
-            out += mixed(bessels * harmonics, values) * linalg.phasor(1j * np.outer(drops, kz))
+        drops, vertical = drops.astype("f4")[:, None], vertical.astype("f4")[:, None]
+        for run in runs(len(orders), max(_BLOCK // (len(offsets) * waves.shape[2] or 1), 1)):
+            terms = mixed(kernel[run] * harmonics, orders[run])
+            terms *= linalg.polar(np.float32(1), drops * vertical[run])
+            out += terms.sum(axis=0)
         return out
 
 
