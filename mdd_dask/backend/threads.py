@@ -8,7 +8,8 @@ count for each thread, so every thread also sets its own.
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -125,10 +126,38 @@ def small_matrices() -> Iterator[None]:
         _set_threads(_gate.width)
 
 
+def _on_one_thread() -> None:
+    _set_threads(1)
+
+
+@cache
+def _pool(width: int, initializer: Callable[[], None] | None) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(width, initializer=initializer)
+
+
+class Lent(Executor):
+    """Threads that outlive their user, who waits only for its own jobs.
+
+    CuPy's handles and FFT plans belong to a thread, and destroying one waits for the device.
+    """
+
+    def __init__(self, width: int, initializer: Callable[[], None] | None = None) -> None:
+        # Dask reads the width under this name.
+        self._max_workers, self._pool = width, _pool(width, initializer)
+        self._running: set[Future[Any]] = set()
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **more: Any) -> Future[Any]:
+        self._running.add(future := self._pool.submit(function, *arguments, **more))
+        future.add_done_callback(self._running.discard)
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        futures.wait(self._running.copy())
+
+
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Map many small jobs. A task that has the cores to itself gives each job one of them."""
     if _gate.owner != threading.get_ident() or min(_gate.width, len(items)) <= 1:
         return [function(item) for item in items]
-    how: dict[str, Any] = {"initializer": _set_threads, "initargs": (1,)}
-    with small_matrices(), ThreadPoolExecutor(_gate.width, **how) as pool:
+    with small_matrices(), Lent(_gate.width, _on_one_thread) as pool:
         return list(pool.map(function, items))

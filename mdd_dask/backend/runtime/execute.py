@@ -1,5 +1,6 @@
 """Run graphs with a progress bar: one whole graph, or many small ones a few at a time."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
@@ -14,10 +15,13 @@ from tqdm import tqdm
 from mdd_dask.backend.runtime import allocator, tally
 from mdd_dask.backend.runtime.builder import Graph, Unit
 from mdd_dask.backend.runtime.machine import Machine
+from mdd_dask.backend.threads import Lent
 from mdd_dask.errors import MddError, log
 
 # Seconds without a finished task, after which the workers are counted.
 _PATIENCE = 2.0
+# Seconds between two looks at a whole graph. Waiting for each of its results would be quadratic.
+_TICK = 0.5
 _UNFINISHED = "waiting", "queued", "no-worker", "processing"
 
 
@@ -70,9 +74,8 @@ def cluster_progress(label: str, client: Any, names: set[str], futures: set[Any]
             _name_stage(progress, running)
             progress.update(progress.total - left - progress.n)
 
-        while futures:
-            futures -= wait_for(client, list(futures), tick=tick)
-            tick()
+        wait_for(client, list(futures), "ALL_COMPLETED", tick, _TICK)
+        tick()
         progress.set_description(label, refresh=False)
 
 
@@ -91,7 +94,7 @@ def run_units(
     queue = list(enumerate(units))[::-1]
     running: dict[Any, int] = {}
     with (
-        ThreadPoolExecutor(machine.cores) as threads,
+        Lent(machine.cores) as threads,
         ThreadPoolExecutor(at_once) as watchers,
         bar(label, len(units), shown) as progress,
     ):
@@ -129,8 +132,9 @@ def wait_for(
     futures: list[Any],
     until: str = FIRST_COMPLETED,
     tick: Callable[[], None] = lambda: None,
+    seconds: float = math.inf,
 ) -> set[Any]:
-    """Return the futures that are done, and `tick` meanwhile. Say so if all workers are lost."""
+    """Return the futures that are done, and `tick` every few `seconds`. Tell of lost workers."""
     if not client:
         return wait(futures, return_when=until).done
     import distributed
@@ -139,7 +143,7 @@ def wait_for(
     with _cluster_faults(), client.as_current():
         while True:
             with suppress(TimeoutError):
-                return set(distributed.wait(futures, _PATIENCE, until).done)
+                return set(distributed.wait(futures, min(seconds, _PATIENCE), until).done)
             if not (workers := bool(client.nthreads())) and staffed:
                 log.warning("The cluster has lost all its workers. Waiting for a new one.")
             staffed = workers

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdd_dask.backend import linalg
 from mdd_dask.calibration.by_node import guns
 from mdd_dask.calibration.by_node.sail_lines import quantiles
 from mdd_dask.calibration.by_node.shot_misfit import GROUND, ByShot, Misfit
@@ -76,6 +77,13 @@ class Errors:
 
         All shots move at once, so each takes only the share that its neighbours cannot.
         """
+        return self._by_halves[2 if len(halves) > 1 else halves[0]]
+
+    @cached_property
+    def _by_halves(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self._measured(halves) for halves in ([0], [1], [0, 1])]
+
+    def _measured(self, halves: list[int]) -> tuple[np.ndarray, np.ndarray]:
         cross, power, _, weights, bounds = (each[halves].sum(axis=0) for each in self.sums[1:-1])
         ratios = cross / (power + 1)
         sizes = np.log(np.maximum(abs(1 + ratios), 0.1)) + 1j * np.angle(1 + ratios)
@@ -122,7 +130,8 @@ class Errors:
         """Return what one `half` of the nodes would miss of each shot."""
         now = self._now
         logs = fit.signatures[fit.labels] - now.signatures[now.labels]
-        change = np.expm1(logs + fit.nepers[:, None] - 1j * np.outer(fit.late, self.omega.real))
+        logs = logs + fit.nepers[:, None] - 1j * np.outer(fit.late, self.omega.real)
+        change = linalg.phasor(logs) - 1
         cross, power = self.sums.cross[half], self.sums.power[half]
         more = np.square(abs(change)) * power - 2 * (change.conj() * cross).real
         return np.asarray(self.sums.missed[half] + more.sum(axis=1))

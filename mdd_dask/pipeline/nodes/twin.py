@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdd_dask.backend.threads import small_matrices
 from mdd_dask.deconvolution import mirror
 from mdd_dask.deconvolution.methods import carpet
 from mdd_dask.io.stores.node_store import Notes
@@ -105,6 +106,7 @@ def _fading(window: Window, direct: float) -> np.ndarray | float:
     return np.asarray(kept * np.exp(-2 * sampling.decay * direct) / kept[sampling.lead :].mean())
 
 
+@small_matrices()
 def scored(
     around: Around,
     choice: Choice,

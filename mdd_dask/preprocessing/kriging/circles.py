@@ -22,6 +22,7 @@ from functools import cached_property
 import numpy as np
 
 from mdd_dask.backend import linalg
+from mdd_dask.backend.threads import side_by_side
 from mdd_dask.preprocessing.regularisation.rings import Rings, mixed
 
 # In metres: a reflector 1 km down that dips by one degree shifts its circle by 35 m.
@@ -280,7 +281,9 @@ class Gather:
         out = np.zeros((wanted.shape[1], *self.values.shape[1:]), np.complex64)
         more = _GUESSED - covariance.shares[-1]
         guessed = ~holds(wanted[3:5].T) if holds and more > 0 else np.zeros(len(out), bool)
-        for shots, some in self.tiles(covariance, wanted):
+
+        def predict(tile: tuple[np.ndarray, np.ndarray]) -> None:
+            shots, some = tile
             here, values = self.known[:, shots], self.values[shots]
             values *= self.flattening(here, covariance)
             cross = covariance.between(wanted[:, some], here, self.large)
@@ -290,9 +293,11 @@ class Gather:
                 out[some[far]] = _predicted(noisy, cross[far], values)
             if not far.all():
                 out[some[~far]] = _predicted(own, cross[~far] if far.any() else cross, values)
-        out = out.reshape(*points.shape[:2], *out.shape[1:])
-        out *= 1 / self.flattening(wanted[:, : points.shape[1]], covariance)
-        return out
+
+        side_by_side(predict, list(self.tiles(covariance, wanted)))
+        field = out.reshape(*points.shape[:2], *out.shape[1:])
+        field *= 1 / self.flattening(wanted[:, : points.shape[1]], covariance)
+        return field
 
 
 def _predicted(own: np.ndarray, cross: np.ndarray, values: np.ndarray) -> np.ndarray:
