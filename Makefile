@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The tests start many interpreters, which import slowly without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test notebooks benchmarks lint
+.PHONY: demo test notebooks benchmarks gpu lint
 
 demo: .venv/installed
 	.venv/bin/mdd-dask demo
@@ -15,6 +15,12 @@ notebooks: .venv-test/installed
 
 benchmarks: .venv-test/installed
 	.venv-test/bin/pytest -n 2 -m benchmark tests/test_workflows.py tests/test_manual.py
+
+# This installs nothing. PYTHON needs the package's dependencies, CuPy and pytest.
+gpu:
+	$(PYTHON) -c "from mdd_dask.backend import linalg; linalg.backend('gpu')"
+	$(PYTHON) -m pytest -q -m gpu
+	PYTHONPATH=$(CURDIR):$$PYTHONPATH $(PYTHON) workflows/benchmark.py gpu
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

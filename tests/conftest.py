@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 import socket
 import subprocess
@@ -13,6 +14,14 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 LONGEST = "test_nodes.py", "test_cluster.py", "test_memory.py"
 # These test how tasks work side by side, and so keep all cores.
 THREADED = "cli", "cluster", "failures", "linalg", "line", "memory", "outputs", "safety"
+ON_GPU = "test_gpu.py", "test_condition.py"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A machine with a GPU may lack what the other tests import."""
+    if config.option.markexpr == "gpu" and collection_path.name.startswith("test_"):
+        return collection_path.name not in ON_GPU
+    return None
 
 
 def pytest_collection_modifyitems(items):
@@ -52,6 +61,35 @@ def one_core(request):
         os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
         yield
         os.sched_setaffinity(0, cores)
+
+
+def has_gpu():
+    from mdd_dask import InputError
+    from mdd_dask.backend import linalg
+
+    try:
+        linalg.backend("gpu")
+    except InputError:
+        return False
+    return True
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.backend.gpu"
+    for name in names:
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    monkeypatch.syspath_prepend(Path(__file__).parent / "stand_in")
+    yield importlib.import_module("cupy")
+    for name in names:
+        sys.modules.pop(name, None)
+
+
+@pytest.fixture(params=["stand-in", pytest.param("hardware", marks=pytest.mark.gpu)])
+def gpu(request):
+    if request.param == "stand-in":
+        return request.getfixturevalue("stand_in")
+    return None if has_gpu() else pytest.skip("no CuPy with a CUDA device")
 
 
 # Moto's own server looks through all its services for each request. This one serves S3 alone, on a

@@ -51,6 +51,7 @@ LONG = {
     "slice": slices.full_size,
     "survey": survey.whole,
     "node-files": carpet.growth,
+    "throughput": carpet.throughput,
     "weeks": carpet.weeks,
     "production": carpet.production,
     "gpu": gpu.against_cpu,

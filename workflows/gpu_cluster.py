@@ -5,6 +5,8 @@ python workflows/gpu_cluster.py DOWN UP OUT
 
 import sys
 
+from cupy.cuda.runtime import getDeviceCount
+from dask.system import CPU_COUNT
 from dask_cuda import LocalCUDACluster
 from distributed import Client
 
@@ -13,7 +15,9 @@ import mdd_dask
 
 def main(down: str, up: str, out: str) -> None:
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCUDACluster(**where) as cluster, Client(cluster) as client:
+    # Calibration and reading run on the host, so each GPU's worker gets its share of the cores.
+    cores = max(CPU_COUNT // getDeviceCount(), 1)
+    with LocalCUDACluster(threads_per_worker=cores, **where) as cluster, Client(cluster) as client:
         print("Dashboard:", client.dashboard_link)
         print(mdd_dask.run(down, up, out, device="gpu"))
 

@@ -43,8 +43,7 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
     `bytes` at each frequency, and the `damping` and `band` that were used. Its attributes are the
     options.
     """
-    here = machine.current(request.memory)
-    machine.require_device(request.device, here)
+    here = machine.with_device(request.device, machine.current(request.memory))
     shaping = request.part(Shaping)
     if isinstance(opened := route.open_input(request), Recording):
         nodes = open_nodes(request, opened, lazily=True)
@@ -59,8 +58,7 @@ def deconvolve(request: Deconvolve) -> xr.Dataset:
 @takes(OpenSolution)
 def open_solution(request: OpenSolution) -> xr.Dataset:
     """Open the factors that `solve` stored, as a lazy result like that of `deconvolve`."""
-    here = machine.current(request.memory)
-    machine.require_device(request.device, here)
+    here = machine.with_device(request.device, machine.current(request.memory))
     location, shaping = Location.of(request.path, request.storage_options), request.part(Shaping)
     result = _stored(location, request.device, shaping, request.virtual_sources, here)
     verdict.announce(verdict.of(result.attrs, summary.small(result)))

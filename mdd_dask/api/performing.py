@@ -93,7 +93,7 @@ def perform(
         here = stack.enter_context(
             machine.connect(request.memory, request.scheduler, request.workers, request.dry_run)
         )
-        machine.require_device(getattr(request, "device", "cpu"), here)
+        here = machine.with_device(getattr(request, "device", "cpu"), here)
         with plan.as_a_whole():
             stage = planning(here)
         planned = plan.Plan(tuple(stage.steps), replace(here, client=None))

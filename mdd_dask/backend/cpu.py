@@ -1,6 +1,7 @@
 """The dense operations on NumPy arrays. `mdd_dask.backend.linalg` states what each one promises."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -30,6 +31,15 @@ def upload(arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 
 to_host, download = to_device, upload
+
+
+def kept(table: Callable[[Any], np.ndarray], key: Any) -> np.ndarray:
+    return table(key)
+
+
+def polar(size: Any, phase: np.ndarray, out: np.ndarray) -> None:
+    np.multiply(np.cos(phase), size, out=out.real)
+    np.multiply(np.sin(phase), size, out=out.imag)
 
 
 def blocks_of(taps: Taps) -> list[tuple[np.ndarray, np.ndarray]]:

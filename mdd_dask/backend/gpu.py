@@ -21,12 +21,19 @@ to_host = cupy.asnumpy
 _BATCH_BYTES, _INDEX_BYTES = 2**28, 2**16
 # For each row of a matrix, the share of its largest entry that rounding leaves of `A V - V D`.
 _CONVERGED = 1e-6
+# The largest matrices for Jacobi's batched routine, which was made for those that fit one warp.
+_JACOBI = 32
 # CUDA's libraries allocate outside CuPy's pool, and name a failure in a RuntimeError.
 _FULL = "_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
 
 
 def device_count() -> int:
     return cupy.cuda.runtime.getDeviceCount()
+
+
+def free_bytes() -> int:
+    """Return the device's memory that is free, or that CuPy's pool would give out again."""
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
 
 
 @contextmanager
@@ -71,7 +78,9 @@ def _together(arrays: list[Any], module: Any, move: Any) -> list[Any]:
 
 
 def upload(arrays: list[np.ndarray]) -> list[Any]:
-    return _together(arrays, np, to_device)
+    """Those that were made on the device stay."""
+    moved = iter(_together([a for a in arrays if isinstance(a, np.ndarray)], np, to_device))
+    return [next(moved) if isinstance(a, np.ndarray) else a for a in arrays]
 
 
 def download(arrays: list[Any]) -> list[np.ndarray]:
@@ -87,6 +96,31 @@ def _blocks(taps: Taps, device: int) -> list[tuple[np.ndarray, Any]]:
 def blocks_of(taps: Taps) -> list[tuple[np.ndarray, Any]]:
     """Return the blocks of `taps`. Every frequency uses them, so their matrices move only once."""
     return _blocks(taps, cupy.cuda.runtime.getDevice())
+
+
+@lru_cache(12)
+def _kept(table: Callable[[Any], np.ndarray], key: Any, device: int) -> Any:
+    return cupy.asarray(table(key))
+
+
+def kept(table: Callable[[Any], np.ndarray], key: Any) -> Any:
+    return _kept(table, key, cupy.cuda.runtime.getDevice())
+
+
+def polar(size: Any, phase: Any, out: Any) -> None:
+    out[...] = cupy.exp(phase * 1j) * size
+
+
+def add_inner(out: Any, a: Any, b: Any) -> None:
+    out += inner(a, b)
+
+
+def add_gram(out: Any, a: Any) -> None:
+    out += inner(a, a)
+
+
+def mirrored(whole: Any) -> Any:
+    return whole
 
 
 def product(a: Any, b: Any) -> Any:
@@ -121,12 +155,16 @@ def real_gram(a: Any) -> Any:
 
 
 def eigh(a: Any) -> tuple[Any, Any]:
-    """A stack must hold whole matrices. It goes to Jacobi's routine, which may stop too early."""
+    """A stack must hold whole matrices. It is checked at one go, as Jacobi's may stop early."""
     with cupyx.errstate(linalg="raise"):
         if a.ndim == 2:
             return cupy.linalg.eigh(a, UPLO="L")
     with cupyx.errstate(linalg="ignore"):
-        values, vectors = cupy.linalg.eigh(a, UPLO="L")
+        if a.shape[1] <= _JACOBI:
+            values, vectors = cupy.linalg.eigh(a, UPLO="L")
+        else:
+            pairs = [cupy.linalg.eigh(each, UPLO="L") for each in a]
+            values, vectors = map(cupy.stack, zip(*pairs, strict=True))
     sizes = cupy.maximum(abs(a).max(axis=(1, 2), keepdims=True), 1e-37)
     left = abs(a @ vectors - vectors * values[:, None]) / sizes
     errors = to_host(left.max(axis=(1, 2)))
@@ -149,7 +187,7 @@ def solve_positive(a: Any, b: Any) -> Any:
     with cupyx.errstate(linalg="raise"):
         factor = cupy.linalg.cholesky(a)
     half = solve_triangular(factor, b, lower=True)
-    return solve_triangular(factor.conj().T, half, lower=False)
+    return solve_triangular(factor.conj().swapaxes(-1, -2), half, lower=False)
 
 
 def dot(a: Any, b: Any) -> float:

@@ -38,8 +38,17 @@ def backend(device: str) -> Any:
         ) from None
 
 
+def accelerator(device: str) -> Any:
+    """Return the backend of a GPU, or None for the CPU."""
+    return None if device == "cpu" else backend(device)
+
+
 def _of(a: Array) -> Any:
     return cpu if isinstance(a, np.ndarray) else importlib.import_module("mdd_dask.backend.gpu")
+
+
+def device_of(a: Array) -> str:
+    return "cpu" if isinstance(a, np.ndarray) else "gpu"
 
 
 def namespace(a: Array) -> Any:
@@ -50,6 +59,11 @@ def namespace(a: Array) -> Any:
 def to_device(a: Array, host: np.ndarray) -> Array:
     """Return the host array `host` on the device of `a`."""
     return _of(a).to_device(host)
+
+
+def kept(a: Array, table: Callable[[Any], np.ndarray], key: Any) -> Array:
+    """Return the cached `table(key)` on the device of `a`, to which it moves only once."""
+    return _of(a).kept(table, key)
 
 
 def together(a: Array, hosts: list[np.ndarray]) -> list[Array]:
@@ -97,19 +111,19 @@ def gram(a: Array) -> Array:
     return _of(a).gram(a)
 
 
-def add_gram(out: np.ndarray, a: np.ndarray) -> None:
-    """Add `a^H a` to the lower triangle of `out`. Both are column-major, and on the host."""
-    cpu.add_gram(out, a)
+def add_gram(out: Array, a: Array) -> None:
+    """Add `a^H a` to the lower triangle of `out`. Both are column-major."""
+    _of(out).add_gram(out, a)
 
 
-def add_inner(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """Add `a^H b` to `out`, which is column-major. All are on the host."""
-    cpu.add_inner(out, a, b)
+def add_inner(out: Array, a: Array, b: Array) -> None:
+    """Add `a^H b` to `out`, which is column-major."""
+    _of(out).add_inner(out, a, b)
 
 
-def mirrored(lower: np.ndarray) -> np.ndarray:
-    """Complete a column-major Hermitian host matrix from its lower triangle, in place."""
-    return cpu.mirrored(lower)
+def mirrored(lower: Array) -> Array:
+    """Complete a column-major sum of `add_gram` from its lower triangle, in place."""
+    return _of(lower).mirrored(lower)
 
 
 def hermitian(a: np.ndarray) -> np.ndarray:
@@ -138,7 +152,7 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
 
 
 def solve_positive(a: Array, b: Array) -> Array:
-    """Solve `a x = b` by Cholesky from the lower triangle. `a` is overwritten.
+    """Solve `a x = b` by Cholesky from the lower triangle. `a` is overwritten. A GPU takes stacks.
 
     Raises `numpy.linalg.LinAlgError` unless `a` is positive definite.
     """
@@ -218,10 +232,10 @@ def phasor(exponent: np.ndarray) -> np.ndarray:
     return polar(np.exp(exponent.real, dtype="f4"), exponent.imag.astype("f4"))
 
 
-def polar(size: Any, phase: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    out = np.empty(phase.shape, np.complex64) if out is None else out
-    np.multiply(np.cos(phase), size, out=out.real)
-    np.multiply(np.sin(phase), size, out=out.imag)
+def polar(size: Any, phase: Array, out: Array | None = None) -> Array:
+    """Return `size exp(i phase)` in single precision."""
+    out = namespace(phase).empty(phase.shape, np.complex64) if out is None else out
+    _of(phase).polar(size, phase, out)
     return out
 
 

@@ -123,7 +123,8 @@ class Regularisation:
                 stopped.refill(stacks, silent[:, self.live], *where)
             known = side.points if interpolate else self.columns
             wanted = self.wanted if self.places is self.spread else predictor.wanted
-            models += [separation.model(acquisition, found, known, wanted)] * len(hertz)
+            water = separation.model(acquisition, found, known, wanted)
+            models += [replace(water, device=linalg.device_of(stacks[0]))] * len(hertz)
         elif not interpolate:
             samples = self._samples(stacks).swapaxes(0, 1)
             first = Plain(side, predictor.wanted, [])

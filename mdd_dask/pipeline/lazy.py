@@ -124,7 +124,15 @@ def _reflectivity(graph: Graph, view: View, solution: Solution, cores: int) -> t
         for within in plan.chunks_of(len(rows), step):
             index = 0, len(sizes), 0
             task = graph.add(
-                "to-time", _in_time, actual, pieces, within, rows, solution.report, index=index
+                "to-time",
+                _in_time,
+                actual,
+                pieces,
+                within,
+                rows,
+                solution.report,
+                index=index,
+                gpu=how["gpu"],
             )
             sizes.append(len(within))
     return task, ((receivers,), tuple(sizes), (samples,))

@@ -96,6 +96,7 @@ def transform(
     sampling: Sampling,
     beside: Sequence[Samples] = (),
     places: Places | None = None,
+    device: str = "cpu",
 ) -> np.ndarray:
     """Return the band of `samples`, less what the horizontal components `beside` them explain.
 
@@ -113,7 +114,8 @@ def transform(
         if sampling.dt is None:
             spectra[...] = values.T
         else:
-            fourier.to_frequency(edits.edited(values, sampling), t0, sampling, spectra, offsets)
+            traces = edits.edited(values, sampling)
+            fourier.to_frequency(traces, t0, sampling, spectra, offsets, linalg.accelerator(device))
         if beside and sampling.horizontal_filters is not None:
             leaked, motion = np.zeros_like(spectra), np.empty_like(spectra)
             for field, filters in zip(beside, sampling.horizontal_filters, strict=True):

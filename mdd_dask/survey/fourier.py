@@ -4,7 +4,7 @@ A spectrum is `dt * rfft`, referred to t = 0, so `B = W X` holds in true amplitu
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,8 @@ from mdd_dask.survey.wavefield import Survey
 
 # Traces transformed at a time: few enough that the transpose that follows stays in the cache.
 _TILE_SAMPLES = 2**18
+# On a GPU, enough to outweigh a transfer's wait.
+_DEVICE_SAMPLES = 2**22
 # The band ends where the power of down is this far below its peak.
 _BAND_EDGE = 1e-5
 # The share of the lags that short records can show: up follows the direct wave, which takes time.
@@ -197,8 +199,15 @@ def choose_band(traces: np.ndarray, sampling: Sampling, band: Band) -> Sampling:
     )
 
 
-def _tile_rows(columns: int, nfft: int) -> int:
-    return max(1, _TILE_SAMPLES // (nfft * columns))
+def _tile_rows(columns: int, nfft: int, backend: Any) -> int:
+    return max(1, (_DEVICE_SAMPLES if backend else _TILE_SAMPLES) // (nfft * columns))
+
+
+def _calls(backend: Any) -> list[Callable[..., Any]]:
+    """Return what uploads, transforms, transforms back and downloads."""
+    if backend:
+        return [backend.to_device, backend.rfft, backend.irfft, backend.to_host]
+    return [np.asarray, scipy.fft.rfft, scipy.fft.irfft, np.asarray]
 
 
 def to_frequency(
@@ -207,17 +216,19 @@ def to_frequency(
     sampling: Sampling,
     out: np.ndarray,
     offsets: np.ndarray | None = None,
+    backend: Any = None,
 ) -> None:
     """Transform (source, receiver, time) `traces` into `out`, (frequency, receiver, source).
 
-    With their `offsets`, they get the gain of the `point_source` too.
+    With their `offsets`, they get the gain of the `point_source` too. The FFT is that of a GPU's
+    `backend`, if one is given.
     """
     assert sampling.dt is not None
     sources, receivers, samples = traces.shape
     band = slice(sampling.bins.start, sampling.bins.stop)
-    step = _tile_rows(sources, sampling.nfft)
+    step = _tile_rows(sources, sampling.nfft, backend)
     padded = np.zeros((min(step, receivers), sources, sampling.nfft), np.float32)
-    time = t0 + sampling.dt * np.arange(samples)
+    time, (to_device, rfft, _, to_host) = t0 + sampling.dt * np.arange(samples), _calls(backend)
     gain = np.float32(sampling.dt) * sampling.gain(time)
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, receivers, step):
@@ -226,13 +237,15 @@ def to_frequency(
             if offsets is not None and (points := sampling.point_source):
                 since, own = time - sampling.shot_time, offsets[:, start : start + step].T
                 padded[: len(tile), :, :samples] *= points.gain(since, own)
-            spectra = scipy.fft.rfft(padded[: len(tile)])
-            out[:, start : start + step] = spectra[..., band].transpose(2, 0, 1)
+            spectra = rfft(to_device(padded[: len(tile)]))[..., band]
+            out[:, start : start + step] = to_host(spectra.transpose(2, 0, 1))
         if t0:
             out *= sampling.delay(t0)[:, None, None]
 
 
-def to_time(pieces: Sequence[np.ndarray], sampling: Sampling) -> Iterator[tuple[slice, np.ndarray]]:
+def to_time(
+    pieces: Sequence[np.ndarray], sampling: Sampling, backend: Any = None
+) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield some receivers at a time and their (receiver, virtual source, time) response.
 
     `pieces` are consecutive parts of the band, each (frequency, receiver, virtual source).
@@ -240,14 +253,15 @@ def to_time(pieces: Sequence[np.ndarray], sampling: Sampling) -> Iterator[tuple[
     assert sampling.dt is not None
     _, receivers, virtuals = pieces[0].shape
     factor = sampling.delay(-sampling.time[0]) / np.float32(sampling.dt)
-    step = min(_tile_rows(virtuals, sampling.nfft), receivers)
+    step = min(_tile_rows(virtuals, sampling.nfft, backend), receivers)
+    to_device, _, irfft, to_host = _calls(backend)
     padded = np.zeros((step, virtuals, len(sampling.axis)), np.complex64)
     for start in range(0, receivers, step):
         rows = slice(start, start + step)
         tile = np.concatenate([piece[:, rows] for piece in pieces]).transpose(1, 2, 0)
         spectra = padded[: len(tile)]
         np.multiply(tile, factor, out=spectra[..., sampling.bins.start : sampling.bins.stop])
-        traces = scipy.fft.irfft(spectra, sampling.nfft)[..., : sampling.samples]
+        traces = to_host(irfft(to_device(spectra), sampling.nfft)[..., : sampling.samples])
         if sampling.decay:
             traces *= _restoring(sampling)
         yield rows, traces

@@ -1,9 +1,5 @@
 """Conditioning gives one answer, whatever the form of the input and wherever its tasks run."""
 
-import importlib
-import sys
-from pathlib import Path
-
 import dask
 import numpy as np
 import pytest
@@ -65,24 +61,13 @@ def case(request):
     return survey, fields, options, solve(fields, **options)
 
 
-@pytest.fixture
-def stand_in(monkeypatch):
-    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.backend.gpu"
-    for name in names:
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "stand_in")
-    yield importlib.import_module("cupy")
-    for name in names:
-        sys.modules.pop(name, None)
-
-
-def test_the_gpu_matches_the_cpu(case, stand_in):
+def test_the_gpu_matches_the_cpu(case, gpu):
     _, fields, options, result = case
     agree(solve(fields, device="gpu", **options), result, 50)
-    assert stand_in.transfers
+    assert gpu is None or gpu.transfers
 
 
-def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(stand_in, monkeypatch):
+def test_the_gpu_fills_scattered_gaps_as_the_cpu_does(gpu, monkeypatch):
     monkeypatch.setattr(scattered, "_FEWEST", 0)
     fields = missing(pair(slices((20, 17), (19, 16), (14,))), 0.05)
     agree(solve(fields, device="gpu"), solve(fields), 50)

@@ -1,8 +1,8 @@
 """The GPU path: on the stand-in everywhere, and on real hardware with `pytest -m gpu`."""
 
-import importlib
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +14,13 @@ from reference import decibels, labelled, noise, spectra, spike_survey
 import mdd_dask
 from mdd_dask import BudgetError, InputError, synthetic
 from mdd_dask.backend import linalg
-from mdd_dask.backend.runtime import machine
+from mdd_dask.backend.runtime import machine, plan
 from mdd_dask.deconvolution.methods import batched
 from mdd_dask.deconvolution.methods.problem import Problem
 from mdd_dask.options.solving import Options
 from mdd_dask.pipeline.receivers import footprint
+from mdd_dask.preprocessing.kriging import circles
+from mdd_dask.preprocessing.regularisation.rings import Rings
 from mdd_dask.survey.wavefield import Geometry
 
 STAND_IN = str(Path(__file__).parents[1] / "stand_in")
@@ -33,33 +35,6 @@ FORMS = [
     {"method": "h2", "leaf_size": 4, "near": 50, "rank": 2, "iterations": 4},
     {"method": "time", "velocity": 1500, "iterations": 3},
 ]
-
-
-def has_gpu():
-    try:
-        linalg.backend("gpu")
-    except InputError:
-        return False
-    return True
-
-
-@pytest.fixture
-def stand_in(monkeypatch):
-    names = "cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg", "mdd_dask.backend.gpu"
-    for name in names:
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    monkeypatch.syspath_prepend(STAND_IN)
-    yield importlib.import_module("cupy")
-    for name in names:
-        sys.modules.pop(name, None)
-
-
-@pytest.fixture(params=["stand-in", pytest.param("hardware", marks=pytest.mark.gpu)])
-def gpu(request):
-    if request.param == "stand-in":
-        request.getfixturevalue("stand_in")
-    elif not has_gpu():
-        pytest.skip("no CuPy with a CUDA device")
 
 
 @pytest.fixture(scope="module")
@@ -184,7 +159,7 @@ def test_gpu_tasks_land_only_on_gpu_workers(pair, tmp_path):
 def test_local_workers_take_a_device_each(stand_in, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,GPU-5e,7")
     with machine.connect("2GB", None, 2) as here:
-        machine.require_device("gpu", here)
+        assert machine.with_device("gpu", here).device_memory == 2**34
         taken = here.client.run(os.getenv, "CUDA_VISIBLE_DEVICES")
     assert sorted(taken.values()) == ["3", "GPU-5e"]
 
@@ -248,8 +223,45 @@ def test_a_stack_that_has_not_converged_is_solved_matrix_by_matrix(stand_in, mon
         return values, vectors
 
     monkeypatch.setattr(stand_in.linalg, "eigh", early)
-    w = noise(np.random.default_rng(0), 3, 40, 30)
+    w = noise(np.random.default_rng(0), 3, 30, 24)
     stack = w @ w.conj().swapaxes(1, 2)
     d, q = map(linalg.to_host, linalg.eigh(stand_in.asarray(stack)))
     assert decibels(q * d[:, None] @ q.conj().swapaxes(1, 2), stack) > 100
     assert len(singles) == 1
+
+
+@pytest.mark.parametrize("outgoing", [False, True])
+def test_a_gather_is_kriged_alike_by_arrays_by_loops_and_by_stacks(gpu, monkeypatch, outgoing):
+    rng, k = np.random.default_rng(0), np.linspace(0.04, 0.06, 5)
+    offsets, seas = rng.uniform(-600, 600, (1500, 2)), rng.normal(0, [0.3, 1e-3], (1500, 2))
+    paths = np.hypot(np.hypot(*(offsets - [20, 0]).T), 250)[:, None, None]
+    gather = circles.Gather((np.exp(-1j * k * paths) / paths).astype("c8"), offsets, 250, k, seas)
+    shares = (0.9, 0.05, 0.04, 0.01, 1e-3)
+    covariance = circles.Covariance(k[-1], outgoing, shares[:3] + shares[3 + outgoing :])
+    where = covariance, Rings(600.0, k[-1], 8), 550.0
+    plain = gather.on_rings(*where)
+    paths = np.hypot(np.hypot(*(where[1].points[:, : plain.shape[1]] - [20, 0]).T), 250).T
+    assert decibels(plain[:, :, 0], np.exp(-1j * k * paths[..., None]) / paths[..., None]) > 25
+    assert decibels(linalg.to_host(gather.on_device(*where, "gpu")), plain) > 60
+    monkeypatch.setattr(circles, "LARGE", 0)
+    assert decibels(gather.on_rings(*where), plain) > 60
+
+
+def test_large_matrices_are_kept_from_jacobis_routine(stand_in, monkeypatch):
+    eigh, shapes = stand_in.linalg.eigh, []
+    monkeypatch.setattr(
+        stand_in.linalg, "eigh", lambda a, **k: shapes.append(a.ndim) or eigh(a, **k)
+    )
+    w = noise(np.random.default_rng(0), 3, 40, 40)
+    stack = w @ w.conj().swapaxes(1, 2)
+    d, q = map(linalg.to_host, linalg.eigh(stand_in.asarray(stack)))
+    assert decibels(q * d[:, None] @ q.conj().swapaxes(1, 2), stack) > 100 and shapes == [2] * 3
+
+
+def test_gpu_tasks_overlap_as_far_as_the_device_has_room():
+    here = machine.Machine(8, 10**10, 10**10, 1.0)
+    counts = [
+        plan.fit("solve", 99, 10**9, replace(here, device_memory=size)).at_once
+        for size in (None, 10**11, 6 * 10**9, 10**9)
+    ]
+    assert counts == [10, 5, 3, 1]

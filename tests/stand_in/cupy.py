@@ -99,6 +99,9 @@ class ndarray:
     def swapaxes(self, axis1, axis2):
         return ndarray(self._values.swapaxes(axis1, axis2))
 
+    def transpose(self, *axes):
+        return ndarray(self._values.transpose(*axes))
+
     def take(self, indices, axis=None):
         return ndarray(self._values.take(_device(indices), axis))
 
@@ -160,12 +163,20 @@ def add(a, b, out):
     return ndarray(np.add(_device(a), _raw(b), _device(out)))
 
 
+def multiply(a, b, out):
+    return ndarray(np.multiply(_device(a), _raw(b), _device(out)))
+
+
+def eye(N, M=None, k=0, dtype=float):
+    return ndarray(np.eye(N, M, k, dtype))
+
+
 def _function(function):
     return lambda a, *more: ndarray(function(_device(a), *_raw(more)))
 
 
-zeros_like, sqrt, sin, cos, diag, maximum, clip = map(
-    _function, (np.zeros_like, np.sqrt, np.sin, np.cos, np.diag, np.maximum, np.clip)
+zeros_like, sqrt, exp, sin, cos, diag, maximum, clip = map(
+    _function, (np.zeros_like, np.sqrt, np.exp, np.sin, np.cos, np.diag, np.maximum, np.clip)
 )
 empty_like = _function(lambda a: np.full_like(a, np.nan))
 
@@ -223,11 +234,17 @@ class OutOfMemoryError(MemoryError):
         super().__init__(f"Out of memory allocating {size:,} bytes (allocated so far: {total:,}).")
 
 
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
 def _device_count():
     return len(os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(","))
 
 
 cuda = SimpleNamespace(
-    runtime=SimpleNamespace(getDeviceCount=_device_count, getDevice=lambda: 0),
+    runtime=SimpleNamespace(
+        getDeviceCount=_device_count, getDevice=lambda: 0, memGetInfo=lambda: (2**34, 2**34)
+    ),
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
 )

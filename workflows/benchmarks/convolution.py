@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.fft
 
 import mdd_dask
@@ -15,6 +14,8 @@ from benchmarks.measure import decibels, row, timed
 
 def against_mdc(folder: Path, quick: bool) -> None:
     """one forward and one adjoint product for all virtual sources, in single precision"""
+    import pylops
+
     survey, repeats = survey_of(quick), 1 if quick else 3
     down, response = survey["down"].values, survey["reflectivity"].values
     _, receivers, samples = down.shape

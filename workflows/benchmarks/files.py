@@ -11,7 +11,7 @@ import xarray as xr
 
 from benchmarks import scipy_loop
 from benchmarks.line import DAMPING, DR, FMAX, scored, survey_of
-from benchmarks.measure import COMMAND, Peers, process, row
+from benchmarks.measure import COMMAND, Peers, process, row, span
 from benchmarks.su import write_su
 
 
@@ -47,10 +47,10 @@ def _score(out: Path, run: Run) -> str:
 
 
 def _race(runs: dict[str, Run], out: Path, quick: bool) -> None:
-    """Print the median time of each, also against that of the first."""
+    """Print the range of the times of each, and its median over that of the first."""
     times: dict[str, list[float]] = {name: [] for name in runs}
     scores = {}
-    for _ in range(1 if quick else 5):
+    for _ in range(1 if quick else 3):
         for name, run in runs.items():
             out.unlink(missing_ok=True)
             times[name].append(process(run.command)[0])
@@ -58,7 +58,7 @@ def _race(runs: dict[str, Run], out: Path, quick: bool) -> None:
     seconds = {name: np.median(each) for name, each in times.items()}
     row("", "seconds", "vs the first", "score")
     for name, taken in seconds.items():
-        row(name, f"{taken:.2f}", f"{taken / next(iter(seconds.values())):.2f}", scores[name])
+        row(name, span(times[name]), f"{taken / next(iter(seconds.values())):.2f}", scores[name])
 
 
 def even(folder: Path, quick: bool, peers: Peers) -> None:

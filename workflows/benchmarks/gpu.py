@@ -1,51 +1,65 @@
-"""The same jobs on the CPU and on the GPU: both times, both scores, and how well they agree."""
+"""The same jobs on the CPU and on the GPU: both times, and how well they agree."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import mdd_dask
-from benchmarks import grid, line
-from benchmarks.measure import decibels, row, timed
-from mdd_dask import synthetic
+from benchmarks import carpet, grid, line
+from benchmarks.measure import decibels, span, timed
+from mdd_dask.backend import linalg
 
 # Two single-precision solves of one problem agree at least this well.
 _AGREEMENT = 35.0
 
 
-def _solved(survey: xr.Dataset, **options: Any) -> xr.DataArray:
-    return mdd_dask.deconvolve(survey["down"], survey["up"], **options)["reflectivity"].compute()
+def _solved(survey: xr.Dataset, names: tuple[str, str], **options: Any) -> np.ndarray:
+    fields = (survey[name] for name in names)
+    return mdd_dask.deconvolve(*fields, **options)["reflectivity"].values
+
+
+def _of_nodes(folder: Path, device: str) -> np.ndarray:
+    """Solve to the shots, and return the gather of one node."""
+    out = folder / f"{device}-{len(list(folder.iterdir()))}.zarr"
+    how: dict[str, Any] = {"fields": "pz", "gathers_at": "shots", "progress": False}
+    mdd_dask.run(folder / "nodes", out, device=device, **how)
+    return np.nan_to_num(mdd_dask.open_result(out)["reflectivity"][:, 0].values)
+
+
+def _jobs(folder: Path, quick: bool) -> dict[str, Callable[..., np.ndarray]]:
+    flat, separated = line.survey_of(quick, fields="pz"), ("down", "up")
+    area = grid.survey_of(grid.SMALL if quick else grid.MEDIUM).load()
+    carpet.written(folder, (2, 2) if quick else (3, 3), **carpet.TINY if quick else carpet.SPREAD)
+    return {
+        "A line": partial(_solved, flat, separated, fmax=line.FMAX),
+        "A line from P and Vz": partial(_solved, flat, ("p", "vz"), fields="pz", fmax=line.FMAX),
+        "Node files": partial(_of_nodes, folder),
+        "A 3D slice": partial(_solved, area, separated, method="h2"),
+    }
 
 
 def against_cpu(folder: Path, quick: bool) -> None:
-    """the line and the 3D slice on both devices; fails if they disagree"""
-    flat = line.survey_of(quick)
-    area = grid.survey_of(grid.SMALL if quick else grid.MEDIUM).load()
-    plain = {"conditioning": False, "damping": grid.DAMPING}
-    jobs = {
-        "Line, defaults": (flat, {"fmax": line.FMAX}),
-        "Line, no conditioning": (flat, {"fmax": line.FMAX, **plain}),
-        "Line, dense, no conditioning": (flat, {"fmax": line.FMAX, "method": "dense", **plain}),
-        "3D slice, defaults": (area, {"method": "h2"}),
-        "3D slice, no conditioning": (area, {"method": "h2", **plain}),
-    }
-    row("", "GPU seconds", "CPU seconds", "GPU score", "CPU score", "agreement")
+    """a line, P and Vz, nine nodes and a 3D slice on both devices; fails if they disagree"""
+    try:
+        linalg.backend("gpu")
+    except mdd_dask.InputError as error:
+        raise SystemExit(str(error)) from None
+    print("| Job | GPU seconds | CPU seconds | Agreement (dB) |\n|---|---|---|---|")
     apart = []
-    for name, (survey, options) in jobs.items():
-        try:
-            # The first run on a GPU compiles its kernels.
-            runs = [
-                timed(partial(_solved, survey, device=device, **options), 1 if quick else 3)
-                for device in ("gpu", "cpu")
-            ]
-        except mdd_dask.MddError as error:
-            raise SystemExit(str(error)) from None
-        score = synthetic.score if survey is flat else decibels
-        scores = (f"{score(x, survey['reflectivity']):.1f} dB" for _, x in runs)
-        agreement = decibels(runs[0][1], runs[1][1])
-        row(name, *(f"{seconds:.2f}" for seconds, _ in runs), *scores, f"{agreement:.0f} dB")
+    for name, job in _jobs(folder, quick).items():
+        # The first run on a GPU compiles its kernels, and is not timed.
+        first = job(device="gpu")
+        on_gpu, on_cpu = (
+            [timed(partial(job, device=device)) for _ in range(1 if quick else 2)]
+            for device in ("gpu", "cpu")
+        )
+        agreement = decibels(first, on_cpu[0][1])
+        times = " | ".join(span(seconds for seconds, _ in each) for each in (on_gpu, on_cpu))
+        print(f"| {name} | {times} | {agreement:.0f} |", flush=True)
         apart += [] if agreement >= _AGREEMENT else [name]
     if apart:
         raise SystemExit(f"The GPU disagrees with the CPU on: {'; '.join(apart)}.")

@@ -6,15 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.fft
 import xarray as xr
-from pylops.optimization.basic import cgls
 from threadpoolctl import threadpool_limits
 
 import mdd_dask
 from benchmarks import scipy_loop
-from benchmarks.measure import product_rate, row, timed
+from benchmarks.measure import product_rate, row, span, timed
 from mdd_dask import synthetic
 
 DT, DR, FMAX = 0.004, 20.0, 43.3
@@ -43,6 +41,8 @@ def scored(response: Any, survey: xr.Dataset, lead: int | None = None) -> str:
 
 
 def pylops_mdd(down: np.ndarray, up: np.ndarray) -> np.ndarray:
+    import pylops
+
     samples = down.shape[2]
     band = int(FMAX * samples * DT) + 1
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -52,6 +52,9 @@ def pylops_mdd(down: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 
 def pylops_tuned(down: np.ndarray, up: np.ndarray) -> np.ndarray:
+    import pylops
+    from pylops.optimization.basic import cgls
+
     _, receivers, samples = down.shape
     band = int(FMAX * samples * DT) + 1
     kernel = scipy.fft.rfft(down, workers=-1)[..., :band].transpose(2, 0, 1).copy() * (DR * DT)
@@ -93,14 +96,15 @@ def arrays(folder: Path, quick: bool) -> None:
         ),
     }
     # Taking turns spreads any slow spell of the machine over all of them.
-    seconds, scores = dict.fromkeys(runs, np.inf), {}
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    scores = {name: scored(work(), survey) for name, (work, turns) in runs.items() if turns > 1}
     for turn in range(repeats):
         for name, (work, turns) in runs.items():
             if turn < turns:
-                taken, response = timed(work, min(turns, 2))
-                seconds[name] = min(seconds[name], taken)
+                taken, response = timed(work)
+                seconds[name].append(taken)
                 scores[name] = scores.get(name) or scored(response, survey)
-    for name in runs:
-        row(name, f"{seconds[name]:.2f}", f"{slowest / seconds[name]:.1f}x", scores[name])
+    for name, each in seconds.items():
+        row(name, span(each), f"{span(slowest / np.array(each), 1)}x", scores[name])
     row("A copy of the input", f"{timed(lambda: (down.copy(), up.copy()), repeats)[0]:.2f}")
     row("Complex64 matrix product, GFLOP/s", f"{product_rate(200 if quick else 3000) / 1e9:.0f}")

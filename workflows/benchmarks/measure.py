@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
@@ -55,6 +55,12 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         best = min(best, time.perf_counter() - start)
     return best, result
+
+
+def span(values: Iterable[float], digits: int = 2) -> str:
+    """Write the range of several runs."""
+    low, high = np.quantile(list(values), [0, 1])
+    return "-".join(dict.fromkeys(f"{each:.{digits}f}" for each in (low, high)))
 
 
 def process(command: list[Any], watch: bool = False) -> tuple[float, int, str]:

@@ -44,6 +44,14 @@ def gathers(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
         yield node, cells * STEPS, traces / (decay * dt * STEPS.prod()).astype("f4")
 
 
+def spectra(folder: Path) -> Iterator[np.ndarray]:
+    """Only read each file, and transform its traces."""
+    for file in sorted(folder.glob("*.sgy")):
+        samples = int(np.fromfile(file, ">i2", 1, offset=3220)[0])
+        traces = np.fromfile(file, ">f4", offset=3600).reshape(-1, 60 + samples)[:, 60:]
+        yield scipy.fft.rfft(traces.astype("f4"), scipy.fft.next_fast_len(samples), workers=-1)
+
+
 if __name__ == "__main__":
-    for _ in gathers(Path(sys.argv[1])):
+    for _ in (spectra if "--read" in sys.argv else gathers)(Path(sys.argv[-1])):
         pass

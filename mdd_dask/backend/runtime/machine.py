@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -24,6 +24,8 @@ _LIMITS = {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", "memo
 # What a process needs before it holds any data: the interpreter, the libraries, BLAS buffers.
 _PROCESS = 150 * 10**6
 _CLUSTER_PROCESS = 220 * 10**6
+# What Numba and the loops that it compiles take from a process, until that ends.
+_NUMBA = 130 * 10**6
 # The share of the rest that tasks may plan on. The allocator keeps some of what is freed.
 _USABLE = 0.85
 # Dask pauses a worker that reaches this share of its limit.
@@ -64,7 +66,8 @@ class Machine:
     """`workers` processes, each with `cores` cores and `memory` bytes for tasks.
 
     `budget` is the limit as the user knows it: each byte for tasks costs `factor` bytes of it.
-    `started` tells whether the cluster of `client` was started for this job.
+    `started` tells whether the cluster of `client` was started for this job. A job for a GPU has
+    `device_memory` bytes on it, for each worker.
     """
 
     cores: int
@@ -74,6 +77,11 @@ class Machine:
     workers: int = 1
     client: Any = None
     started: bool = False
+    device_memory: int | None = None
+
+    def beside_numba(self, loaded: bool) -> "Machine":
+        """Return it with the memory that is left for tasks, if Numba is `loaded`."""
+        return replace(self, memory=self.memory - _NUMBA * loaded)
 
     def budget_for(self, peak: float) -> float:
         """Return the budget at which a task of `peak` bytes would fit."""
@@ -132,15 +140,16 @@ def current(memory: str | float | None, client: Any = None) -> Machine:
     return Machine(cores, usable, budget, 1 / (_USABLE * _PAUSE), len(workers), client)
 
 
-def require_device(device: str, machine: Machine) -> None:
-    """Refuse a GPU job with no GPU to run on, and steer its tasks to the workers with one."""
-    if device == "gpu" and machine.client:
-        from mdd_dask.backend.runtime.placement import place_on_gpus
+def with_device(device: str, machine: Machine) -> Machine:
+    """Add the GPU of a job, or refuse it. Its tasks are steered to the workers that have one."""
+    if device == "cpu":
+        return machine
+    if not machine.client:
+        return replace(machine, device_memory=linalg.backend(device).free_bytes())
+    from mdd_dask.backend.runtime.placement import place_on_gpus
 
-        with _staffed(machine.client):
-            place_on_gpus(machine.client, machine.started)
-    else:
-        linalg.backend(device)
+    with _staffed(machine.client):
+        return replace(machine, device_memory=place_on_gpus(machine.client, machine.started))
 
 
 @contextmanager

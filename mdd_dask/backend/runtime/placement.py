@@ -5,6 +5,7 @@ restricts the tasks, which it knows by name. It restricts them to a resource, no
 because a worker that restarts has a new address.
 """
 
+import math
 import os
 from typing import Any
 
@@ -73,6 +74,10 @@ def _gpu_fault() -> str:
     return ""
 
 
+def _free_bytes() -> int:
+    return int(linalg.backend("gpu").free_bytes())
+
+
 def _devices_for(workers: int) -> list[str]:
     """Return the devices that this process may use, as CUDA names them."""
     count = linalg.backend("gpu").device_count()
@@ -83,10 +88,11 @@ def _devices_for(workers: int) -> list[str]:
     return devices
 
 
-def place_on_gpus(client: Any, local: bool) -> None:
+def place_on_gpus(client: Any, local: bool) -> int:
     """Use the workers that declare a `GPU` resource or, if none does, those that see a device.
 
-    A `local` cluster is one that this process started, whose workers have no device yet.
+    A `local` cluster is one that this process started, whose workers have no device yet. Return
+    the bytes of a device that each can count on.
     """
     workers = client.scheduler_info(n_workers=-1)["workers"]
     declared = [address for address, w in workers.items() if w["resources"].get("GPU", 0) >= 1]
@@ -99,3 +105,5 @@ def place_on_gpus(client: Any, local: bool) -> None:
         raise InputError(f"The cluster's workers cannot run GPU tasks. {fault}")
     client.set_metadata(_RESOURCE, "GPU" if declared else _FOUND)
     client.register_plugin(GpuPlacement())
+    sharing = math.ceil(len(workers) / linalg.backend("gpu").device_count()) if local else 1
+    return int(min(client.run(_free_bytes, workers=list(able)).values()) // sharing)

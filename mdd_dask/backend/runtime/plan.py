@@ -90,8 +90,13 @@ def as_a_whole() -> Iterator[None]:
 def fit(
     name: str, tasks: int, peak: float, machine: Machine, disk: float = 0, objects: int = 0
 ) -> Step:
-    """Run as many tasks at once as the memory allows, and share the cores among them."""
-    at_once = min(int(machine.memory // peak), math.ceil(tasks / machine.workers))
+    """Run as many tasks at once as the memory allows, and share the cores among them.
+
+    With a GPU, some read and prepare on the host while others keep the device busy. Each may hold
+    its peak there too, and as much again in the pool and in pinned buffers, which are rounded up.
+    """
+    room = min(machine.memory, machine.device_memory) // 2 if machine.device_memory else None
+    at_once = min(int((room or machine.memory) // peak), math.ceil(tasks / machine.workers))
     return Step(name, tasks, int(peak), max(1, at_once), int(disk), objects)
 
 

@@ -121,30 +121,42 @@ class Waves:
         return np.stack([rising, rising * [1, 1, -1], self.along - across])
 
     def sensed(
-        self, layer: Layer, frequency: float, places: np.ndarray, vz: bool = True
-    ) -> np.ndarray:
+        self,
+        layer: Layer,
+        frequency: float,
+        places: np.ndarray,
+        vz: bool = True,
+        device: str = "cpu",
+    ) -> Array:
         """Return the upgoing waves, their ghosts and the loose waves: (3, wave, sensor)."""
         k = layer.wavenumber(frequency)
         origins = np.array([self.origin, self.origin * [1, 1, -1], self.origin])
         paths, vectors = (places - origins[:, None]).astype("f4"), self.vectors(k).swapaxes(1, 2)
-        size, phase = (paths @ part.astype("f4", "C") for part in (-vectors.imag, vectors.real))
-        ghost = -math.exp(-layer.loss) * layer.surface
-        np.exp(size, out=size)
-        size *= np.outer(np.array([1, ghost, 1], "f4"), self.weights)[:, None]
-        out = np.empty((3, (1 + vz) * len(places), len(self.weights)), np.complex64)
-        p = polar(size, phase, out[:, : len(places)])
+        ghost, backend = -math.exp(-layer.loss) * layer.surface, linalg.backend(device)
+        paths, fading, turning, weights, cosines = backend.upload(
+            [
+                paths,
+                *(part.astype("f4", "C") for part in (-vectors.imag, vectors.real)),
+                np.outer(np.array([1, ghost, 1], "f4"), self.weights)[:, None],
+                (vectors[:, 2:] / -k).astype("c8"),
+            ]
+        )
+        size = backend.xp.exp(paths @ fading)
+        size *= weights
+        out = backend.xp.empty((3, (1 + vz) * len(places), len(self.weights)), np.complex64)
+        p = polar(size, paths @ turning, out[:, : len(places)])
         if vz:
-            np.multiply(p, (vectors[:, 2:] / -k).astype("c8"), out=out[:, len(places) :])
+            backend.xp.multiply(p, cosines, out=out[:, len(places) :])
         return out.swapaxes(1, 2)
 
 
 class Covariance:
     """`K` of `count` sensors, to which waves are added before it is used."""
 
-    def __init__(self, count: int) -> None:
-        self._lower = np.zeros((2, count, count), np.complex64).swapaxes(1, 2)
+    def __init__(self, count: int, device: str = "cpu") -> None:
+        self._lower = linalg.backend(device).xp.zeros((2, count, count), "c8").swapaxes(1, 2)
 
-    def add(self, sensed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def add(self, sensed: Array) -> tuple[Array, Array]:
         """Add the rows of `A` and `F` that some `sensed` waves make, and return those."""
         rows = sensed[0] + sensed[1], sensed[2]
         for lower, each in zip(self._lower, rows, strict=True):
@@ -153,8 +165,8 @@ class Covariance:
 
     @cached_property
     def parts(self) -> list[np.ndarray]:
-        """`A^H A` and `F^H F`."""
-        return [linalg.mirrored(lower) for lower in self._lower]
+        """`A^H A` and `F^H F`, on the host."""
+        return [np.asfortranarray(linalg.to_host(linalg.mirrored(each))) for each in self._lower]
 
     def inverse(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
         """Return `K^-1` and `log det K`, given `loose` and the noise of P and of Vz."""
@@ -190,7 +202,7 @@ def duals(terms: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarra
 class Separation:
     """Predicts down and up at the `wanted` places from P and `rho c Vz` at the `known` ones.
 
-    The `variances` were found at the frequencies `examined`.
+    The `variances` were found at the frequencies `examined`. Waves are summed on the `device`.
     """
 
     layer: Layer
@@ -200,27 +212,28 @@ class Separation:
     known: np.ndarray
     wanted: np.ndarray
     axes: np.ndarray
+    device: str = "cpu"
 
     def variances_at(self, frequency: float) -> np.ndarray:
         return np.exp([np.interp(frequency, self.examined, v) for v in np.log(self.variances.T)])
 
-    def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+    def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[Array]:
         """Return the operator, what finds each shot's direct wave, and that wave at both places."""
         here, there, layer = self.known[known], self.wanted[wanted], self.layer
         axes, variances = heading(here, self.axes), self.variances_at(frequency)
         waves = Waves.over(np.vstack([here, there]), axes, layer.wavenumber(frequency))
-        covariance = Covariance(2 * len(here))
-        cross = np.zeros((2 * len(here), 2 * len(there)), np.complex64, order="F")
-        to_down, to_up = np.hsplit(cross, 2)
+        covariance, xp = Covariance(2 * len(here), self.device), linalg.backend(self.device).xp
+        cross = xp.zeros((2 * len(here), 2 * len(there)), np.complex64, order="F")
+        to_down, to_up = cross[:, : len(there)], cross[:, len(there) :]
         for some in waves.blocks():
-            ghosted, loose = covariance.add(some.sensed(layer, frequency, here))
-            up, ghost, rest = some.sensed(layer, frequency, there, vz=False)
-            rest *= np.float32(variances[0])
+            ghosted, loose = covariance.add(some.sensed(layer, frequency, here, True, self.device))
+            up, ghost, rest = some.sensed(layer, frequency, there, False, self.device)
+            rest *= float(variances[0])
             linalg.add_inner(to_up, ghosted, up)
             linalg.add_inner(to_down, ghosted, ghost)
             linalg.add_inner(to_down, loose, rest)
         inverse, _ = covariance.inverse(variances)
-        operator, line = linalg.product(inverse, cross), len(axes) == 1
+        operator, line = linalg.product(linalg.to_device(cross, inverse), cross), len(axes) == 1
         arrived, falling = (
             layer.direct(frequency, self.guns, p, line, vz)
             * np.tile(layer.patterns(self.guns, p, axes), 1 + vz)

@@ -74,7 +74,7 @@ def _own(node: Nodes, settings: Settings) -> np.ndarray:
 
 
 def separated(
-    field: np.ndarray, chunk: Chunk, node: Nodes, taper: Taper, settings: Settings
+    field: linalg.Array, chunk: Chunk, node: Nodes, taper: Taper, settings: Settings
 ) -> Wavefields:
     waves, setup, depth = plane_waves(field, chunk.rings), settings.setup, float(node.depths)
     p, vz = waves
@@ -107,6 +107,7 @@ def compress(
     stacked: np.ndarray,
     shelf: AnyShelf | None,
     aperture: Aperture | None = None,
+    device: str = "cpu",
 ) -> AnyShelf:
     """Edit, calibrate and separate node `number`. Its notes keep some traces for the report.
 
@@ -158,7 +159,7 @@ def compress(
     for band, chunks in groupby(basis.chunks, attrgetter("band")):
         span, own = basis.bands[band], list(chunks)
         gather = seen.gather(shots, values[..., span], depth, k[span])
-        field = regularised(gather, basis.covariances[band], own[0].rings, taper, aperture)
+        field = regularised(gather, basis.covariances[band], own[0].rings, taper, aperture, device)
         for chunk in own:
             within = slice(chunk.span.start - span.start, chunk.span.stop - span.start)
             found = separated(field[..., within], chunk, node, taper, settings)

@@ -37,6 +37,7 @@ def compressing(
     firing: Any,
     shelves: dict[int, Any],
     at_once: int,
+    device: str = "cpu",
 ) -> list[Unit]:
     """Return a unit for each node that has an entry in `shelves`, which gives its shelf."""
 
@@ -50,8 +51,11 @@ def compressing(
             sections.shots_of(survey, node),
             shelves[node],
             survey.apertures.get(node),
+            device,
         )
-        return graph.add("compress", compress.compress, *arguments, at_once=at_once)
+        return graph.add(
+            "compress", compress.compress, *arguments, at_once=at_once, gpu=device == "gpu"
+        )
 
     return [partial(unit, node=node) for node in shelves]
 

@@ -7,6 +7,7 @@ from mdd_dask.backend.runtime.machine import Machine
 from mdd_dask.pipeline.nodes import calibrate, traces
 from mdd_dask.pipeline.nodes.job import NodeJob, NodeSurvey
 from mdd_dask.pipeline.nodes.twin import chosen
+from mdd_dask.preprocessing.kriging.circles import LARGE
 from mdd_dask.preprocessing.regularisation.basis import Basis
 from mdd_dask.qc import twin
 
@@ -43,9 +44,13 @@ def _tables(basis: Basis) -> int:
     return 4 * (sum(sizes) + max(sizes)) * 5 // 2
 
 
+def _room(survey: NodeSurvey, machine: Machine) -> Machine:
+    return machine.beside_numba(survey.layout.folds.max() >= LARGE)
+
+
 def compression(survey: NodeSurvey, machine: Machine, stored: bool = True) -> list[plan.Step]:
     """Plan to calibrate and to compress, with or without a store."""
-    basis, folds = _basis(survey), survey.layout.folds
+    basis, folds, machine = _basis(survey), survey.layout.folds, _room(survey, machine)
     fold, count = int(folds.max()), len(basis.omega)
     pilots = 3 * len(survey.pilots) * min(fold, calibrate.PILOT_SHOTS) * _EXAMINED * 2 * _COMPLEX
     band = max(_rings(basis, span) * (span.stop - span.start) for span in basis.bands)
@@ -79,6 +84,7 @@ def solving(job: NodeJob, machine: Machine, held: int = 0) -> plan.Step:
     basis, near = _basis(job.survey), max(map(len, job.survey.neighbours))
     column = 0 if job.at_shots else _rows(job) * (3 * len(basis.omega) + _chunk(basis) // 400)
     peak = _FIXED + _tables(basis) + (2 * near + 18) * _chunk(basis) + _COMPLEX * column
+    machine = _room(job.survey, machine)
     plan.require("Solving a node", held + peak, machine, ADVICE)
     objects = len(job.solved) * (len(basis.chunks) + 1)
     return plan.fit("solve", len(job.solved), peak, machine, response_bytes(job), objects)
@@ -91,6 +97,7 @@ def twins(job: NodeJob, machine: Machine) -> plan.Step:
     radii = twin.radii(basis.k, basis.radius)
     held = _COMPLEX * (3 * band + 6 * len(radii) * len(basis.omega)) + 10 * _chunk(basis)
     peak = _FIXED + _tables(basis) + held + _SHOT * fold
+    machine = _room(job.survey, machine)
     plan.require("Modelling a node's twin", peak, machine, ADVICE)
     return plan.fit("verdict", len(chosen(job)), peak, machine)
 

@@ -66,7 +66,9 @@ def solving_dataset(opened: Opened, job: NodeJob, machine: Machine, shaping: Sha
         settings, firing = calibrate(tasks, survey, reader, setup, steps[0].at_once)
     with graph.shown_as("compress"):
         shelves = dict.fromkeys(range(count))
-        units = flow.compressing(survey, reader, settings, firing, shelves, steps[1].at_once)
+        units = flow.compressing(
+            survey, reader, settings, firing, shelves, steps[1].at_once, job.options.device
+        )
         notes = flow.notes_of(tasks, wavefields := tasks.gather("compress", units, 1))
         settled, settings = flow.settle(tasks, job, settings, notes)
     with graph.shown_as("solve"):

@@ -78,7 +78,8 @@ class Compression:
             if lacking:
                 self.worked = True
                 to.store.mark(complete=False)
-            units = flow.compressing(survey, reader, settings, firing, lacking, at_once)
+            device = job.options.device if job else "cpu"
+            units = flow.compressing(survey, reader, settings, firing, lacking, at_once, device)
             self.tasks.gather("compress", units, at_once)
         except InputError:
             # Mended input is another job, so nothing here could ever be resumed.

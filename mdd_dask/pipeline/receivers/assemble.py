@@ -202,7 +202,9 @@ class View:
             return np.concatenate(pieces).transpose(1, 2, 0)
         out = np.empty((self.frame.shape[0], len(rows), self.frame.shape[2]), np.float32)
         window = Window(about.sampling, about.geometry, about.options.velocity)
-        for receivers, traces in fourier.to_time(pieces, about.sampling):
+        for receivers, traces in fourier.to_time(
+            pieces, about.sampling, linalg.accelerator(self.device)
+        ):
             if about.options.declared.whole_band:
                 traces *= window(wanted, receivers, traces)
             shaped = self.wavelet.apply(traces) if self.wavelet else traces

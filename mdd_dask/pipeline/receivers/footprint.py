@@ -8,7 +8,6 @@ cluster can tell apart.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,8 +37,6 @@ _VELOCITY = 1480.0
 _MODELS = {(False, False): 15e6, (False, True): 30e6, (True, False): 55e6, (True, True): 100e6}
 # What each further core holds while it fits the water layer at one frequency.
 _FIT = 8 * 10**6
-# What Numba and the loops that it compiles take from a process, until that ends.
-_NUMBA = 130 * 10**6
 
 
 def beside_numba(job: Job, machine: Machine) -> Machine:
@@ -47,7 +44,7 @@ def beside_numba(job: Job, machine: Machine) -> Machine:
     known, loads = job.acquisition, bool(job.options.near)
     if known and "gaps" in known.steps and len(known.axes) == 2:
         loads |= scattered.large_enough(known.sources, max(map(len, known.everything)))
-    return replace(machine, memory=machine.memory - _NUMBA * loads)
+    return machine.beside_numba(loads)
 
 
 def readers(decoding: int, machine: Machine) -> int:
@@ -182,5 +179,4 @@ def solve_step(bound: Job, problem: Problem, chunks: list[range], machine: Machi
     leaf = len(problem.receivers[0]) if options.declared.shared_basis else 0
     disk = sum(COMPLEX * s * receivers * (s * virtuals + leaf) for s in shares)
     at_once = fit("solve", 1 if whole else len(chunks), max(worst, loaded), machine).at_once
-    at_once = 1 if options.device == "gpu" else at_once
     return Step("solve", 1 if whole else len(chunks), int(peak), at_once, int(disk))

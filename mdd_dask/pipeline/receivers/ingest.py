@@ -107,7 +107,7 @@ class Ingest:
         )
         return cls(survey, target, step, destination)
 
-    def run(self, machine: Machine, progress: bool) -> int:
+    def run(self, machine: Machine, progress: bool, device: str = "cpu") -> int:
         """Write the blocks that the store lacks, and return their number."""
         target, at_once = self.target, self.step.at_once
         array = target.fields["down"].array
@@ -123,7 +123,7 @@ class Ingest:
         if blocks:
             target.store.mark(complete=False)
         try:
-            units = [partial(self._transform, name=n, block=b) for n, b in blocks]
+            units = [partial(self._transform, name=n, block=b, device=device) for n, b in blocks]
             signal = run_units("ingest", units, at_once, machine, progress)
             live |= {name for (name, _), some in zip(blocks, signal, strict=True) if some}
             for name in FIELDS.keys() - live:
@@ -135,14 +135,23 @@ class Ingest:
         target.store.mark(complete=True)
         return len(blocks)
 
-    def _transform(self, graph: Graph, name: str, block: int) -> Any:
+    def _transform(self, graph: Graph, name: str, block: int, device: str) -> Any:
         field, stored = getattr(self.survey, name), self.target.fields[name]
         sampling = self.target.sampling
         shots, band = stored.array.span(2, block), transform.band_of(sampling)
         arguments = transform.selection(graph, field, shots, ALL, band), field.t0, sampling
         beside, at_once = transform.horizontals(graph, self.survey, name, shots), self.step.at_once
-        around = beside, transform.Places.of(self.survey, name, shots)
-        return graph.add("ingest", _write, *arguments, *around, stored, block, at_once=at_once)
+        around = beside, transform.Places.of(self.survey, name, shots), device
+        return graph.add(
+            "ingest",
+            _write,
+            *arguments,
+            *around,
+            stored,
+            block,
+            at_once=at_once,
+            gpu=device == "gpu",
+        )
 
 
 def _write(
@@ -151,9 +160,10 @@ def _write(
     sampling: Sampling,
     beside: Any,
     places: Any,
+    device: str,
     stored: StoredField,
     block: int,
 ) -> bool:
-    spectra = transform.transform(samples, t0, sampling, beside, places)
+    spectra = transform.transform(samples, t0, sampling, beside, places, device)
     stored.write_block(block, spectra)
     return any(frequency.any() for frequency in spectra)

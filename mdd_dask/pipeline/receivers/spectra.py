@@ -128,7 +128,13 @@ class TransformedSpectra:
     """
 
     def __init__(
-        self, graph: Graph, survey: Survey, sampling: Sampling, live: Any, machine: Machine
+        self,
+        graph: Graph,
+        survey: Survey,
+        sampling: Sampling,
+        live: Any,
+        machine: Machine,
+        device: str,
     ) -> None:
         self.bins, self.live = sampling.bins, live
         self.blocks: dict[str, list[Any]] = {}
@@ -147,6 +153,8 @@ class TransformedSpectra:
                     inline(whole_band, sampling, live),
                     transform.horizontals(graph, survey, name, slice(shots.start, shots.stop)),
                     transform.Places.of(survey, name, slice(shots.start, shots.stop)),
+                    device,
+                    gpu=device == "gpu",
                     at_once=2 * count if lanes == machine.cores else lanes,
                 )
                 for shots in chunks_of(sources, math.ceil(sources / count))

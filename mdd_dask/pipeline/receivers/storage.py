@@ -149,7 +149,8 @@ class InMemory(Storage):
     def transform(self) -> Spectra:
         sampling = self.job.sampling
         if sampling.dt:
-            return TransformedSpectra(self.graph, self.survey, sampling, self.live, self.machine)
+            where = self.machine, self.job.options.device
+            return TransformedSpectra(self.graph, self.survey, sampling, self.live, *where)
         return GivenSpectra(self.survey, sampling, self.chunks)
 
     def gather(self, label: str, units: list[Unit], at_once: int) -> Any:

@@ -81,7 +81,7 @@ class InStores(Storage):
     def transform(self) -> Spectra:
         if self.ingest:
             log.info("Working through %s.", repr(self.store.location).rpartition("/")[0])
-            self.ingest.run(self.machine, self.progress)
+            self.ingest.run(self.machine, self.progress, self.job.options.device)
         return self.spectra
 
     def gather(self, label: str, units: list[Unit], at_once: int) -> Any:

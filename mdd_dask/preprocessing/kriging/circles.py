@@ -22,7 +22,9 @@ from functools import cached_property
 import numpy as np
 
 from mdd_dask.backend import linalg
+from mdd_dask.backend.linalg import Array
 from mdd_dask.backend.threads import side_by_side
+from mdd_dask.preprocessing.kriging import circle_stacks
 from mdd_dask.preprocessing.regularisation.rings import Rings, mixed
 
 # In metres: a reflector 1 km down that dips by one degree shifts its circle by 35 m.
@@ -125,20 +127,23 @@ class Covariance:
         """Which terms do not vanish beside the noise."""
         return np.greater(self.shares, _NEGLIGIBLE * min(self.shares[-1], max(self.shares[:3])))
 
-    def _in_one_pass(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        from mdd_dask.preprocessing.kriging import circle_loops
-
+    def in_radians(self, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        """Return what `circle_loops.between` takes, for (7, ..., point) coordinates."""
         k, sea = self.wavenumber, _CROSSINGS * self.wavenumber / np.sqrt(2)
-        scales = np.array([self.radial, 1, 1, k, k, sea, sea])[:, None]
-        a, b = (((each - second[:, :1]) * scales).astype("f4", "C") for each in (first, second))
-        rates = (-np.square(k * np.array(_SHIFTS)) / 2).astype("f4")
-        shares = ((self.shares * self._kept)[:4] * [1, 1, 1, not self.outgoing]).astype("f4")
-        return np.asarray(circle_loops.between(a, b, rates, shares, first is second))
+        scales = np.array([self.radial, 1, 1, k, k, sea, sea])
+        both = [((each - second[..., :1]).T * scales).T for each in (first, second)]
+        rates = -np.square(k * np.array(_SHIFTS)) / 2
+        shares = np.multiply(self.shares, self._kept)[:4] * [1, 1, 1, not self.outgoing]
+        return [each.astype("f4", "C") for each in (*both, rates, shares)]
 
     def between(self, first: np.ndarray, second: np.ndarray, large: bool = False) -> np.ndarray:
         """Return their sum without the noise. Among the points of a `large` gather, only half."""
         if large:
-            return self._in_one_pass(first, second)
+            from mdd_dask.preprocessing.kriging import circle_loops
+
+            return np.asarray(
+                circle_loops.between(*self.in_radians(first, second), first is second)
+            )
         apart, seas, total = _squares(first[1:3], second[1:3]), self._seas(first, second), 0.0
         kept = self._kept
         for shift, share, counts in zip(_SHIFTS, self.shares, kept, strict=False):
@@ -298,6 +303,25 @@ class Gather:
         field = out.reshape(*points.shape[:2], *out.shape[1:])
         field *= 1 / self.flattening(wanted[:, : points.shape[1]], covariance)
         return field
+
+    def on_device(self, covariance: Covariance, rings: Rings, reach: float, device: str) -> Array:
+        """Do `on_rings` by stacks of tiles, and leave the field on the `device`."""
+        points = rings.points[:, : max(int(np.searchsorted(rings.radii, reach)), 1)]
+        wanted, backend = self.coordinates(points.reshape(-1, 2)), linalg.backend(device)
+        hosts = [self.values * self.flattening(self.known, covariance)]
+        hosts += [1 / self.flattening(wanted[:, : points.shape[1]], covariance)]
+        values, undone = backend.upload(hosts)
+        values, noise = values.reshape(len(values), -1), covariance.shares[-1]
+        out = backend.xp.zeros((wanted.shape[1], values.shape[1]), np.complex64)
+        for shots, real, some, asked in circle_stacks.stacks([*self.tiles(covariance, wanted)]):
+            *places, rates, shares = covariance.in_radians(wanted[:, some], self.known[:, shots])
+            (there, here), terms = backend.upload(places), (rates.tolist(), shares.tolist())
+            own, cross = (circle_stacks.between(each, here, *terms) for each in (here, there))
+            known = values.take(backend.to_device(shots), axis=0)
+            found = circle_stacks.predicted(own, cross, known, real, noise).reshape(asked.size, -1)
+            rows = backend.to_device(np.flatnonzero(asked))
+            out[backend.to_device(some[asked])] = found.take(rows, axis=0)
+        return out.reshape(*points.shape[:2], *self.values.shape[1:]) * undone
 
 
 def _predicted(own: np.ndarray, cross: np.ndarray, values: np.ndarray) -> np.ndarray:

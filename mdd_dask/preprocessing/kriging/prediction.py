@@ -28,7 +28,7 @@ Tiles = list[tuple[np.ndarray, np.ndarray]]
 
 class Model(Protocol):
     def matrices(self, frequency: float, known: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
-        """Return, on the host, what predicts some `wanted` points from some `known` ones."""
+        """Return what predicts some `wanted` points from some `known` ones."""
 
     def means(self, fields: list[Array], matrices: list[Array]) -> list[Array]:
         """Return the means at those wanted points, given (shot, known point) `fields`."""

@@ -7,6 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from mdd_dask.backend import linalg
+from mdd_dask.backend.linalg import Array
 from mdd_dask.calibration.model.water import VELOCITY
 from mdd_dask.preprocessing.kriging.circles import Covariance, Gather
 from mdd_dask.preprocessing.regularisation.coverage import Coverage
@@ -177,13 +179,20 @@ def regularised(
     rings: Rings,
     taper: Taper,
     shared: Aperture | None = None,
-) -> np.ndarray:
-    """Return the tapered (azimuth, ring, component, frequency) field of a gather."""
-    field = gather.on_rings(covariance, rings, taper.end, shared.holds if shared else None)
-    field *= taper(rings)[:, None, None]
+    device: str = "cpu",
+) -> Array:
+    """Return the tapered (azimuth, ring, component, frequency) field of a gather.
+
+    It lies on the `device`, but for one of a time-lapse pair, whose tiles are solved twice.
+    """
+    if device == "cpu" or shared:
+        field = gather.on_rings(covariance, rings, taper.end, shared.holds if shared else None)
+    else:
+        field = gather.on_device(covariance, rings, taper.end, device)
+    field *= linalg.to_device(field, taper(rings)[:, None, None])
     return field
 
 
-def plane_waves(field: np.ndarray, rings: Rings) -> list[np.ndarray]:
-    """Return the waves of each component of a field that is `regularised`."""
-    return [rings.to_waves(np.ascontiguousarray(field[:, :, n])) for n in range(field.shape[2])]
+def plane_waves(field: Array, rings: Rings) -> list[np.ndarray]:
+    """Return, on the host, the waves of each component of a field that is `regularised`."""
+    return [linalg.to_host(rings.to_waves(field[:, :, n].copy())) for n in range(field.shape[2])]

@@ -165,7 +165,7 @@ class Rings:
     def to_waves(self, field: Array, most: int | None = None) -> Array:
         """Return the plane waves of a field on the innermost rings, or on all: the `most` first."""
         count = field.shape[1]
-        table = linalg.to_device(field, _table(self)[:, :, :count, :most]).swapaxes(2, 3)
+        table = linalg.kept(field, _table, self)[:, :, :count, :most].swapaxes(2, 3)
         orders = self._turned(self.to_orders(field), -1j, self._space[1][:count])
         return self.from_orders(mixed(table, orders))
 
@@ -179,7 +179,7 @@ class Rings:
 
     def to_rings(self, waves: Array, count: int | None = None) -> Array:
         """Undo `to_waves`, on the innermost `count` rings."""
-        table = linalg.to_device(waves, _table(self)[:, :, :count, : waves.shape[1]])
+        table = linalg.kept(waves, _table, self)[:, :, :count, : waves.shape[1]]
         return self.from_orders(mixed(table, self._weighed(waves)))
 
     @property
