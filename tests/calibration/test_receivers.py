@@ -52,7 +52,7 @@ def calibrated(both, prior=None, log=None):
     silent = stopped.find(fields, known, found)
     fields = edit.edit_both(fields, HERTZ, known.everything, known, found)
     up = Regularisation(known, found, everyone, everyone, in_place=True)(fields, HERTZ, silent)[1]
-    return rounds.calibration_of(known, found), found, up
+    return tables.calibration_of(known, found), found, up
 
 
 @cache
