@@ -1,6 +1,8 @@
+import ctypes
 import gc
 import importlib
 import os
+import platform
 import socket
 import subprocess
 import sys
@@ -10,6 +12,10 @@ import pytest
 
 # Idle BLAS threads would spin, on the core of the other test process.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+if platform.libc_ver()[0] == "glibc":
+    # Keep freed memory for the next test. Fetching its pages anew takes a tenth of the time.
+    for parameter, size in {-1: 2**30, -2: 2**26, -3: 2**25}.items():
+        ctypes.CDLL(None).mallopt(parameter, size)
 # The longest files start first, so that all test processes end together.
 LONGEST = "test_nodes.py", "test_cluster.py", "test_memory.py"
 # These test how tasks work side by side, and so keep all cores.

@@ -40,6 +40,7 @@ def scores(printed):
     return found
 
 
+@pytest.mark.benchmark
 def test_the_scripts_start_and_one_section_scores(tmp_path):
     assert "--quick" in script("paper_tables.py", "--help", folder=tmp_path)
     rows = scores(script("benchmark.py", "--quick", "slice", folder=tmp_path))["slice"]
@@ -121,6 +122,7 @@ def test_accuracy_benchmarks_quick(tmp_path):
     assert float(rows["as recorded"][0]) > float(rows["as recorded"][-1])
 
 
+@pytest.mark.benchmark
 def test_cluster_examples(tmp_path):
     survey = str(tmp_path / "s.zarr")
     assert main(["synth", survey, "--sources", "25", "--receivers", "21", "--samples", "200"]) == 0

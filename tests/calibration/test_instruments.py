@@ -114,6 +114,7 @@ def test_the_nodes_of_a_small_area_are_not_drawn_together():
     how = {"spacing": 39, "samples": 130, "dt": 0.016, "peak": 7.4, "delay": 0.18}
     area = synthetic.ocean_bottom((11, 11), (9, 8), water_depth=300, fields="pz", **how)
     found = mdd_dask.separate(area["p"].load(), area["vz"].load(), receiver_depth=290)
+    found = found.drop_vars(["down", "up"]).compute()
     assert float(found["water_speed"]) == pytest.approx(1500, abs=30)
     assert abs(found["node_x"] - found["station_x"]).max() < 3
     assert not found["geophone_tilt"].any()

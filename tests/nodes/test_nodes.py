@@ -101,15 +101,10 @@ def test_held_out_nodes_keep_mdd_from_harm(survey, tmp_path):
     assert later(ours, survey) > later(plain, survey)
 
 
-def test_a_coil_is_found_and_costs_little(survey, result):
-    found = solve(spoilt(survey, coil={"hertz": 4.5}))
-    assert float(found["geophone_frequency"]) == pytest.approx(4.5, rel=0.1)
-    assert later(found, survey) > later(result, survey) - 1.5
-
-
-def test_clocks_and_positions_are_found_and_cost_little(survey, result):
+def test_a_coil_clocks_and_positions_are_found_and_cost_little(survey, result):
     flaws = {"clock_errors": {"seconds": 0.006}, "misplaced_nodes": {"metres": 10, "seed": 1}}
-    found = solve(spoilt(survey, **flaws))
+    found = solve(spoilt(survey, coil={"hertz": 4.5}, **flaws))
+    assert float(found["geophone_frequency"]) == pytest.approx(4.5, rel=0.1)
     late = np.random.default_rng(0).normal(0, 0.006, 16)
     assert np.std(found["clock_error"].values - late) < 0.001
     assert np.std(found["node_x"].values - survey["receiver_x"].values) < 2

@@ -101,8 +101,13 @@ def _missed(seabed: Seabed, most: int) -> list[float]:
 
 def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] | None:
     """Return a gain, a response and their seabed, if they beat a gain alone on its `plain` one."""
-    least, best = _missed(plain, 1)[0], 0
-    if not improves_fit(least, _ALONE * GEOLOGY):
+    least, best, floor = _missed(plain, 1)[0], 0, _ALONE * GEOLOGY
+    flat, free = next(geophone.own_responses(*_free(plain)))[0], _free(guess)[1]
+    # Layers under a node, or its height above them, bend the admittance too, but not the ghost.
+    before = unexplained(plain.terms, flat + 0 * free) + floor
+    # No response explains the ghost better than a Vz that is free at each frequency.
+    at_best = unexplained(guess.terms, free) + floor
+    if not (improves_fit(least, floor) and improves_fit(before, at_best)):
         return None
     for kind, missed in enumerate(_missed(guess, len(geophone.OWN) ** 2)):
         if kind and improves_fit(least, missed):
@@ -114,14 +119,9 @@ def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] 
     if responses[0] < 0:
         return None
     factors = gain * geophone.own_factors(responses, _free(guess)[0])
-    seabed, flat = water.under_node(guess, factors), next(geophone.own_responses(*_free(plain)))[0]
-    # Layers under a node, or its height above them, bend the admittance too, but not the ghost.
-    before, after = unexplained(plain.terms, flat + 0 * factors), unexplained(seabed.terms, factors)
-    return (
-        (gain, responses, seabed)
-        if improves_fit(before + _ALONE * GEOLOGY, after + _ALONE * GEOLOGY)
-        else None
-    )
+    seabed = water.under_node(guess, factors)
+    after = unexplained(seabed.terms, factors) + floor
+    return (gain, responses, seabed) if improves_fit(before, after) else None
 
 
 def fit(

@@ -11,7 +11,8 @@ direct wave is. The multiples have crossed the water once more, so where the sea
 
 The weights `w` interpolate between the neighbours `n`, whose multiples are first moved to the
 node's own depth of water, so that they do not alias. Each term is a product in `x` and one in `k`.
-What they add to `up` depends on `R`, so it is taken out in steps, each of the best length.
+What they add to `up` depends on `R`, so it is taken out in steps, of the length that suits the
+first.
 """
 
 from collections.abc import Iterable, Iterator

@@ -50,7 +50,7 @@ class Damping:
 
     `missed` is the share of held-out shots that is then not predicted, if any were held out. A
     solve over the carpet of shots takes `steps` of MDD. The rest is what the pilots show of the
-    resolution, as `quality/resolution.py` measures it.
+    resolution, as `qc/resolution.py` measures it.
     """
 
     largest: float

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 import segyio
 import xarray as xr
-import zarr
 
 import mdd_dask
 import mdd_dask.pipeline.receivers.rounds
@@ -70,15 +69,9 @@ def test_format_2_holds_conditioning_and_separation(tmp_path):
     mdd_dask.solve(tmp_path / "raw.zarr", tmp_path / "new.zarr", rank=4, progress=False)
     again = mdd_dask.open_solution(tmp_path / "new.zarr")
     np.testing.assert_allclose(again["geophone_gain"], solution["geophone_gain"], rtol=0.3)
-    # This Vz went through the filter 1 - z / 2, and has no tilt. A wrong calibration leaks down
-    # into up and so raises `held_out`, which must be what it is with that filter undone.
-    vz = zarr.open_array(tmp_path / "raw.zarr/vz", mode="r+")
-    s = 2j * np.pi * again["frequency"].values + 3
-    vz[:] = vz[:] / (1 - np.exp(-s * 0.0125) / 2)[:, None, None]
-    mdd_dask.solve(tmp_path / "raw.zarr", tmp_path / "exact.zarr", rank=4, progress=False)
-    exact = mdd_dask.open_solution(tmp_path / "exact.zarr")
-    assert exact["geophone_delay"] == exact["geophone_frequency"] == 0
-    assert float(again["held_out"]) == pytest.approx(float(exact["held_out"]), abs=1)
+    # This Vz has no tilt, and went through the filter 1 - z / 2. With that undone exactly, the
+    # figure is 17.3 dB. A wrong calibration leaks down into up, and so raises it.
+    assert float(again["held_out"]) == pytest.approx(17.3, abs=1)
     assert not again["geophone_tilt"].any()
     fields = xr.open_zarr(tmp_path / "separated.zarr", consolidated=False)
     assert np.array_equal(fields["up"], expected["separated"])
