@@ -29,8 +29,10 @@ _PERIODS = 1.5
 _HARDEST = 0.7, 0.25
 # In metres: how far dips may move the middle of the reflections away from the node.
 _SHIFTS = np.array([0.0, 10, 20, 40, 80, 160])
-# The earth fades out over this much of the sine, towards the horizontal.
+# The true response fades out over this much of the sine, towards the horizontal.
 _FADE = 0.15
+# Evanescent waves count until they lose so many nepers on their way down.
+_EVANESCENT = 4.0
 # A signature has died away within this share of the FFT, and falls by this much at most.
 _RINGS, _FAINTEST = 0.3, 1e-3
 # Tables have so many rows to the shortest wavelength, which four taps interpolate to -49 dB.
@@ -72,7 +74,7 @@ class Earth:
         found = np.array([found, found])
         for size, time in zip(self.reflectors.tolist(), self.times.tolist(), strict=True):
             found[1] += size * np.exp(below * time)
-        return np.asarray(found * ramp((1 - horizontal[:, None] / (k.real + 1e-9)) / _FADE))
+        return found
 
 
 def radii(k: np.ndarray, radius: float) -> np.ndarray:
@@ -127,14 +129,18 @@ class Twin:
         # The sum repeats at a distance from which nothing arrives within the records.
         far = velocity * sampling.nfft * sampling.dt if sampling.dt else 4 * self.radius
         step = np.pi / (self.radius + far)
-        horizontal = step * (np.arange(int(k.real[-1] / step) + 1) + 0.5)
+        horizontal = np.arange(step / 2, k.real[-1] + _EVANESCENT / self.depth + step / 2, step)
         found = np.zeros((len(rows), 2, 3, len(k)), np.complex64)
         for run in runs(len(horizontal), max(_BLOCK // max(len(k), len(rows)), 1)):
             kr, phases = horizontal[run], np.outer(rows, horizontal[run])
             kz, r = -1j * np.sqrt(kr[:, None] ** 2 - k**2), self.earth.response(k, kr, velocity)
+            faded = r * ramp((1 - kr[:, None] / (k.real + 1e-9)) / _FADE)
+            # A fade mirrors the seabed to negative times, and kriging expects outgoing waves. Only
+            # undamped spectra need it, against the poles of the guided waves.
+            r = r if sampling.dt else faded
             echo = self.surface * np.exp(-2j * kz * self.depth) * r
             down = self.direct(kz) / (1 + echo)
-            true = r * np.exp(-1j * kz * self.window.path)
+            true = faded * np.exp(-1j * kz * self.window.path)
             waves = np.array([down * (r - echo), -down * (r + echo) * kz / k, true], "c8")
             waves = waves.swapaxes(0, 2)
             waves[:, 1] -= waves[:, 0]

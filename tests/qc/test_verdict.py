@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from benchmarks import cases, verdicts
 from reference import decibels
 
 import mdd_dask
@@ -212,3 +213,10 @@ def test_the_sea_and_the_guns_are_named(flaws, skip, cause):
         mdd_dask.deconvolve(
             survey[["p", "vz"]], fields="pz", gathers_at="shots", skip=skip
         ).compute()
+
+
+def test_a_shallow_node_with_no_shot_above_it_is_not_called_poor():
+    case = cases.draw(7085)
+    assert case.name.startswith("rolling 6 nodes, 67 m")
+    result = verdicts.solve(*case.fields, **case.options)
+    assert verdicts.later(result, case.survey) > 18 and result["expected_score"] >= 15

@@ -14,7 +14,7 @@ from mdd_dask import synthetic
 from mdd_dask.survey.positions import nearest
 from mdd_dask.synthetic.dataset import positions_of
 
-SEEDS = range(7000, 7100)
+SEEDS = range(8000, 8100)
 # In dB: what good promises, what poor rules out, and the score from which all count alike.
 PROMISED, NEVER_POOR, ENOUGH = 12.0, 16.0, 20.0
 
