@@ -6,6 +6,7 @@ That process may run an earlier release, so this file imports only what is publi
 import json
 import sys
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,9 @@ def solve_alone(folder: str, sizes: Any, frequencies: list[float], options: dict
     survey, counts = _survey(sizes, frequencies), []
     fields = [survey[n].copy(data=np.load(Path(folder) / f"{n}.npy")) for n in ("down", "up")]
     some = {"virtual_source": np.linspace(0, survey.sizes["receiver"] - 1, 18).astype(int)[1:-1]}
-    _count_operations(counts)
+    # An earlier release has other internals.
+    if find_spec("mdd_dask.backend"):
+        _count_operations(counts)
     seconds, result = timed(lambda: mdd_dask.deconvolve(*fields, **options).isel(some).compute())
     figures = {
         "seconds": seconds,
@@ -88,7 +91,12 @@ def _race(
         best = min(each, key=lambda figures: figures["seconds"])
         cells = f"{best['seconds']:.1f}", f"{(best['peak'] - best['input']) / 1e9:.2f}"
         cells += f"{best['stored'] / 1e6:.0f}", f"{best['rank']:.0f}"
-        row(label, *cells, f"{best['score']:.1f} dB", f"{best['rate'] / 1e9:.0f}")
+        row(
+            label,
+            *cells,
+            f"{best['score']:.1f} dB",
+            f"{best['rate'] / 1e9:.0f}" * bool(best["rate"]),
+        )
 
 
 def _limit(quick: bool) -> None:
