@@ -1,12 +1,13 @@
-"""PyLops on field data, with what help a careful user would give it."""
+"""PyLops on field data, with what help a careful user would give it.
+
+It is imported late, because `make gpu` must run without it.
+"""
 
 import warnings
 from itertools import product
 
 import numpy as np
-import pylops
 import xarray as xr
-from pylops.optimization.basic import lsqr
 from scipy.interpolate import CubicSpline
 
 from benchmarks.modelled import DENSITY, DT, SPACE, VELOCITY
@@ -17,6 +18,9 @@ _ITERATIONS, _FMAX, _LEAD = 10, 45.0, 25
 
 def mdd(survey: xr.Dataset) -> xr.DataArray:
     """Run `MDD` on the live receivers, with their integration weights."""
+    import pylops
+    from pylops.optimization.basic import lsqr
+
     axis = survey["up"].dims[-1]
     live = survey[["down", "up"]].isel(receiver=survey["up"].values.any(axis=(0, 2)))
     where = {name: live[name].variable for name in ("receiver_x", "receiver_y") if name in live}
@@ -46,6 +50,8 @@ def mdd(survey: xr.Dataset) -> xr.DataArray:
 
 def decompose(survey: xr.Dataset) -> xr.Dataset:
     """Run `WavefieldDecomposition` on an even grid, at the setting nearest to the true `up`."""
+    import pylops
+
     x, samples = survey["receiver_x"].values, survey.sizes["time"]
     grid = np.linspace(x[0], x[-1], 2 * len(x) - 1)
     p, vz = (CubicSpline(x, survey[name].values, axis=1)(grid) for name in ("p", "vz"))
