@@ -59,3 +59,10 @@ def test_the_reference_is_complete():
     assert set(mdd_dask.__all__) <= named("Functions")
     assert set(mdd_dask.plot.__all__) <= named("Figures")
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) == flags - {"-h"} | {"--version"}
+
+
+@pytest.mark.benchmark
+def test_the_survey_of_the_readme_is_called_good(tmp_path):
+    assert main(["synth", str(tmp_path / "nodes"), "--model", "rolling"]) == 0
+    result = mdd_dask.deconvolve(tmp_path / "nodes", fields="pz", gathers_at="shots")
+    assert float(result["expected_score"]) == pytest.approx(21.5, abs=3)

@@ -21,8 +21,6 @@ from mdd_dask.qc.window import SEDIMENT, Window
 from mdd_dask.survey.clusters import runs
 from mdd_dask.survey.fourier import Sampling
 
-# The velocity just below the seabed, as a multiple of the water's.
-_SEABED = 1.07
 # A reflector stands for so many periods of the survey's own response.
 _PERIODS = 1.5
 # The most that the seabed reflects, and that any reflector below it does.
@@ -68,10 +66,10 @@ class Earth:
     def response(self, k: np.ndarray, horizontal: np.ndarray, velocity: float) -> np.ndarray:
         """Return (2, wave, frequency) `R` of the seabed and of all, at complex wavenumbers `k`."""
         squares = np.square(horizontal)[:, None]
-        water, bed, below = (-1j * np.sqrt(v**2 * squares - k**2) for v in (1, _SEABED, SEDIMENT))
-        hard = water * (1 + self.seabed) / (1 - self.seabed)
-        found, below = (hard - bed) / (hard + bed), (-1j * velocity * below).astype("c8")
-        found = np.array([found, found])
+        below = (-velocity * np.sqrt(SEDIMENT**2 * squares - k**2)).astype("c8")
+        # The seabed differs in density alone. A faster one would guide waves, whose poles lie
+        # closer together than the sum over wavenumbers resolves.
+        found = np.full((2, *below.shape), self.seabed, complex)
         for size, time in zip(self.reflectors.tolist(), self.times.tolist(), strict=True):
             found[1] += size * np.exp(below * time)
         return found
@@ -134,10 +132,9 @@ class Twin:
         for run in runs(len(horizontal), max(_BLOCK // max(len(k), len(rows)), 1)):
             kr, phases = horizontal[run], np.outer(rows, horizontal[run])
             kz, r = -1j * np.sqrt(kr[:, None] ** 2 - k**2), self.earth.response(k, kr, velocity)
+            # Records must not fade: that mirrors the seabed to negative times, and kriging expects
+            # outgoing waves.
             faded = r * ramp((1 - kr[:, None] / (k.real + 1e-9)) / _FADE)
-            # A fade mirrors the seabed to negative times, and kriging expects outgoing waves. Only
-            # undamped spectra need it, against the poles of the guided waves.
-            r = r if sampling.dt else faded
             echo = self.surface * np.exp(-2j * kz * self.depth) * r
             down = self.direct(kz) / (1 + echo)
             true = faded * np.exp(-1j * kz * self.window.path)

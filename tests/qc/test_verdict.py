@@ -219,4 +219,4 @@ def test_a_shallow_node_with_no_shot_above_it_is_not_called_poor():
     case = cases.draw(7085)
     assert case.name.startswith("rolling 6 nodes, 67 m")
     result = verdicts.solve(*case.fields, **case.options)
-    assert verdicts.later(result, case.survey) > 18 and result["expected_score"] >= 15
+    assert verdicts.later(result, case.survey) > 18 and mdd_dask.verdict_of(result) == "good"
