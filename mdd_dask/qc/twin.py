@@ -127,7 +127,10 @@ class Twin:
         # The sum repeats at a distance from which nothing arrives within the records.
         far = velocity * sampling.nfft * sampling.dt if sampling.dt else 4 * self.radius
         step = np.pi / (self.radius + far)
-        horizontal = np.arange(step / 2, k.real[-1] + _EVANESCENT / self.depth + step / 2, step)
+        # A node of unknown depth stands at the surface, where no wave has faded.
+        beyond = _EVANESCENT / self.depth if self.depth > self.gun_depth else 0.0
+        top = k.real[-1] + min(beyond, 2 * k.real[-1])
+        horizontal = np.arange(step / 2, top + step, step)
         found = np.zeros((len(rows), 2, 3, len(k)), np.complex64)
         for run in runs(len(horizontal), max(_BLOCK // max(len(k), len(rows)), 1)):
             kr, phases = horizontal[run], np.outer(rows, horizontal[run])
