@@ -102,23 +102,24 @@ def _missed(seabed: Seabed, most: int) -> list[float]:
 def _response(guess: Seabed, plain: Seabed) -> tuple[float, np.ndarray, Seabed] | None:
     """Return a gain, a response and their seabed, if they beat a gain alone on its `plain` one."""
     least, best, floor = _missed(plain, 1)[0], 0, _ALONE * GEOLOGY
-    flat, free = next(geophone.own_responses(*_free(plain)))[0], _free(guess)[1]
+    if not improves_fit(least, floor):
+        return None
+    flat, (s, free, weights) = next(geophone.own_responses(*_free(plain)))[0], _free(guess)
     # Layers under a node, or its height above them, bend the admittance too, but not the ghost.
     before = unexplained(plain.terms, flat + 0 * free) + floor
     # No response explains the ghost better than a Vz that is free at each frequency.
-    at_best = unexplained(guess.terms, free) + floor
-    if not (improves_fit(least, floor) and improves_fit(before, at_best)):
+    if not improves_fit(before, unexplained(guess.terms, free) + floor):
         return None
     for kind, missed in enumerate(_missed(guess, len(geophone.OWN) ** 2)):
         if kind and improves_fit(least, missed):
             least, best = missed, kind
     if not best:
         return None
-    gain, responses = next(islice(geophone.own_responses(*_free(guess)), best, None))
+    gain, responses = next(islice(geophone.own_responses(s, free, weights), best, None))
     # Vz leads P at a node above the seabed or on a thin layer, and no lead can be told from that.
     if responses[0] < 0:
         return None
-    factors = gain * geophone.own_factors(responses, _free(guess)[0])
+    factors = gain * geophone.own_factors(responses, s)
     seabed = water.under_node(guess, factors)
     after = unexplained(seabed.terms, factors) + floor
     return (gain, responses, seabed) if improves_fit(before, after) else None

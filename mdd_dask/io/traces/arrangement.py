@@ -19,7 +19,7 @@ from mdd_dask.survey.stations import distinct, stations
 
 _LEAST_FILL = 0.1
 # The positions of the sources or receivers, if the headers have any, and each trace's number.
-SpatialCovariance = tuple[np.ndarray | None, np.ndarray]
+Side = tuple[np.ndarray | None, np.ndarray]
 
 
 def refired(
@@ -134,8 +134,8 @@ def _duplicates(
     label: str,
     listed: TraceSamples,
     twins: np.ndarray,
-    shots: SpatialCovariance,
-    spread: SpatialCovariance,
+    shots: Side,
+    spread: Side,
 ) -> DuplicatesError:
     (sources, rows), (receivers, columns) = shots, spread
     row, column = rows[twins[0]], columns[twins[0]]
@@ -154,7 +154,7 @@ def _duplicates(
     )
 
 
-def locate(scans: list[Headers], reading: Reading) -> tuple[SpatialCovariance, SpatialCovariance]:
+def locate(scans: list[Headers], reading: Reading) -> tuple[Side, Side]:
     """Return the sources and receivers. Without coordinates they go by record and channel."""
     shots, shot_of = distinct(np.concatenate([each.sources for each in scans]))
     places, place_of = distinct(np.concatenate([each.receivers for each in scans]))
@@ -164,7 +164,7 @@ def locate(scans: list[Headers], reading: Reading) -> tuple[SpatialCovariance, S
     no_sources = len(shots) == 1 and repeats
     no_receivers = len(places) == 1 and len(shots) < count
     gathers = record_of if no_sources or 2 * len(shots) > count else shot_of
-    receivers: SpatialCovariance
+    receivers: Side
     if no_receivers:
         receivers = None, _channels(np.concatenate([each.channels for each in scans]), gathers)
     else:
